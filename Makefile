@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+FOLDERS := toolkit models inference diagnostics
+
+# A strict editable install links file by file, so it is renewed when a folder's contents change.
+SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.linked
+	$(BIN)/cardiozoo demo --out out --overwrite
+
+test: lint
+	$(BIN)/pytest -n 2
+
+lint: $(VENV)/.test-tools $(VENV)/.linked
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p cardiozoo
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.test-tools: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile -e ".[test]" --config-settings editable_mode=strict
+	touch $@ $(VENV)/.linked
+
+$(VENV)/.linked: pyproject.toml $(SOURCE_FOLDERS) | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile -e . --config-settings editable_mode=strict
+	touch $@

@@ -1,0 +1,1 @@
+"""Reads a NumPyro `scan` model into pure functions and a structure."""

@@ -1,0 +1,13 @@
+"""What the backend raises."""
+
+
+class DeclarationError(ValueError):
+    """The model cannot be read. The message names the site and the mend."""
+
+
+class UnsupportedModelError(DeclarationError):
+    """The model was read, but this method cannot serve it."""
+
+
+class InferenceError(RuntimeError):
+    """A method broke down on the data. The message gives the time step."""

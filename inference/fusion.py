@@ -1,0 +1,57 @@
+"""Has XLA compile a whole loop as one CPU kernel, which saves a dispatch per operation and step.
+
+From JAX 0.12 XLA does this itself where it can. Before, it does so for the tiniest loops only,
+but honours the same mark on any call.
+"""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from cardiozoo.inference.declaration.program import inner_jaxprs
+
+_NEEDS_MARK = jax.__version_info__ < (0, 12)
+
+# A marked call cannot hold the library calls that XLA would otherwise put in it.
+COMPILER_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": ""} if _NEEDS_MARK else None
+
+_CALLS_THE_RUNTIME = frozenset(
+    "sort top_k approx_top_k fft conv_general_dilated ffi_call cholesky cholesky_update eig eigh "
+    "geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal "
+    "tridiagonal_solve pure_callback io_callback debug_callback debug_print rng_bit_generator "
+    "select_and_scatter_add".split()
+)
+_LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to a library
+
+
+def can_fuse(jaxpr: core.Jaxpr) -> bool:
+    return _NEEDS_MARK and jax.default_backend() == "cpu" and all(map(_is_inline, jaxpr.eqns))
+
+
+def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    def marked(*args: Any) -> Any:
+        # XLA aborts on a marked call with an argument that it has optimized away. Handing every
+        # argument back keeps it in use.
+        both = jax.jit(lambda *args: (function(*args), lax.optimization_barrier(args)))(*args)
+        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(both)[0]
+
+    return marked
+
+
+def _is_inline(eqn: Any) -> bool:
+    name = eqn.primitive.name
+    if name.startswith("scatter"):  # one that updates a single place becomes a slice update
+        return name == "scatter" and prod(eqn.invars[1].aval.shape[:-1]) == 1
+    if name == "dot_general":
+        contracted = prod(
+            eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
+        )
+        return contracted * eqn.outvars[0].aval.size <= _LARGEST_INLINE_PRODUCT
+    inner = (inner_eqn for jaxpr in inner_jaxprs(eqn.params) for inner_eqn in jaxpr.eqns)
+    return name not in _CALLS_THE_RUNTIME and all(map(_is_inline, inner))

@@ -1,0 +1,1 @@
+"""The exact, extended and unscented Kalman filter and smoother."""

@@ -1,0 +1,69 @@
+"""The Kalman update, one scalar observation at a time and in Joseph's form.
+
+It works on the coefficients of an `Affine`, so the covariance that follows is a sum of squares:
+no inverse, no jitter, and no dependence on units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from cardiozoo.inference.kalman.linearize import Affine
+from cardiozoo.inference.linalg import gram, matmul, matvec, symmetrize
+
+_UNROLLED = 4  # more observed channels than this are looped over, to keep compilation short
+_KNOWN = 1e-26  # a residual left with this share of its variance is fixed by the earlier ones
+
+
+class Update(NamedTuple):
+    rows: Affine  # the rows that were not residuals, given the data
+    innovations: Affine  # independent and standardized; zero where nothing was learned
+    used: Array  # (channels,) which residuals were informative
+    log_density: Array
+
+
+def condition(joint: Affine, covariance: Array, present: Array) -> Update:
+    """Condition `joint` on its last `len(present)` rows being zero, where they are present."""
+    channels, kept = len(present), len(joint.mean) - len(present)
+    floor = _KNOWN * variances(Affine(*(part[kept:] for part in joint)), covariance)
+
+    def observe(joint: Affine, i: Array | int) -> tuple[Affine, tuple[Affine, Array, Array]]:
+        residual = Affine(*(part[kept + i] for part in joint))
+        cross = matvec(joint.on_state, matvec(covariance, residual.on_state))
+        cross += matvec(joint.on_noise, residual.on_noise)
+        variance = cross[kept + i]
+        used = present[i] & ~(variance <= floor[i])  # a NaN must go on, to be reported
+        variance = jnp.where(used, variance, 1.0)
+        weight = lax.rsqrt(variance)
+        white = Affine(*(jnp.where(used, part * weight, 0.0) for part in residual))
+        gain = jnp.where(used, cross * weight, 0.0)
+        joint = Affine(
+            joint.mean - gain * white.mean,
+            joint.on_state - gain[:, None] * white.on_state,
+            joint.on_noise - gain[:, None] * white.on_noise,
+        )
+        density = jnp.where(used, -0.5 * (white.mean**2 + jnp.log(2 * jnp.pi * variance)), 0.0)
+        return joint, (white._replace(mean=-white.mean), used, density)
+
+    if 0 < channels <= _UNROLLED:
+        steps = []
+        for i in range(channels):
+            joint, step = observe(joint, i)
+            steps.append(step)
+        innovations, used, densities = jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
+    else:
+        joint, (innovations, used, densities) = lax.scan(observe, joint, jnp.arange(channels))
+    return Update(Affine(*(part[:kept] for part in joint)), innovations, used, densities.sum())
+
+
+def variances(rows: Affine, covariance: Array) -> Array:
+    return matvec(matmul(rows.on_state, covariance), rows.on_state) + (rows.on_noise**2).sum(1)
+
+
+def second_moments(rows: Affine, covariance: Array, n: int) -> tuple[Array, Array, Array]:
+    """The covariance of the first `n` rows, of every row with those, and every row's variance."""
+    spread = matmul(rows.on_state, covariance)
+    cross = gram(spread, rows.on_state[:n]) + gram(rows.on_noise, rows.on_noise[:n])
+    return symmetrize(cross[:n]), cross, matvec(spread, rows.on_state) + (rows.on_noise**2).sum(1)

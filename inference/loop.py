@@ -1,0 +1,135 @@
+"""Runs a step function over a series in chunks of one shape, so a new length compiles nothing."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from cardiozoo.inference.fusion import COMPILER_OPTIONS, as_one_kernel, can_fuse
+
+Step = Callable[[Any, Any, Any], tuple[Any, Any]]
+"""`(context, carry, x) -> (carry, record)`. Compiled code is reused for steps that compare equal,
+so use a module's function or a frozen dataclass, never a closure."""
+
+CHUNK = 2048
+TAPE_BYTES = 2**28  # a backward pass recomputes the chunks that do not fit in this
+
+_on_progress: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda _: None)
+
+
+@contextmanager
+def progress(callback: Callable[[float], None]) -> Iterator[None]:
+    """Call `callback` with the finished share of each run started inside the block."""
+    token = _on_progress.set(callback)
+    try:
+        yield
+    finally:
+        _on_progress.reset(token)
+
+
+def run_forward(
+    step: Step, context: Any, carry: Any, xs: Any, length: int, chunk: int = CHUNK
+) -> tuple[Any, Any]:
+    """The last carry, and the records stacked over time as NumPy arrays."""
+    context, records = jax.device_put(context), _Stack(length)
+    for start, stop in _spans(length, chunk):
+        carry, part = _run(step, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
+        records.write(start, stop, part)
+        _on_progress.get()(stop / length)
+    return carry, records.arrays
+
+
+def run_forward_backward(
+    forward: Step,
+    backward: Step,
+    turn: Callable[[Any], Any],
+    context: Any,
+    carry: Any,
+    xs: Any,
+    length: int,
+    chunk: int = CHUNK,
+) -> tuple[Any, Any, Any]:
+    """Both passes' stacked records and the last backward carry, in bounded memory.
+
+    `forward` records `(record, tape)`. `backward` runs from the end over `(record, tape, x)`,
+    starting from `turn(last forward carry)`.
+    """
+    context, first, second = jax.device_put(context), _Stack(length), _Stack(length)
+
+    def advance(carry: Any, start: int, stop: int) -> tuple[Any, Any]:
+        return _run(forward, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
+
+    saved, held = [], 0
+    for start, stop in _spans(length, chunk):
+        before, (carry, part) = carry, advance(carry, start, stop)
+        first.write(start, stop, part[0])
+        held += sum(leaf.nbytes for leaf in jax.tree.leaves(part))
+        saved.append((start, stop, before, part if held <= TAPE_BYTES else None))
+        _on_progress.get()(stop / length / 2)
+    carry = turn(carry)
+    while saved:
+        start, stop, before, part = saved.pop()
+        taped = (*(part or advance(before, start, stop)[1]), _pad(xs, start, stop, chunk))
+        carry, part = _run(backward, context, carry, taped, stop - start, chunk, reverse=True)
+        second.write(start, stop, part)
+        _on_progress.get()(1 - start / length / 2)
+    return first.arrays, second.arrays, carry
+
+
+class _Stack:
+    def __init__(self, length: int) -> None:
+        self.length = length
+        self.arrays: Any = None
+
+    def write(self, start: int, stop: int, part: Any) -> None:
+        if self.arrays is None:
+            self.arrays = jax.tree.map(
+                lambda a: np.empty((self.length, *a.shape[1:]), a.dtype), part
+            )
+        for whole, piece in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(part), strict=True):
+            whole[start:stop] = np.asarray(piece)[: stop - start]
+
+
+def _spans(length: int, chunk: int) -> list[tuple[int, int]]:
+    return [(start, min(start + chunk, length)) for start in range(0, length, chunk)]
+
+
+def _pad(xs: Any, start: int, stop: int, chunk: int) -> Any:
+    def cut(series: Any) -> np.ndarray:
+        part = np.asarray(series)[start:stop]
+        if len(part) == chunk:
+            return part
+        return np.concatenate([part, np.zeros((chunk - len(part), *part.shape[1:]), part.dtype)])
+
+    return jax.tree.map(cut, xs)
+
+
+@partial(jax.jit, static_argnames=("step", "chunk", "reverse"), compiler_options=COMPILER_OPTIONS)
+def _run(
+    step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
+) -> tuple[Any, Any]:
+    """Run the first `count` steps of a chunk."""
+    one_x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    traced, shapes = jax.make_jaxpr(lambda *a: step(*a), return_shape=True)(context, carry, one_x)
+
+    def loop(context: Any, carry: Any, xs: Any, count: Any) -> tuple[Any, Any]:
+        def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around
+            x = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), xs)
+            leaves = jax.tree.leaves((context, state[0], x))
+            outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
+            carry, record = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+            write = partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
+            return carry, jax.tree.map(write, state[1], record)
+
+        records = jax.tree.map(lambda r: jnp.zeros((chunk, *r.shape), r.dtype), shapes[1])
+        return lax.fori_loop(0, count, body, (carry, records))
+
+    fused = getattr(step, "fuse", True) and can_fuse(traced.jaxpr)
+    return (as_one_kernel(loop) if fused else loop)(context, carry, xs, count)

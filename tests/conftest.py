@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of databases; tests that use it are skipped without one."""
+    if not os.environ.get("CARDIOZOO_DATA"):
+        pytest.skip("CARDIOZOO_DATA is not set")
+    return Path(os.environ["CARDIOZOO_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX compiles something."""
+    import jax
+
+    events = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
