@@ -51,7 +51,8 @@ def _replicate(declaration: Declaration, key: Array, inputs: Any) -> tuple[Array
     x, previous, noise = inputs
 
     def one_path(key: Array, state: Values, latent: Values) -> tuple[Values, Values]:
-        replicas, densities = {}, {}
+        replicas: Values = {}
+        densities: Values = {}
 
         def choose(site: Site, distribution: Any, data: Observation | None) -> Array:
             if data is None:

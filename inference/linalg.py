@@ -27,7 +27,7 @@ def symmetrize(matrix: Array) -> Array:
 
 def wrap(angle: ArrayLike) -> Array:
     """The same angle in [-π, π]."""
-    return angle - 2 * jnp.pi * jnp.round(jnp.asarray(angle) / (2 * jnp.pi))
+    return jnp.asarray(angle) - 2 * jnp.pi * jnp.round(jnp.asarray(angle) / (2 * jnp.pi))
 
 
 def cholesky(covariance: Array) -> Array:

@@ -23,7 +23,8 @@ Groups = dict[str, xr.Dataset]
 
 def dataset(arrays: Mapping[str, Any], dims: tuple[str, ...] = ("time",)) -> xr.Dataset:
     """Arrays whose leading axes are `dims`. `x`, `x_sd` and `x_prob` share their other axes."""
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, int] = {}
     for name, array in arrays.items():
         array = np.asarray(array)
         stem, _, suffix = name.rpartition("_")

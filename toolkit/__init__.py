@@ -1,0 +1,42 @@
+"""Bayesian models of heart signals: recordings in, clean signals, beats and intervals out."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cardiozoo.errors import InputError
+
+if TYPE_CHECKING:
+    from cardiozoo.beats.analysis import find_beats
+    from cardiozoo.denoising.analysis import denoise
+    from cardiozoo.example import example_recording
+    from cardiozoo.io.reader import read
+
+__all__ = [
+    "InputError",
+    "denoise",
+    "example_recording",
+    "find_beats",
+    "read",
+]
+
+# Imported on first use, so that the command line starts without JAX.
+_HOMES = {
+    "denoise": "denoising.analysis",
+    "example_recording": "example",
+    "find_beats": "beats.analysis",
+    "read": "io.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"cardiozoo.{_HOMES[name]}"), name)
+    if name in ("diagnostics", "inference", "models"):
+        return import_module(f"cardiozoo.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("cardiozoo")
+    raise AttributeError(f"module 'cardiozoo' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "diagnostics", "inference", "models"]

@@ -95,9 +95,10 @@ def lift(
 
     def place(atom: Any, keep_literal: bool = False) -> Any:
         if isinstance(atom, core.Literal):
-            if keep_literal or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            dtype = np.dtype(_type(atom)[1])
+            if keep_literal or not jnp.issubdtype(dtype, jnp.floating):
                 return atom
-            lifted[slot := allot(atom)] = np.asarray(atom.val, atom.aval.dtype)
+            lifted[slot := allot(atom)] = np.asarray(atom.val, dtype)
             return slot
         if atom not in slots:
             slots[atom] = allot(atom)
@@ -128,7 +129,11 @@ def inner_jaxprs(params: dict[str, Any]) -> Iterator[core.Jaxpr]:
     for value in params.values():
         for item in value if isinstance(value, tuple | list) else [value]:
             if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-                yield getattr(item, "jaxpr", item)
+                yield _open(item)
+
+
+def _open(jaxpr: Any) -> core.Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _needed(equations: Sequence[Any], outputs: Iterable[Any]) -> list[Any]:
@@ -141,7 +146,7 @@ def _needed(equations: Sequence[Any], outputs: Iterable[Any]) -> list[Any]:
     return kept[::-1]
 
 
-def _type(atom: Any) -> Hashable:
+def _type(atom: Any) -> tuple[tuple[int, ...], str]:
     return atom.aval.shape, str(atom.aval.dtype)
 
 
@@ -150,7 +155,7 @@ def _fingerprint(item: Any) -> Hashable:
     if isinstance(item, core.Literal):
         return "literal", _fingerprint(np.asarray(item.val))
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        return _fingerprint_jaxpr(getattr(item, "jaxpr", item), getattr(item, "consts", ()))
+        return _fingerprint_jaxpr(_open(item), getattr(item, "consts", ()))
     if isinstance(item, np.ndarray | jax.Array):
         return item.shape, str(item.dtype), np.asarray(item).tobytes()
     if isinstance(item, dict):

@@ -83,7 +83,8 @@ def unwrap(distribution: Distribution) -> Distribution:
 
 
 def _split_transforms(distribution: Distribution) -> tuple[Distribution, list[Any]]:
-    base, transforms = unwrap(distribution), []
+    base = unwrap(distribution)
+    transforms: list[Any] = []
     while isinstance(base, dist.TransformedDistribution):
         transforms[:0] = base.transforms
         base = unwrap(base.base_dist)

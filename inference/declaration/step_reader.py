@@ -63,10 +63,11 @@ class StepReader:
         return call.carry, stacked
 
     def _name(self, first: Any, carry: Any, step: SiteRecorder, initial_sites: Marked) -> None:
-        if jax.tree.structure(first) != jax.tree.structure(carry):
+        expected: Any = jax.tree.structure(first)
+        if expected != jax.tree.structure(carry):
             raise DeclarationError(
                 f"The step returns the carry {jax.tree.structure(carry)}, but the scan starts from "
-                f"{jax.tree.structure(first)}. Give both the same keys."
+                f"{expected}. Give both the same keys."
             )
         states: list[Variable] = []
         pairs = zip(jax.tree.leaves_with_path(first), jax.tree.leaves(carry), strict=True)

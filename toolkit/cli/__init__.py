@@ -1,0 +1,31 @@
+"""The `cardiozoo` command. Commands import the heavy libraries only when they run."""
+
+import sys
+
+import typer
+
+from cardiozoo.cli import beats, denoise, zoo
+
+app = typer.Typer(
+    help="Bayesian analysis of heart signals.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    denoise.demo,
+    beats.beats,
+    denoise.denoise,
+    zoo.simulate,
+    zoo.models,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app()
+    except (ValueError, RuntimeError, OSError) as error:
+        if not (isinstance(error, OSError) or type(error).__module__.startswith("cardiozoo")):
+            raise
+        sys.exit(f"cardiozoo: {' '.join(str(error).split())}")

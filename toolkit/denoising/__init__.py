@@ -1,0 +1,1 @@
+"""Denoising, and the pulse measurements that rest on it."""

@@ -1,0 +1,61 @@
+"""Distributions and helpers that the declarations share."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.util import promote_shapes
+
+
+def wrap_angle(angle: ArrayLike) -> Array:
+    """The same angle in [-π, π)."""
+    return jnp.mod(jnp.asarray(angle) + jnp.pi, 2 * jnp.pi) - jnp.pi
+
+
+class WrappedNormal(Distribution):
+    """A normal distribution wound round the circle. `scale` is in radians, before wrapping."""
+
+    arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
+    reparametrized_params: ClassVar = ["loc", "scale"]
+    support = constraints.circular
+
+    def __init__(self, loc: ArrayLike, scale: ArrayLike, *, validate_args: Any = None) -> None:
+        self.loc, self.scale = promote_shapes(loc, scale)
+        shape = jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(scale))
+        super().__init__(batch_shape=shape, validate_args=validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        noise = jax.random.normal(key, sample_shape + self.batch_shape)
+        return wrap_angle(self.loc + self.scale * noise)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        # Three turns serve a narrow density and three harmonics a wide one, both to about 1e-8.
+        offset, scale = wrap_angle(value - self.loc), jnp.asarray(self.scale)
+        turns = sum(jnp.exp(-2 * jnp.pi * (jnp.pi + side * offset) / scale**2) for side in (-1, 1))
+        narrow = jnp.log1p(turns) - 0.5 * (offset / scale) ** 2 - jnp.log(scale)
+        damping = jnp.exp(-0.5 * jnp.maximum(scale, 1.5) ** 2)
+        wide = jnp.log1p(2 * sum(damping ** (k * k) * jnp.cos(k * offset) for k in (1, 2, 3)))
+        half_log_turn = 0.5 * jnp.log(2 * jnp.pi)
+        return jnp.where(scale < 1.5, narrow, wide - half_log_turn) - half_log_turn
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(wrap_angle(self.loc), self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        """The circular variance, as for NumPyro's `VonMises`."""
+        return jnp.broadcast_to(-jnp.expm1(-0.5 * self.scale**2), self.batch_shape)
+
+
+def observe(name: str, distribution: Distribution, value: Any) -> Array:
+    """`numpyro.sample(..., obs=value)` for which NaN is missing under NumPyro's own tools too."""
+    if value is None:
+        return numpyro.sample(name, distribution)
+    present = ~jnp.isnan(value)
+    filled = jnp.where(present, value, distribution.support.feasible_like(jnp.asarray(value)))
+    return numpyro.sample(name, distribution.mask(present), obs=filled)

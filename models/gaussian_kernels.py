@@ -1,0 +1,151 @@
+"""Beats as sums of Gaussian kernels on a circle (Sayadi & Shamsollahi 2013).
+
+Equation numbers are the paper's. Noise levels are per sample.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
+
+RESTING_OMEGA = 2 * np.pi * 1.2  # rad/s
+
+
+class KernelWave(NamedTuple):
+    """One channel's mean beat and noise levels."""
+
+    amplitude: Any  # α, in the signal's units; one entry a kernel
+    width: Any  # b, rad
+    centre: Any  # θ, rad from the R peak
+    offset: float = 0.0  # the level between kernels
+    drift: float = 1e-3  # sd of η
+    noise: float = 0.02  # sd of the measurement
+    variability: float = 0.05  # sd of α as a share of α, and of b and θ as a share of b
+
+    def at(self, phase: Any) -> Array:
+        """The mean beat."""
+        distance = wrap_angle(jnp.asarray(phase)[..., None] - self.centre) / self.width
+        return self.offset + (self.amplitude * jnp.exp(-0.5 * distance**2)).sum(-1)
+
+
+TYPICAL_ECG = KernelWave(  # P, Q, R, S and T, in mV
+    amplitude=np.array([0.12, -0.12, 1.1, -0.25, 0.3]),
+    width=np.array([0.18, 0.07, 0.08, 0.07, 0.35]),
+    centre=np.array([-1.25, -0.2, 0.0, 0.22, 1.9]),
+)
+TYPICAL_ABP = KernelWave(  # mmHg
+    amplitude=np.array([28.0, 26.0, 15.0, 6.0]),
+    width=np.array([0.3, 0.5, 0.6, 0.8]),
+    centre=np.array([2.1, 2.8, -1.9, -0.6]),
+    offset=75.0,
+    drift=0.03,
+    noise=0.8,
+)
+
+
+def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any) -> Array:
+    """The beat's derivative by phase: minus (1)."""
+    distance = wrap_angle(phase - centre)
+    return -(amplitude * distance / width**2 * jnp.exp(-0.5 * (distance / width) ** 2)).sum()
+
+
+def kernel_ecg(
+    ecg: Any = None,
+    phase: Any = None,
+    *,
+    omega: Any = RESTING_OMEGA,
+    ecg_wave: KernelWave = TYPICAL_ECG,
+    omega_sd: float = 0.5,
+    phase_sd: float = 0.05,
+    fs: float = 250.0,
+    length: int | None = None,
+) -> None:
+    """The two-state model (2), (3): a phase and an ECG. `omega` is a number or a series."""
+    _kernel_model({"ecg": (ecg, ecg_wave)}, phase, omega, omega_sd, phase_sd, fs, length)
+
+
+def joint_ecg_abp(
+    ecg: Any = None,
+    abp: Any = None,
+    phase: Any = None,
+    *,
+    omega: Any = RESTING_OMEGA,
+    ecg_wave: KernelWave = TYPICAL_ECG,
+    abp_wave: KernelWave = TYPICAL_ABP,
+    omega_sd: float = 0.5,
+    phase_sd: float = 0.05,
+    fs: float = 250.0,
+    length: int | None = None,
+) -> None:
+    """The three-state model (8), (9): one phase drives an ECG and a pressure."""
+    channels = {"ecg": (ecg, ecg_wave), "abp": (abp, abp_wave)}
+    _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length)
+
+
+def drifting_kernel_ecg(
+    ecg: Any = None,
+    phase: Any = None,
+    *,
+    omega: Any = RESTING_OMEGA,
+    ecg_wave: KernelWave = TYPICAL_ECG,
+    omega_sd: float = 0.5,
+    phase_sd: float = 0.05,
+    fs: float = 250.0,
+    length: int | None = None,
+    memory: float = 5.0,
+) -> None:
+    """The paper's "EKF17": the kernels are states that forget a change in `memory` seconds."""
+    channels = {"ecg": (ecg, ecg_wave)}
+    _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length, np.exp(-1 / memory / fs))
+
+
+def _kernel_model(
+    channels: dict[str, tuple[Any, KernelWave]],
+    phase: Any,
+    omega: Any,
+    omega_sd: float,
+    phase_sd: float,
+    fs: float,
+    length: int | None,
+    persistence: float = 0.0,
+) -> None:
+    """Without `persistence` the kernels are process noise, as in (12); with it they are states."""
+    waves = {name: wave for name, (_, wave) in channels.items()}
+
+    def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
+        advance = numpyro.sample("omega", dist.Normal(now.get("omega", omega), omega_sd)) / fs
+        new = {"phase": numpyro.deterministic("phase", wrap_angle(state["phase"] + advance))}
+        for name, wave in waves.items():
+            site = f"{name}_kernels"
+            kernels = numpyro.sample(site, _kernel_prior(wave, state.get(site), persistence))
+            mean = state[name] + advance * kernel_slope(state["phase"], *kernels)
+            new[name] = numpyro.sample(name, dist.Normal(mean, wave.drift))
+            new |= {site: kernels} if persistence else {}
+            observe(f"{name}_obs", dist.Normal(new[name], wave.noise), now[name])
+        observe("phase_obs", WrappedNormal(new["phase"], phase_sd), now["phase"])
+        return new, None
+
+    first_phase = -2.5 if phase is None else jnp.nan_to_num(phase[0])
+    first = {"phase": numpyro.sample("phase_start", WrappedNormal(first_phase, phase_sd))}
+    for name, wave in waves.items():
+        level = dist.Normal(wave.at(first["phase"]), wave.noise)
+        first[name] = numpyro.sample(f"{name}_start", level)
+        if persistence:
+            first[f"{name}_kernels"] = numpyro.sample(f"{name}_kernels_start", _kernel_prior(wave))
+    series = {name: data for name, (data, _) in channels.items()} | {"phase": phase}
+    scan(step, first, series | ({"omega": omega} if np.ndim(omega) else {}), length=length)
+
+
+def _kernel_prior(wave: KernelWave, last: Any = None, persistence: float = 0.0) -> Any:
+    """Over an array whose rows are α, b and θ."""
+    mean = jnp.stack([wave.amplitude, wave.width, wave.centre])
+    spread = wave.variability * jnp.abs(jnp.stack([wave.amplitude, wave.width, wave.width]))
+    if last is not None:
+        mean, spread = mean + persistence * (last - mean), spread * np.sqrt(1 - persistence**2)
+    return dist.Normal(mean, spread).to_event(2)

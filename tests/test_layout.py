@@ -1,0 +1,54 @@
+import ast
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FOLDERS = ("toolkit", "models", "inference", "diagnostics")
+ALLOWED = {
+    "models": {"jax", "numpyro", "numpy"},
+    "inference": {"jax", "numpyro", "numpy", "scipy", "xarray"},
+    "diagnostics": {"xarray", "arviz", "matplotlib", "numpy", "scipy", "pandas"},
+}
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", ALLOWED)
+def test_import_rules(folder):
+    allowed = ALLOWED[folder] | sys.stdlib_module_names
+    strays = [
+        f"{file.relative_to(ROOT)}: {name}"
+        for file in (ROOT / folder).rglob("*.py")
+        for name in imports(file)
+        if name.split(".")[0] not in allowed and not name.startswith(f"cardiozoo.{folder}.")
+    ]
+    assert not strays
+
+
+def test_help_imports_no_jax():
+    code = (
+        "import sys; from cardiozoo.cli import app; app(['--help'], standalone_mode=False);"
+        "sys.exit('jax' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, "denoise" in done.stdout) == (0, True)
+
+
+def test_every_package_is_listed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(("cardiozoo", *file.parent.relative_to(ROOT).parts)).replace(".toolkit", "")
+        for folder in FOLDERS
+        for file in (ROOT / folder).rglob("*.py")
+    }
+    assert set(listed) == found

@@ -1,0 +1,54 @@
+"""The commands `denoise` and `demo`."""
+
+from typing import Any
+
+import typer
+
+import cardiozoo as cz
+from cardiozoo.cli import options as o
+from cardiozoo.cli.running import Outputs, load_model, pulse_channel, working
+
+
+def denoise(
+    recording: o.Recording,
+    fs: o.Fs = None,
+    channel: o.Channel = None,
+    pulse: o.Pulse = None,
+    start: o.Start = None,
+    stop: o.Stop = None,
+    model: o.Model = None,
+    out: o.Out = o.DEFAULT_OUT,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Clean an ECG, and its pressure channel if it has one."""
+    from cardiozoo.io.channels import pick_channel
+
+    outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
+    data = cz.read(recording, fs=fs, start=start, stop=stop)
+    _denoise(pick_channel(data, "ecg", channel), pulse_channel(data, pulse), model, outputs)
+
+
+def demo(out: o.Out = o.DEFAULT_OUT, overwrite: o.Overwrite = False) -> None:
+    """Clean the bundled recording: five minutes of MIT-BIH record 208."""
+    outputs = Outputs("mitdb208", "denoised", "nc csv png", out, overwrite)
+    _denoise(cz.example_recording()["MLII"], None, None, outputs)
+
+
+def _denoise(ecg: Any, abp: Any, model: str | None, outputs: Outputs) -> None:
+    from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.plots import plot_denoised
+
+    with working("Denoising"):
+        result = cz.denoise(ecg, abp, model=load_model(model))
+    clean = result["smoothed"].to_dataset()
+    typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
+    for name, raw in (("ecg", ecg), ("abp", abp)):
+        if raw is not None:
+            removed = float((result["observed_data"][name] - clean[name]).std())
+            band, units = 1.96 * float(clean[f"{name}_sd"].median()), raw.attrs.get("units", "")
+            typer.echo(f"{raw.name}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}.")
+    outputs.write(
+        lambda path: write_netcdf(result, path),
+        lambda path: write_csv(clean, path),
+        lambda path: plot_denoised(result).savefig(path),
+    )

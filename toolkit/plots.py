@@ -1,0 +1,79 @@
+"""The figures that the commands save. They use no pyplot state, so they need no display."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+RAW, ESTIMATE, MARK = "0.65", "#0b5cad", "#c8452d"
+DETAIL_SECONDS = 8.0
+
+
+def stacked_axes(rows: int, title: str, row_height: float = 2.2) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(12, row_height * rows + 0.4), dpi=110, layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    axes = figure.subplots(rows, squeeze=False)[:, 0]
+    for ax in axes:
+        ax.margins(x=0)
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel("time (s)")
+    return figure, axes
+
+
+def draw_signal(ax: Any, channel: xr.DataArray, **style: Any) -> None:
+    """A line; for a long channel, through the extremes of short blocks."""
+    times, values = channel["time"].values, channel.values
+    if (block := len(values) // 4000) > 2:
+        blocks = values[: len(values) // block * block].reshape(-1, block)
+        values = np.column_stack([np.fmin.reduce(blocks, 1), np.fmax.reduce(blocks, 1)]).ravel()
+        times = np.repeat(times[: blocks.size : block], 2)
+    ax.plot(times, values, **{"linewidth": 0.8} | style)
+    units = channel.attrs.get("units")
+    ax.set_ylabel(f"{channel.name} ({units})" if units else channel.name, parse_math=False)
+
+
+def plot_channels(channels: xr.Dataset, title: str) -> Figure:
+    figure, axes = stacked_axes(len(channels), title)
+    for ax, channel in zip(axes, channels.values(), strict=True):
+        draw_signal(ax, channel, color=ESTIMATE)
+    return figure
+
+
+def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
+    figure, (detail, rate) = stacked_axes(2, f"Beats in {channel.name}")
+    channel = channel.assign_coords(time=channel["time"] - channel["time"][0])
+    times = beats["time"].values
+    start = max(float(np.median(times)) - DETAIL_SECONDS, 0) if len(times) else 0
+    stop = start + 2 * DETAIL_SECONDS
+    draw_signal(detail, channel.sel(time=slice(start, stop)), color=ESTIMATE)
+    for time in times[(times >= start) & (times <= stop)]:
+        detail.axvline(time, color=MARK, linewidth=0.6, zorder=0)
+    rate.plot(times, 60 / beats["interval"].values, ".", color=MARK, markersize=3)
+    rate.set_ylabel("rate (bpm)")
+    return figure
+
+
+def plot_denoised(result: xr.DataTree) -> Figure:
+    """Per channel: the whole recording, and the seconds in which most noise was removed."""
+    raw, clean = result["observed_data"].to_dataset(), result["smoothed"].to_dataset()
+    figure, axes = stacked_axes(2 * len(raw), "Raw signal, estimate and 95% band")
+    span = _noisiest(raw["ecg"] - clean["ecg"], round(DETAIL_SECONDS * result.attrs["fs"]))
+    for name, whole, detail in zip(raw, axes[: len(raw)], axes[len(raw) :], strict=True):
+        for ax, part in ((whole, slice(None)), (detail, span)):
+            draw_signal(ax, raw[name][part], color=RAW, label="raw")
+            draw_signal(ax, clean[name][part], color=ESTIMATE, label="estimate")
+        mean, half = clean[name][span], 1.96 * clean[f"{name}_sd"][span]
+        band = mean["time"], mean - half, mean + half
+        detail.fill_between(*band, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% band")
+        whole.axvspan(*mean["time"].values[[0, -1]], color=MARK, alpha=0.15, linewidth=0)
+    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+    return figure
+
+
+def _noisiest(removed: xr.DataArray, samples: int) -> slice:
+    samples = min(samples, len(removed))
+    blocks = np.nan_to_num(np.diff(removed.values, prepend=np.nan))
+    blocks = blocks[: len(blocks) // samples * samples].reshape(-1, samples)
+    start = samples * int(np.abs(blocks).mean(1).argmax())
+    return slice(start, start + samples)

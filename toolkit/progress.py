@@ -1,0 +1,26 @@
+"""Tells a listener, such as a progress bar, how much of an analysis is done."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+Item = TypeVar("Item")
+_listener: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda _: None)
+
+
+@contextmanager
+def listen(callback: Callable[[float], None]) -> Iterator[None]:
+    token = _listener.set(callback)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def tracked(items: Iterable[Item]) -> Iterator[Item]:
+    """Yield the items, and report the finished share after each."""
+    pending = list(items)
+    for done, item in enumerate(pending, 1):
+        yield item
+        _listener.get()(done / len(pending))

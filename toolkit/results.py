@@ -1,0 +1,41 @@
+"""Builds the `xarray.DataTree` that every analysis returns."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+SCHEMA_VERSION = 1
+Columns = Mapping[str, tuple[Any, str]]  # name: (values, units)
+
+
+def series(times: np.ndarray, columns: Columns) -> xr.Dataset:
+    """Variables over `time`, in seconds from the first sample."""
+    return xr.Dataset(_variables("time", columns), {"time": ("time", times, {"units": "s"})})
+
+
+def table(columns: Columns, row: str = "beat") -> xr.Dataset:
+    dataset = xr.Dataset(_variables(row, columns))
+    return dataset.assign_coords({row: np.arange(dataset.sizes[row])})
+
+
+def analysis_result(
+    analysis: str, groups: Mapping[str, xr.Dataset], fs: float, **attrs: Any
+) -> xr.DataTree:
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = attrs | {
+        "analysis": analysis,
+        "fs": fs,
+        "cardiozoo_version": version("cardiozoo"),
+        "schema_version": SCHEMA_VERSION,
+    }
+    return tree
+
+
+def _variables(dim: str, columns: Columns) -> dict[str, Any]:
+    return {
+        name: (dim, np.asarray(values), {"units": units} if units else {})
+        for name, (values, units) in columns.items()
+    }

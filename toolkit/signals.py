@@ -1,0 +1,102 @@
+"""Checks what an analysis is given, and turns it into a `Signal`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from cardiozoo.errors import InputError
+
+HIGHEST_FS = 50_000.0
+SHORTEST_SECONDS = 2.0
+_STUCK_SECONDS = 2.0  # no living signal repeats one value for this long
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One channel. NaN marks what is missing, infinite or stuck at one value."""
+
+    values: np.ndarray
+    fs: float
+    units: str = ""
+
+    @property
+    def seconds(self) -> float:
+        return len(self.values) / self.fs
+
+    @property
+    def times(self) -> np.ndarray:
+        return np.arange(len(self.values)) / self.fs
+
+    def part(self, start: int, stop: int) -> "Signal":
+        return replace(self, values=self.values[start:stop])
+
+
+def as_signal(x: Any, fs: float | None, role: str, lowest_fs: float) -> Signal:
+    """`x` is an array, a list, a Series or a channel from `read`; `role` names it in messages."""
+    attrs = getattr(x, "attrs", {})
+    fs = _sampling_rate(fs, attrs.get("fs"), role, lowest_fs)
+    values = _as_vector(x, role)
+    if not len(values):
+        raise InputError(f"The {role} is empty.")
+    if len(values) < SHORTEST_SECONDS * fs:
+        raise InputError(
+            f"The {role} is too short: {len(values)} samples at {fs:g} Hz are "
+            f"{len(values) / fs:.2g} s, and at least {SHORTEST_SECONDS:g} s are needed."
+        )
+    if not np.isfinite(values).any():
+        raise InputError(f"The {role} has no finite sample: it is all NaN or infinite.")
+    values[~np.isfinite(values) | _stuck(values, round(_STUCK_SECONDS * fs))] = np.nan
+    if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
+        raise InputError(f"The {role} is flat. Check the channel and the sensor's contact.")
+    return Signal(values, fs, str(attrs.get("units", "")))
+
+
+def as_companion(x: Any, fs: float | None, role: str, first: Signal) -> Signal:
+    """A second channel, which must be sampled like `first`."""
+    own_fs = getattr(x, "attrs", {}).get("fs")
+    signal = as_signal(x, fs or own_fs or first.fs, role, 0.0)
+    if not np.isclose(signal.fs, first.fs) or len(signal.values) != len(first.values):
+        raise InputError(
+            f"The channels differ in length or rate: {len(first.values)} samples at {first.fs:g} "
+            f"Hz, but the {role} has {len(signal.values)} at {signal.fs:g} Hz."
+        )
+    return signal
+
+
+def _sampling_rate(given: Any, own: Any, role: str, lowest: float) -> float:
+    if given is None and own is None:
+        raise InputError(f"The {role} has no sampling rate. Pass fs=, in Hz.")
+    try:
+        fs = float(own if given is None else given)
+    except (TypeError, ValueError):
+        raise InputError(f"The sampling rate must be a number of Hz, not {given!r}.") from None
+    if own is not None and not np.isclose(fs, own, rtol=1e-3):
+        raise InputError(f"fs={fs:g} contradicts the {role}'s own sampling rate, {own:g} Hz.")
+    if not (lowest <= fs <= HIGHEST_FS and fs > 0):
+        raise InputError(
+            f"A sampling rate of {fs:g} Hz is implausible for the {role}: it must be from "
+            f"{lowest:g} to {HIGHEST_FS:g} Hz."
+        )
+    return fs
+
+
+def _as_vector(x: Any, role: str) -> np.ndarray:
+    if hasattr(x, "data_vars"):
+        raise InputError(f"Pass one channel as the {role}, not the recording: {list(x.data_vars)}.")
+    try:
+        if np.iscomplexobj(x):
+            raise TypeError
+        values = np.ma.filled(x.astype(float), np.nan) if np.ma.isMA(x) else np.array(x, float)
+    except (TypeError, ValueError):
+        raise InputError(f"The {role} must hold real numbers only.") from None
+    if values.ndim == 0 or (values.size and values.size != max(values.shape)):
+        raise InputError(f"The {role} must be one channel, but has shape {values.shape}.")
+    return values.ravel()
+
+
+def _stuck(values: np.ndarray, samples: int) -> np.ndarray:
+    repeats = np.append(False, values[1:] == values[:-1]).view(np.uint8)
+    core = ndimage.minimum_filter1d(repeats, samples | 1, mode="constant")
+    return ndimage.maximum_filter1d(core, (samples | 1) + 2, mode="constant").view(bool)
