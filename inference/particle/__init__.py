@@ -1,0 +1,1 @@
+"""Particle filters: one loop, and the methods that are variations of it."""
