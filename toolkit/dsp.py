@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import linalg, ndimage, signal
 
 
 class Segment(NamedTuple):
@@ -73,3 +73,17 @@ def refine_peaks(x: np.ndarray, peaks: np.ndarray) -> np.ndarray:
     bend = before - 2 * top + after
     shift = np.divide(before - after, 2 * bend, out=np.zeros(len(peaks)), where=bend < 0)
     return peaks + np.clip(shift, -0.5, 0.5)
+
+
+def local_quantile(x: np.ndarray, fs: float, seconds: float, share: float) -> np.ndarray:
+    """A running quantile of a smooth `x`, taken on a coarse grid and interpolated."""
+    stride = max(1, int(seconds * fs / 40))
+    coarse = ndimage.percentile_filter(x[::stride], 100 * share, 41, mode="reflect")
+    return np.interp(np.arange(len(x)) / stride, np.arange(len(coarse)), coarse)
+
+
+def whitening_filter(noise: np.ndarray, order: int, floor: float) -> np.ndarray:
+    """FIR taps that flatten the spectrum of `noise` plus white noise of variance `floor`."""
+    lags = np.array([noise[k:] @ noise[: len(noise) - k] for k in range(order + 1)]) / len(noise)
+    lags[0] += floor
+    return np.append(1.0, -linalg.solve_toeplitz(lags[:-1], lags[1:]))

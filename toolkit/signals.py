@@ -29,6 +29,12 @@ class Signal:
     def times(self) -> np.ndarray:
         return np.arange(len(self.values)) / self.fs
 
+    @property
+    def has_data(self) -> bool:
+        """Whether there is enough to analyse."""
+        known = self.values[np.isfinite(self.values)]
+        return len(known) >= SHORTEST_SECONDS * self.fs / 2 and bool(np.ptp(known) > 0)
+
     def part(self, start: int, stop: int) -> "Signal":
         return replace(self, values=self.values[start:stop])
 

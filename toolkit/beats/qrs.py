@@ -1,25 +1,231 @@
-"""Finds QRS complexes."""
+"""Finds QRS complexes in a few minutes of ECG.
+
+A first guess from energy teaches the recording's own shapes, noise spectrum and rhythm. Matched
+filters then weigh each candidate against the noise around it, and the guess is renewed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
 
-from cardiozoo.beats.rhythm import Rhythm, best_sequence
-from cardiozoo.dsp import bandpass, bridge_gaps, moving_mean, refine_peaks, resample
+from cardiozoo.beats.rhythm import Rhythm, best_sequence, regularity
+from cardiozoo.beats.shapes import Shapes, group_beats
+from cardiozoo.dsp import (
+    bandpass,
+    bridge_gaps,
+    local_quantile,
+    moving_mean,
+    refine_peaks,
+    resample,
+    whitening_filter,
+    windows,
+)
 from cardiozoo.signals import Signal
 
+Support = Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
+"""From a guess of the beats to another channel's log odds of a beat at any time."""
 
-def find_qrs(ecg: Signal) -> np.ndarray:
-    x, fs = resample(ecg.values, ecg.fs, 250)
-    band = bandpass(bridge_gaps(x), fs, 8, 25)
-    envelope = np.sqrt(np.maximum(moving_mean(moving_mean(band**2, 0.08 * fs), 0.04 * fs), 1e-300))
-    peaks = signal.find_peaks(envelope, distance=0.1 * fs)[0]
-    tops = ndimage.maximum_filter1d(envelope, int(2 * fs))[:: int(fs)]
-    level = np.interp(peaks / int(fs), np.arange(len(tops)), ndimage.median_filter(tops, 11))
-    evidence = np.minimum(6 * np.log(envelope[peaks] / level / 0.35), 6)
-    rhythm = Rhythm.unknown()
-    for _ in range(2):
-        chosen = peaks[best_sequence(peaks / fs, evidence, rhythm)]
-        rhythm = Rhythm.learned_from(chosen / fs)
-    wide = np.abs(bandpass(bridge_gaps(x), fs, 2, 35))
-    near = np.clip(chosen[:, None] + np.arange(-15, 16), 0, len(x) - 1)
-    return refine_peaks(wide, near[np.arange(len(near)), wide[near].argmax(1)]) / fs
+_WORKING_FS = 250.0
+_FAINT = 7.0  # below this clarity, a second search is made with whole beats as templates
+_DOUBT = 2.0  # log odds against a candidate, since artefacts outnumber beats
+_SMALLEST_UNLIKE = 0.25  # of a typical beat's amplitude
+_ABOVE_CLUTTER = 2.4
+
+
+class Complexes(NamedTuple):
+    times: np.ndarray  # s
+    kinds: np.ndarray  # beats of one shape share a number; -1 is a beat like no other
+    clarity: float  # how far the typical beat stands out of the noise, in standard deviations
+
+
+class _Candidates(NamedTuple):
+    places: np.ndarray  # samples
+    evidence: np.ndarray  # log odds
+
+
+def find_qrs(ecg: Signal, support: Support | None = None) -> Complexes:
+    raw, fs = resample(ecg.values, ecg.fs, _WORKING_FS)
+    known = ndimage.minimum_filter1d(np.isfinite(raw), 5)
+    x = _without_mains(bridge_gaps(raw), fs)
+    x = bandpass((x - np.median(x)) / x.std(), fs, 1.0, 45.0)
+    found = _search(x, fs, known, support, faint=False)
+    if found.clarity < _FAINT:
+        other = _search(x, fs, known, support, faint=True)
+        return max(found, other, key=lambda complexes: regularity(complexes.times))
+    return found
+
+
+def _search(
+    x: np.ndarray, fs: float, known: np.ndarray, support: Support | None, faint: bool
+) -> Complexes:
+    """For `faint` beats the templates span the T wave too, whose energy may be all there is."""
+    offsets = np.arange(-round(0.1 * fs), round((0.36 if faint else 0.14) * fs) + 1)
+    places, clarity = _first_guess(x, fs, known, 3.0 if faint else 8.0), 0.0
+    for _ in range(3 if faint else 2):
+        if len(places) < 2:
+            break
+        noise = _without_mean_beat(x, places, offsets) if faint else _without_qrs(x, fs, places)
+        z = _whiten(x, noise, fs)
+        shapes = _group(z, fs, places, offsets)
+        matched, clarity = _matched(z, fs, shapes, offsets, 0.0 if faint else _DOUBT)
+        pool = _Candidates(*map(np.concatenate, zip(*matched, _unlike(x, fs, places), strict=True)))
+        if support is not None:
+            pool = pool._replace(evidence=pool.evidence + support(places / fs)(pool.places / fs))
+        places = _choose(pool, fs, known, Rhythm.learned_from(places / fs))
+    if len(places) < 2:
+        return Complexes(places / fs, np.full(len(places), -1), 0.0)
+    shapes = _group(z, fs, places, offsets)
+    return Complexes(_r_peaks(x, z, fs, shapes, offsets) / fs, shapes.kinds, clarity)
+
+
+def _without_mains(x: np.ndarray, fs: float) -> np.ndarray:
+    for hum in (50.0, 60.0):
+        if hum < 0.49 * fs:
+            x = signal.filtfilt(*signal.iirnotch(hum, 8, fs), x)
+    return x
+
+
+def _envelope(x: np.ndarray, fs: float, low: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Short-time amplitude in the QRS band, its peaks, and a typical beat's amplitude at each."""
+    power = moving_mean(moving_mean(bandpass(x, fs, low, 10 + 2 * low) ** 2, 0.08 * fs), 0.04 * fs)
+    envelope = np.sqrt(np.maximum(power, 1e-30))
+    peaks = signal.find_peaks(np.pad(envelope, 1), distance=0.1 * fs)[0] - 1
+    tops = ndimage.maximum_filter1d(envelope, round(2 * fs))[:: round(fs)]
+    # The floor keeps the level from sinking to the noise in a long pause.
+    level = np.maximum(
+        ndimage.median_filter(tops, 11, mode="mirror"), 0.4 * np.quantile(tops, 0.75)
+    )
+    return envelope, peaks, np.interp(peaks / round(fs), np.arange(len(tops)), level)
+
+
+def _first_guess(x: np.ndarray, fs: float, known: np.ndarray, low: float) -> np.ndarray:
+    envelope, peaks, level = _envelope(x, fs, low)
+    floor = local_quantile(envelope, fs, 2.0, 0.25)[peaks]
+    threshold = np.clip(2.5 * floor, 0.35 * level, 0.7 * level)
+    pool = _Candidates(peaks, np.minimum(6 * np.log(envelope[peaks] / threshold), 4))
+    places = _choose(pool, fs, known, Rhythm.unknown())
+    return _choose(pool, fs, known, Rhythm.learned_from(places / fs))
+
+
+def _choose(pool: _Candidates, fs: float, known: np.ndarray, rhythm: Rhythm) -> np.ndarray:
+    usable = np.flatnonzero(known[pool.places] & (pool.evidence > -6))
+    order = usable[np.argsort(pool.places[usable], kind="stable")]
+    return pool.places[order][best_sequence(pool.places[order] / fs, pool.evidence[order], rhythm)]
+
+
+def _between(length: int, places: np.ndarray, before: float, after: float) -> np.ndarray:
+    """Which samples lie outside every beat's window."""
+    outside = np.ones(length, bool)
+    outside[np.clip(places[:, None] + np.arange(-int(before), int(after) + 1), 0, length - 1)] = (
+        False
+    )
+    return outside
+
+
+def _without_qrs(x: np.ndarray, fs: float, places: np.ndarray) -> np.ndarray:
+    return x * moving_mean(_between(len(x), places, 0.08 * fs, 0.08 * fs).astype(float), 0.06 * fs)
+
+
+def _without_mean_beat(x: np.ndarray, places: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    rest, mean = x.copy(), windows(x, places, offsets).mean(0)
+    where = np.clip(places[:, None] + offsets, 0, len(x) - 1)
+    rest[where] -= mean * signal.windows.tukey(len(offsets), 0.3)
+    return rest
+
+
+def _whiten(x: np.ndarray, noise: np.ndarray, fs: float) -> np.ndarray:
+    loudness = np.sqrt(moving_mean(x**2, 2 * fs))
+    rest = noise / np.maximum(loudness / np.median(loudness), 1)
+    taps = whitening_filter(rest, 20, 0.02 * x.var())
+    response = np.abs(np.fft.rfft(taps, 128))  # the same gain with no delay
+    kernel = np.fft.fftshift(np.fft.irfft(response))[1:] * signal.windows.hann(127)
+    return bandpass(ndimage.convolve1d(x, kernel), fs, 2.0, 40.0)
+
+
+def _noise_power(z: np.ndarray, fs: float, places: np.ndarray, seconds: float) -> np.ndarray:
+    outside = _between(len(z), places, 0.09 * fs, 0.09 * fs).astype(float)
+    return moving_mean(z**2 * outside, seconds * fs) / (moving_mean(outside, seconds * fs) + 0.01)
+
+
+def _group(z: np.ndarray, fs: float, places: np.ndarray, offsets: np.ndarray) -> Shapes:
+    noise = _noise_power(z, fs, places, 1.2)[places]
+    shapes = group_beats(z, places, offsets, noise, round(0.04 * fs))
+    return shapes._replace(centres=np.clip(shapes.centres, 0, len(z) - 1))
+
+
+def _matched(
+    z: np.ndarray, fs: float, shapes: Shapes, offsets: np.ndarray, doubt: float
+) -> tuple[list[_Candidates], float]:
+    around = _noise_power(z, fs, shapes.centres, 1.5)
+    found, clarities = [], []
+    for kind, shape in enumerate(shapes.templates):
+        members = shapes.centres[shapes.kinds == kind]
+        if not len(members) or (kind and _intrudes(shapes, kind)):
+            continue
+        template = shape * signal.windows.tukey(len(offsets), 0.4)
+        size = template @ shape
+        padded = np.pad(z, (-offsets[0], offsets[-1]))
+        gain = np.correlate(padded, template) / size
+        peaks = signal.find_peaks(np.pad(gain, 1), height=0.15, distance=0.06 * fs)[0] - 1
+        own = ((windows(z, peaks, offsets) - gain[peaks, None] * shape) ** 2).mean(1)
+        # Whitening is never perfect, so the filter's response to noise is measured, not derived.
+        outside = _between(len(z), shapes.centres, 0.12 * fs, 0.12 * fs)
+        response = (
+            np.mean(gain[outside] ** 2) / np.mean(z[outside] ** 2) if outside.any() else 1 / size
+        )
+        variance = response * (own + around[peaks]) / 2
+        usual = np.interp(peaks, members, ndimage.median_filter(gain[members], 15, mode="mirror"))
+        usual = np.maximum(usual, 0.4)
+        beat = _student(gain[peaks] - usual, variance + (0.25 * usual) ** 2, 8)
+        clutter = _student(gain[peaks], variance + 0.1**2, 5)
+        share = len(members) / len(shapes.centres)
+        found.append(_Candidates(peaks, beat - clutter + np.log(share) - doubt))
+        clarities.append(np.median(gain[members] / np.sqrt(response * around[members] + 1e-30)))
+    return found, float(clarities[0]) if clarities else 0.0
+
+
+def _intrudes(shapes: Shapes, kind: int) -> bool:
+    """Whether a shape often falls inside undisturbed intervals, as artefacts do."""
+    main = np.flatnonzero(shapes.kinds == 0)
+    spans = np.diff(shapes.centres[main])
+    direct = spans[np.diff(main) == 1]
+    if len(direct) < max(3, 0.1 * len(shapes.kinds)):
+        return False
+    around = np.searchsorted(main, np.flatnonzero(shapes.kinds == kind)).clip(1, len(spans)) - 1
+    return bool(np.mean(spans[around] < 1.25 * np.median(direct)) > 0.35)
+
+
+def _student(deviation: np.ndarray, variance: np.ndarray, freedom: float) -> np.ndarray:
+    return -0.5 * (np.log(variance) + (freedom + 1) * np.log1p(deviation**2 / variance / freedom))
+
+
+def _unlike(x: np.ndarray, fs: float, places: np.ndarray) -> _Candidates:
+    """Candidates of any shape: as large as a beat, and far above the other peaks near them."""
+    envelope, peaks, level = _envelope(x, fs, 5.0)
+    rest = envelope * _between(len(x), places, 0.14 * fs, 0.14 * fs)
+    clutter = local_quantile(ndimage.maximum_filter1d(rest, round(0.5 * fs)), fs, 4.0, 0.7)[peaks]
+    threshold = np.maximum(_SMALLEST_UNLIKE * level, _ABOVE_CLUTTER * clutter)
+    return _Candidates(peaks, np.minimum(5 * np.log(envelope[peaks] / threshold), 5))
+
+
+def _r_peaks(
+    x: np.ndarray, z: np.ndarray, fs: float, shapes: Shapes, offsets: np.ndarray
+) -> np.ndarray:
+    """Each beat aligned between samples, then moved to its shape's main peak."""
+    peaks, near = shapes.centres.astype(float), np.arange(-0.08 * fs, 0.08 * fs, 0.25)
+    for kind, template in enumerate(shapes.templates):
+        members = shapes.kinds == kind
+        if members.any():
+            match = np.correlate(np.pad(z, (-offsets[0], offsets[-1])), template)
+            peaks[members] = refine_peaks(match, shapes.centres[members])
+    fine = signal.resample_poly(x, 4, 1)
+    beats = windows(fine, 4 * peaks, 4 * near)
+    for kind in np.unique(shapes.kinds[shapes.kinds >= 0]):
+        beats[shapes.kinds == kind] = beats[shapes.kinds == kind].mean(0)
+    beats -= np.median(beats, axis=1, keepdims=True)
+    # An R wave is preferred to a deeper S wave, as cardiologists mark them.
+    upright = beats.max(1) > 0.5 * -beats.min(1)
+    peaks += near[np.where(upright, beats.argmax(1), beats.argmin(1))]
+    return np.clip(peaks, 0, len(x) - 1)

@@ -69,3 +69,10 @@ def best_sequence(times: np.ndarray, evidence: np.ndarray, rhythm: Rhythm) -> np
         chosen.append(last)
         last = parents[last]
     return np.array(chosen[::-1], int)
+
+
+def regularity(beats: np.ndarray) -> float:
+    """Higher for a steadier rhythm; missed and false beats both lower it."""
+    if len(beats) < 3:
+        return -np.inf
+    return -float(np.minimum(np.abs(np.diff(np.log(np.diff(beats)))), 0.5).mean())

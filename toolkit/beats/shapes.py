@@ -1,0 +1,69 @@
+"""Groups beats by shape, and aligns each with its group's template."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cardiozoo.dsp import windows
+
+MOST_SHAPES = 6
+_FEWEST_MEMBERS = 3
+_MOST_SEEDS = 200
+
+
+class Shapes(NamedTuple):
+    templates: np.ndarray  # (shapes, offsets), the commonest first
+    kinds: np.ndarray  # each beat's template, or -1 if it is like none
+    centres: np.ndarray  # each beat's aligned place, in samples
+
+
+def group_beats(
+    z: np.ndarray, centres: np.ndarray, offsets: np.ndarray, noise: np.ndarray, slack: int
+) -> Shapes:
+    """`z` is whitened and `noise` its variance at each beat; a beat may move by `slack` samples.
+
+    A beat joins a template if noise can explain their difference, so noise alone makes no group.
+    """
+    wide = windows(z, centres, np.arange(offsets[0] - slack, offsets[-1] + slack + 1))
+    shifted = np.lib.stride_tricks.sliding_window_view(wide, len(offsets), axis=1)
+    energy = np.einsum("bso,bso->bs", shifted, shifted)
+    allowance = 1.8 * len(offsets) * noise
+
+    def compare(template: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each beat's best shift, and its misfit there over the misfit allowed."""
+        match, size = shifted[rows] @ template, template @ template
+        best = match.argmax(1)
+        top = match[np.arange(len(rows)), best]
+        gain = np.clip(top / size, 0.7, 1.4)
+        misfit = energy[rows, best] - 2 * gain * top + gain**2 * size
+        return best, misfit / (allowance[rows] + 0.2 * size)
+
+    templates: list[np.ndarray] = []
+    rest = np.arange(len(centres))
+    while len(rest) >= (_FEWEST_MEMBERS if templates else 1) and len(templates) < MOST_SHAPES:
+        template, members = _most_typical(shifted[rest, slack]), rest
+        for _ in range(3):
+            best, misfit = compare(template, rest)
+            near = misfit <= max(1.0, np.quantile(misfit, 0.0 if templates else 0.25))
+            if not near.any():
+                break
+            members, template = rest[near], shifted[rest[near], best[near]].mean(0)
+        if not templates or len(members) >= _FEWEST_MEMBERS:
+            templates.append(template)
+        rest = np.setdiff1d(rest, members)
+
+    everyone = np.arange(len(centres))
+    shifts, misfits = map(np.array, zip(*(compare(t, everyone) for t in templates), strict=True))
+    # The first template that fits wins, unless a later one fits clearly better.
+    kinds = (misfits * (1 + 0.3 * (np.arange(len(templates)) > 0))[:, None]).argmin(0)
+    fits = misfits[kinds, everyone] <= 1.5
+    moved = centres + np.where(fits, shifts[kinds, everyone] - slack, 0)
+    return Shapes(np.array(templates), np.where(fits, kinds, -1), moved)
+
+
+def _most_typical(beats: np.ndarray) -> np.ndarray:
+    seeds = beats[:: -(-len(beats) // _MOST_SEEDS)]
+    unit = seeds / (np.linalg.norm(seeds, axis=1, keepdims=True) + 1e-300)
+    likeness = np.maximum(unit @ unit.T, 0) ** 4
+    weights = likeness[likeness.sum(1).argmax()]
+    return weights @ seeds / (weights.sum() + 1e-300)
