@@ -1,0 +1,1 @@
+"""Kalman inference for models with discrete states."""

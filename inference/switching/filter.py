@@ -1,0 +1,186 @@
+"""The switching Kalman filter: generalized pseudo-Bayes of order two (Murphy 1998).
+
+It keeps one Gaussian for each mode. A step runs a Kalman update along every allowed branch, then
+merges the branches that enter each mode by matching their moments.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr, ndtri
+
+from cardiozoo.inference.declaration.declaration import Declaration, Layout
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.kalman.filter import Advance, KalmanKernel, Linearization, reported
+from cardiozoo.inference.kalman.linearize import LINEARIZATIONS, Gaussian
+from cardiozoo.inference.method import Filter
+from cardiozoo.inference.result import Groups, dataset, moments, require_finite
+from cardiozoo.inference.switching.conditional import (
+    discrete_states,
+    given,
+    has_gaussian_part,
+    start_odds,
+    step_odds,
+)
+from cardiozoo.inference.switching.graph import Graph, find_graph, obstacle_to_switching
+from cardiozoo.inference.switching.mixture import Grouping, log_total, mixed_moments
+
+
+class Mixture(NamedTuple):
+    """Arrays over modes."""
+
+    log_weight: Array
+    state: Gaussian | None  # None for a hidden Markov model
+    path_score: Array  # log probability of the best path into each mode, less that of the best
+
+
+class Record(NamedTuple):
+    probability: Array  # of each mode
+    moments: tuple[Array, Array] | None  # means and variances: states, then deterministic sites
+    innovation: Array | None
+    parent: Array  # the mode before each mode, on the best path into it
+    leader: Array  # the mode in which the best path ends
+    log_evidence: Array
+
+
+class Expansion(NamedTuple):
+    """One step's arrays over branches, before they are merged."""
+
+    share: Array  # of the mode that the branch enters
+    advance: Advance | None
+
+
+@dataclass(frozen=True)
+class SwitchingKernel:
+    graph: Graph
+    kalman: KalmanKernel
+
+    def start(self, declaration: Declaration, key: Array | None = None) -> Mixture:
+        return self.prior(declaration)[0]
+
+    def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Record]:
+        return self.advance(declaration, old, x)[:2]
+
+    def prior(self, declaration: Declaration) -> tuple[Mixture, Array, Gaussian | None]:
+        """The first mixture, with the share and the Gaussian of each branch into it."""
+        modes, (_, choice, target) = self.graph.modes, self.graph.first
+        odds = jax.vmap(lambda c: start_odds(declaration, c))(choice)
+        arrives = (odds.mode == modes[target]).all(1)
+        entering = Grouping.by(target, len(modes))
+        log_weight, share = entering.normalize(jnp.where(arrives, odds.log_prior.sum(1), -jnp.inf))
+        if not has_gaussian_part(declaration):
+            return Mixture(log_weight, None, log_weight), share, None
+        parts = jax.vmap(lambda c: self.kalman.start(given(declaration, first=c)))(choice)
+        state = entering.collapse(share, parts, state_angles(declaration))
+        return Mixture(log_weight, state, log_weight), share, parts
+
+    def advance(
+        self, declaration: Declaration, old: Mixture, x: Any
+    ) -> tuple[Mixture, Record, Expansion]:
+        modes, (source, choice, target) = self.graph.modes, self.graph.steps
+
+        def follow(mode: Array, choice: Array, state: Gaussian | None) -> tuple[Array, Array, Any]:
+            mean = jnp.zeros(0) if state is None else state.mean
+            odds = step_odds(declaration, mode, choice, mean, x)
+            if state is None:
+                return odds.log_prior.sum(), odds.log_likelihood, None
+            step = self.kalman.advance(given(declaration, mode=mode, choice=choice), state, x)
+            return odds.log_prior.sum(), odds.log_likelihood + step.record.log_evidence, step
+
+        states = jax.tree.map(lambda part: part[source], old.state)
+        log_prior, log_likelihood, steps = jax.vmap(follow)(modes[source], choice, states)
+        gain = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
+        entering = Grouping.by(target, len(modes))
+        log_weight, share = entering.normalize(old.log_weight[source] + gain)
+        log_evidence = log_total(log_weight)
+        log_weight -= log_evidence
+        probability = jnp.exp(log_weight)
+        score, branch = entering.best(jax.lax.stop_gradient(old.path_score[source] + gain))
+
+        state, mixed, innovation = None, None, None
+        if steps is not None:
+            state = entering.collapse(share, steps.state, state_angles(declaration))
+            weights, angles = probability[target] * share, reported(given(declaration))[1]
+            mixed = mixed_moments(weights, steps.record.mean, steps.record.variance, angles)
+            if _has_one_gaussian_channel(declaration):
+                predicted = jnp.exp(old.log_weight[source] + log_prior)
+                innovation = _normal_score(predicted, steps.record.innovation[:, 0])
+        parent = jnp.asarray(source, jnp.int16)[branch]
+        record = Record(probability, mixed, innovation, parent, score.argmax(), log_evidence)
+        return Mixture(log_weight, state, score - score.max()), record, Expansion(share, steps)
+
+
+def state_angles(declaration: Declaration) -> np.ndarray:
+    states = given(declaration).states
+    return Layout.of(states).mask(v.name for v in states if v.is_angle)
+
+
+def _has_one_gaussian_channel(declaration: Declaration) -> bool:
+    sites = declaration.observed_sites
+    return Layout.of_noise(sites).size == 1 and sites[0].has_gaussian_form
+
+
+def _normal_score(weights: Array, innovations: Array) -> Array:
+    """The standard normal quantile of the datum under the predicted mixture."""
+    weights, innovations = jax.lax.stop_gradient((weights, innovations))
+    side = jnp.where((weights * innovations).sum() > 0, -1.0, 1.0)  # the tail keeps its digits
+    tail = (weights * ndtr(side * innovations)).sum()
+    return side * ndtri(jnp.clip(tail, 1e-300, 1 - 1e-16))
+
+
+class SwitchingKalmanFilter(Filter):
+    """Discrete and continuous states given the data so far, and the most probable discrete path.
+
+    Given the discrete sites, the model is linearized as by `KalmanFilter`.
+    """
+
+    def __init__(self, model: Model, *, linearization: Linearization = "taylor") -> None:
+        super().__init__(model)
+        if linearization not in LINEARIZATIONS:
+            raise ValueError(f"linearization is 'taylor' or 'unscented', not {linearization!r}.")
+        self.linearization = linearization
+
+    @classmethod
+    def _obstacle(cls, declaration: Declaration) -> str | None:
+        return obstacle_to_switching(declaration)
+
+    def _kernel(self, declaration: Declaration) -> SwitchingKernel:
+        return SwitchingKernel(find_graph(declaration), KalmanKernel(self.linearization))
+
+    def _groups(self, declaration: Declaration, records: Record) -> Groups:
+        require_finite((records.probability, records.moments, records.log_evidence))
+        modes, stats = find_graph(declaration).modes, {}
+        if records.innovation is not None:
+            site = declaration.observed_sites[0]
+            stats[f"{site.name}_innovation"] = records.innovation.reshape(-1, *site.noise_shape)
+        path = modes[_backtrack(records.parent, int(records.leader[-1]))]
+        return {
+            "filtered": dataset(
+                marginals(declaration, modes, records.probability, records.moments)
+            ),
+            "map": dataset(Layout.of(discrete_states(declaration)).unpack(path)),
+            "sample_stats": dataset({"log_evidence_increment": records.log_evidence} | stats),
+        }
+
+
+def marginals(
+    declaration: Declaration, modes: np.ndarray, probability: Any, mixed: Any
+) -> dict[str, np.ndarray]:
+    """`s_prob` for each discrete state; `x` and `x_sd` for the rest."""
+    rows, states = reported(given(declaration))[0], discrete_states(declaration)
+    arrays = {} if mixed is None else moments(*map(rows.unpack, mixed))
+    for state, values in zip(states, Layout.of(states).unpack(modes).values(), strict=True):
+        categories = np.arange(state.categories or values.max() + 1)
+        arrays[f"{state.name}_prob"] = np.tensordot(probability, values[..., None] == categories, 1)
+    return arrays
+
+
+def _backtrack(parents: Any, last: int) -> np.ndarray:
+    path, parent_of = np.empty(len(parents), int), np.asarray(parents).item
+    for t in range(len(parents) - 1, -1, -1):
+        path[t], last = last, parent_of(t, last)
+    return path

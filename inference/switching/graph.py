@@ -1,0 +1,169 @@
+"""Finds the modes that a model can reach, and the branches between them that it allows.
+
+A mode is a joint value of the discrete states. A branch is a mode with a joint value of the step's
+discrete sites. It is left out only if its probability is zero whatever the inputs, the continuous
+states and any traced parameters are.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Variable
+from cardiozoo.inference.declaration.sites import Site
+from cardiozoo.inference.declaration.structure import find_structure
+from cardiozoo.inference.errors import UnsupportedModelError
+from cardiozoo.inference.switching.conditional import (
+    discrete_sites,
+    discrete_states,
+    start_odds,
+    step_odds,
+)
+from cardiozoo.inference.switching.known import partly_evaluate
+
+MOST_MODES = 1024
+
+Row = tuple[int, ...]
+
+
+class Branches(NamedTuple):
+    source: np.ndarray  # (branches,) mode numbers
+    choice: np.ndarray  # (branches, elements of the discrete sites)
+    target: np.ndarray
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Tuples, so that equal graphs share compiled code; the properties give arrays."""
+
+    _modes: tuple[Row, ...]
+    _first: tuple[tuple[int, Row, int], ...]
+    _steps: tuple[tuple[int, Row, int], ...]
+
+    @property
+    def modes(self) -> np.ndarray:
+        return np.array(self._modes, int)
+
+    @property
+    def first(self) -> Branches:
+        return Branches(*(np.array(column, int) for column in zip(*self._first, strict=True)))
+
+    @property
+    def steps(self) -> Branches:
+        return Branches(*(np.array(column, int) for column in zip(*self._steps, strict=True)))
+
+
+def obstacle_to_switching(declaration: Declaration) -> str | None:
+    sites = (*declaration.transition.sites, *declaration.initial.sites)
+    for site in sites:
+        if not site.observed and site.kind == "other":
+            return f"site '{site.name}' is {site.family}, neither Gaussian nor discrete"
+        if not site.observed and site.kind == "discrete" and site.categories is None:
+            return f"site '{site.name}' is {site.family}, whose values cannot be listed"
+    latent = {site.name for site in sites if site.kind == "discrete" and not site.observed}
+    discrete = latent | {v.name for v in discrete_states(declaration)}
+    if not discrete:
+        return "it has no discrete state or site"
+    parents = find_structure(declaration).parents
+    for site in declaration.observed_sites:
+        if site.has_gaussian_form:
+            continue
+        if others := sorted(parents[site.name] - discrete - {site.name}):
+            return f"site '{site.name}' is {site.family}, not Gaussian, and rests on '{others[0]}'"
+        if users := [name for name, causes in parents.items() if site.name in causes]:
+            return f"site '{site.name}' is {site.family}, not Gaussian, and drives '{users[0]}'"
+    try:
+        find_graph(declaration)
+    except UnsupportedModelError as error:
+        return str(error)
+    return None
+
+
+def find_graph(declaration: Declaration) -> Graph:
+    states = discrete_states(declaration)
+    leaves, tree = jax.tree.flatten(declaration)
+    known = tuple(not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    stand_ins = [a if k else np.ones(a.shape, a.dtype) for a, k in zip(leaves, known, strict=True)]
+    concrete = tree.unflatten(stand_ins)
+
+    def leaving(mode: Row | None, choices: list[Row]) -> list[tuple[Row, Row]]:
+        with jax.core.eval_context():  # the answer is needed now, even under jit
+            place = None if mode is None else np.array(mode, int)
+            answers = _probe(concrete, known, place, np.array(choices, int))
+        found = []
+        for choice, forbidden, target, sure in zip(choices, *jax.device_get(answers), strict=True):
+            if not forbidden:
+                targets = [tuple(target.tolist())] if sure.all() else _any_mode(states, sure, mode)
+                found += [(choice, target) for target in targets]
+        return found
+
+    first = leaving(None, _joint_values(discrete_sites(declaration.initial)))
+    choices = _joint_values(discrete_sites(declaration.transition))
+    steps: dict[Row, list[tuple[Row, Row]]] = {}
+    pending = {target for _, target in first}
+    while pending:
+        mode = pending.pop()
+        steps[mode] = leaving(mode, choices)
+        pending |= {target for _, target in steps[mode]} - steps.keys()
+        if len(steps) > MOST_MODES:
+            raise UnsupportedModelError(f"{_names(states)} can take over {MOST_MODES} values")
+    if not any(steps.values()):
+        raise UnsupportedModelError(f"every value of {_names(states)} has probability zero")
+    number = {mode: k for k, mode in enumerate(sorted(steps))}
+    return Graph(
+        tuple(number),
+        tuple((0, choice, number[target]) for choice, target in first),
+        tuple((k, choice, number[to]) for mode, k in number.items() for choice, to in steps[mode]),
+    )
+
+
+@partial(jax.jit, static_argnames="known")
+def _probe(
+    declaration: Declaration, known: tuple[bool, ...], mode: Array | None, choices: Array
+) -> tuple[Array, Array, Array]:
+    """For each choice: whether it is surely forbidden, the next mode, and whether that is sure."""
+
+    def outcome(model: Declaration, mode: Any, choice: Array, mean: Array, x: Any) -> Any:
+        odds = (
+            start_odds(model, choice) if mode is None else step_odds(model, mode, choice, mean, x)
+        )
+        return odds.log_prior == -jnp.inf, odds.mode
+
+    def one(choice: Array) -> tuple[Array, Array, Array]:
+        mean = jnp.zeros(Layout.of(v for v in declaration.states if not v.is_discrete).size)
+        x = [jnp.zeros(v.shape, v.dtype) for v in declaration.inputs]
+        flags = [*known, *[True] * (1 if mode is None else 2), *[False] * (1 + len(x))]
+        values, sure = partly_evaluate(outcome, (declaration, mode, choice, mean, x), flags)
+        return (values[0] & sure[0]).any(), values[1], sure[1]
+
+    return jax.vmap(one)(choices)
+
+
+def _any_mode(states: list[Variable], sure: np.ndarray, source: Row | None) -> list[Row]:
+    """A traced first mode may be any; a later one must follow from the discrete values alone."""
+    if source is None and all(v.categories for v in states):
+        return _joint_values(states)
+    name = next(name for name, flags in Layout.of(states).unpack(sure).items() if not flags.all())
+    raise UnsupportedModelError(
+        f"state '{name}' is computed from inputs or continuous values; draw it from a Categorical "
+        "whose probabilities depend on them"
+    )
+
+
+def _joint_values(items: Sequence[Site] | Sequence[Variable]) -> list[Row]:
+    counts = [item.categories or 0 for item in items for _ in range(prod(item.shape))]
+    if prod(counts) > MOST_MODES:
+        raise UnsupportedModelError(f"{_names(items)} can take over {MOST_MODES} values")
+    return list(product(*map(range, counts)))
+
+
+def _names(items: Sequence[Site] | Sequence[Variable]) -> str:
+    return ", ".join(repr(item.name) for item in items)

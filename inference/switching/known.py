@@ -1,0 +1,126 @@
+"""Evaluates a function of which some inputs are unknown, to find the outputs that they cannot move.
+
+The analysis is sound for finite inputs: an element counts as known only by a rule listed here.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_ELEMENTWISE = frozenset(
+    "add sub mul div rem neg exp expm1 log log1p logistic tanh sqrt abs sign max min pow "
+    "integer_pow eq ne lt le gt ge and or not is_finite convert_element_type select_n copy "
+    "stop_gradient".split()
+)
+# These only move the elements of their first so many operands; the rest are indices.
+_MOVES: dict[str, int | None] = dict.fromkeys(
+    "broadcast_in_dim reshape squeeze transpose rev slice concatenate stack unstack split pad "
+    "tile".split()
+) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
+
+
+class Partial(NamedTuple):
+    value: Any  # one where it is not known, which absorbs nothing
+    known: Any  # a boolean array, or True for all of it
+
+
+def partly_evaluate(function: Callable[..., Any], args: Any, known: Sequence[bool]) -> Any:
+    """`function(*args)` and, in the same tree, which elements are certain. `known` is by leaf."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    inputs = [
+        Partial(leaf, True) if flag else _unknown(leaf)
+        for leaf, flag in zip(jax.tree.leaves(args), known, strict=True)
+    ]
+    outputs, tree = _evaluate(closed, inputs), jax.tree.structure(shapes)
+    return tree.unflatten([o.value for o in outputs]), tree.unflatten(map(_mask, outputs))
+
+
+def _evaluate(closed: Any, inputs: Sequence[Partial]) -> list[Partial]:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = [Partial(value, True) for value in getattr(closed, "consts", ())]
+    slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def fetch(atom: Any) -> Partial:
+        return Partial(atom.val, True) if isinstance(atom, core.Literal) else slots[atom]
+
+    for eqn in jaxpr.eqns:
+        slots.update(zip(eqn.outvars, _apply(eqn, [fetch(a) for a in eqn.invars]), strict=True))
+    return [fetch(atom) for atom in jaxpr.outvars]
+
+
+def _apply(eqn: Any, operands: list[Partial]) -> list[Partial]:
+    name = eqn.primitive.name
+    if name in _CALLS:
+        return _evaluate(eqn.params[_CALLS[name]], operands)
+    if all(operand.known is True for operand in operands):
+        return [Partial(value, True) for value in _bind(eqn, [o.value for o in operands])]
+    if name == "while":  # might never end on stand-ins
+        return [_unknown(var.aval) for var in eqn.outvars]
+    values = _bind(eqn, [operand.value for operand in operands])
+    masks = _known_outputs(eqn, operands)
+    return [
+        Partial(jnp.where(mask, value, jnp.ones_like(value)), mask)
+        for value, mask in zip(values, masks, strict=True)
+    ]
+
+
+def _known_outputs(eqn: Any, operands: list[Partial]) -> list[Any]:
+    name, masks = eqn.primitive.name, [_mask(operand) for operand in operands]
+    values = [operand.value for operand in operands]
+    if name in _MOVES:
+        count = _MOVES[name] or len(operands)
+        flags = [m.astype(v.aval.dtype) for m, v in zip(masks[:count], eqn.invars, strict=False)]
+        placed = _all(masks[count:])
+        return [(moved == 1) & placed for moved in _bind(eqn, [*flags, *values[count:]])]
+    if name in ("scatter", "scatter-add"):
+        doubts = [(~masks[k]).astype(eqn.invars[k].aval.dtype) for k in (0, 2)]
+        return [(_bind(eqn, [doubts[0], values[1], doubts[1]])[0] == 0) & masks[1].all()]
+    if name == "reduce_sum":
+        return [masks[0].all(eqn.params["axes"])]
+    if name == "dot_general":
+        live, doubted = [value != 0 for value in values], [~mask for mask in masks]
+        dims = eqn.params["dimension_numbers"]
+        pairs = (live[0], doubted[1]), (doubted[0], live[1])
+        return [sum(jax.lax.dot_general(1.0 * a, 1.0 * b, dims) for a, b in pairs) == 0]
+    if name == "select_n":
+        agree = [mask & (value == values[1]) for mask, value in zip(masks, values, strict=True)]
+        chosen = jax.lax.select_n(values[0], *masks[1:])
+        return [(masks[0] & chosen) | reduce(jnp.logical_and, agree[1:])]
+    if name in _ELEMENTWISE:
+        return [reduce(jnp.logical_and, masks) | _absorbed(name, values)]
+    return [_all(masks)] * len(eqn.outvars)
+
+
+def _absorbed(name: str, values: list[Any]) -> Any:
+    """Where one operand settles the result. Stand-ins are ones, so they never do."""
+    if name == "mul":
+        return (values[0] == 0) | (values[1] == 0)
+    if name == "div":
+        return values[0] == 0
+    if name in ("add", "sub"):
+        return jnp.isinf(values[0]) | jnp.isinf(values[1])
+    return False
+
+
+def _bind(eqn: Any, values: list[Any]) -> list[Any]:
+    results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _unknown(like: Any) -> Partial:
+    return Partial(jnp.ones(like.shape, like.dtype), jnp.zeros(like.shape, bool))
+
+
+def _mask(item: Partial) -> Array:
+    return jnp.broadcast_to(item.known, np.shape(item.value))
+
+
+def _all(masks: Sequence[Array]) -> Any:
+    return reduce(jnp.logical_and, [mask.all() for mask in masks], True)

@@ -1,0 +1,89 @@
+"""Completes drawn paths of modes with continuous states, by a simulation smoother along each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
+from cardiozoo.inference.draws import Paths
+from cardiozoo.inference.kalman.smoother import Adjoint, _backward, _Forward, _split_paths
+from cardiozoo.inference.loop import run_forward_backward
+from cardiozoo.inference.method import start_kernel
+from cardiozoo.inference.switching.conditional import (
+    discrete_sites,
+    discrete_states,
+    given,
+    has_gaussian_part,
+)
+from cardiozoo.inference.switching.filter import SwitchingKernel
+
+_PATH_STEPS = 2**14  # in a chunk; every path has covariances of its own
+
+
+@dataclass(frozen=True)
+class _AlongPaths:
+    kernel: SwitchingKernel
+
+    def start(self, declaration: Declaration, key: Array, first: Array) -> Any:
+        def one(choice: Array, key: Array) -> Any:
+            return _Forward(self.kernel.kalman, 1).start(given(declaration, first=choice), key)
+
+        choices = jnp.asarray(self.kernel.graph.first.choice)[first]
+        return jax.vmap(one)(choices, jax.random.split(key, len(first)))
+
+    def __call__(self, declaration: Declaration, carry: Any, inputs: Any) -> tuple[Any, Any]:
+        (x, branches), (source, choice, _) = inputs, self.kernel.graph.steps
+
+        def one(carry: Any, mode: Array, choice: Array) -> tuple[Any, Any]:
+            part = given(declaration, mode=mode, choice=choice)
+            carry, taped = _Forward(self.kernel.kalman, 1)(part, carry, x)
+            return carry, ((), taped)
+
+        tables = self.kernel.graph.modes[source], choice
+        return jax.vmap(one)(carry, *(jnp.asarray(table)[branches] for table in tables))
+
+
+def _back_along_paths(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
+    def one(later: Adjoint, taped: Any) -> tuple[Adjoint, Array]:
+        earlier, (_, _, path) = _backward(given(declaration), later, (*taped, None))
+        return earlier, path[0]
+
+    return jax.vmap(one)(later, taped[1])
+
+
+def complete_paths(
+    key: Array, kernel: SwitchingKernel, reading: Reading, first: Array, branches: np.ndarray
+) -> Paths:
+    """`first` (paths,) and `branches` (time, paths) number the branches of the kernel's graph."""
+    declaration, modes, steps = reading.declaration, kernel.graph.modes, kernel.graph.steps
+    states = Layout.of(discrete_states(declaration))
+
+    def typed(values: np.ndarray) -> dict[str, np.ndarray]:
+        named = states.unpack(values)
+        return {v.name: named[v.name].astype(v.dtype) for v in discrete_states(declaration)}
+
+    discrete = Paths(
+        typed(modes[steps.target[branches]]),
+        typed(modes[steps.source[branches]]),
+        Layout.of(discrete_sites(declaration.transition)).unpack(steps.choice[branches]),
+    )
+    if not has_gaussian_part(declaration):
+        return discrete
+    forward, count, n = _AlongPaths(kernel), len(first), Layout.of(given(declaration).states).size
+    nothing_later = np.zeros((count, n, 2)), np.zeros((count, n, n))
+    _, draws, _ = run_forward_backward(
+        forward,
+        _back_along_paths,
+        lambda _: Adjoint(*jax.device_put(nothing_later)),
+        declaration,
+        start_kernel(forward, declaration, key, first),
+        (reading.xs, branches),
+        reading.length,
+        chunk=max(_PATH_STEPS // count, 16),
+    )
+    continuous = _split_paths(given(declaration), draws)
+    return Paths(*(one | other for one, other in zip(discrete, continuous, strict=True)))

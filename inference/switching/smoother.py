@@ -1,0 +1,230 @@
+"""The switching Kalman smoother.
+
+The backward pass mirrors the filter: for each mode it keeps what the later data say of the state,
+as one Gaussian likelihood in the Bryson–Frazier form. Each branch is weighed against that
+likelihood, so later data move the modes through the continuous states too, which Kim's (1994)
+smoother leaves out.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.draws import check_draws, draw_groups
+from cardiozoo.inference.kalman.filter import Linearization, reported, wrap_angles
+from cardiozoo.inference.kalman.linearize import Affine, Gaussian
+from cardiozoo.inference.linalg import gram, matmul, matvec, symmetrize
+from cardiozoo.inference.loop import run_forward_backward
+from cardiozoo.inference.method import start_kernel
+from cardiozoo.inference.result import Groups, dataset, require_finite
+from cardiozoo.inference.switching.conditional import given
+from cardiozoo.inference.switching.filter import (
+    Mixture,
+    SwitchingKalmanFilter,
+    SwitchingKernel,
+    marginals,
+    state_angles,
+)
+from cardiozoo.inference.switching.mixture import Grouping, mixed_moments, outer
+from cardiozoo.inference.switching.paths import complete_paths
+
+
+class Message(NamedTuple):
+    """Against a filtered (m, P): smoothed = m + P·score, P − P·(information − scatter)·P."""
+
+    score: Array
+    information: Array
+    scatter: Array  # the covariance of the score over later modes
+
+
+class Later(NamedTuple):
+    probability: Array  # of each mode, given all the data
+    message: Message | None  # for each mode
+    key: Array
+    drawn: Array  # (paths,) modes
+
+
+class Tape(NamedTuple):
+    """Arrays over branches."""
+
+    merged: Gaussian  # over modes instead
+    mean: Array
+    variance: Array
+    cross: Array  # covariance of each row with the new state
+    carry_over: Array  # how the old state's error reaches the new one's
+    innovations: Affine
+
+
+@dataclass(frozen=True)
+class _Forward:
+    kernel: SwitchingKernel
+
+    def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Any]:
+        new, record, (share, steps) = self.kernel.advance(declaration, old, x)
+        if steps is None or new.state is None:
+            return new, (record, (share, None))
+        carry_over = steps.update.rows.on_state[:, : new.state.mean.shape[1]]
+        rows = steps.record.mean, steps.record.variance, steps.cross
+        tape = Tape(new.state, *rows, carry_over, steps.update.innovations)
+        return new, (record, (share, tape))
+
+
+@dataclass(frozen=True)
+class _Backward:
+    kernel: SwitchingKernel
+
+    def __call__(self, declaration: Declaration, later: Later, taped: Any) -> tuple[Later, Any]:
+        _, (share, tape), _ = taped
+        count, (source, _, target) = len(self.kernel.graph.modes), self.kernel.graph.steps
+        entering, leaving = Grouping.by(target, count), Grouping.by(source, count)
+        message, mixed = None, None
+        if tape is not None:
+            n = tape.cross.shape[2]
+            parts = Gaussian(tape.mean[:, :n], tape.cross[:, :n])
+            share, own = _reweigh(declaration, entering, share, later.message, tape.merged, parts)
+        weights = later.probability[target] * share
+        probability = leaving.gather(weights, 0.0).sum(1)
+        if tape is not None:
+            means, variances, earlier = jax.vmap(_pull_back)(own, *tape[1:])
+            mixed = mixed_moments(weights, means, variances, reported(given(declaration))[1])
+            message = _merge(leaving, leaving.normalize(jnp.log(weights))[1], earlier)
+        key, branches = later.key, later.drawn
+        if len(later.drawn):
+            key, branches = _draw_branches(later, entering, share)
+        before = Later(probability / probability.sum(), message, key, jnp.asarray(source)[branches])
+        return before, (later.probability, mixed, branches)
+
+
+def _reweigh(
+    declaration: Declaration,
+    entering: Grouping,
+    share: Array,
+    message: Any,
+    merged: Gaussian,
+    parts: Gaussian,
+) -> tuple[Array, Message]:
+    """Each branch's share given the later data, and its mode's message against its own Gaussian."""
+    message, merged = jax.tree.map(lambda part: part[entering.group], (message, merged))
+    offsets = wrap_angles(parts.mean - merged.mean, state_angles(declaration))
+    log_fit, own = jax.vmap(_rebase)(message, offsets, parts.covariance - merged.covariance)
+    return entering.normalize(jnp.log(share) + log_fit)[1], own
+
+
+def _rebase(message: Message, offset: Array, widening: Array) -> tuple[Array, Message]:
+    """The gain in the later data's log likelihood, and the message, if (m, P) move by so much."""
+    score, information, scatter = message
+    if not len(score):
+        return jnp.zeros(()), message
+    inverse, log_determinant = _invert(jnp.eye(len(score)) + matmul(information, widening))
+    moved = score - matvec(information, offset)
+    new_score = matvec(inverse, moved)
+    fit = ((score + moved) * offset + moved * matvec(widening, new_score)).sum() - log_determinant
+    scatter = gram(matmul(inverse, scatter), inverse)
+    return fit / 2, Message(new_score, symmetrize(matmul(inverse, information)), scatter)
+
+
+def _pull_back(
+    message: Message, mean: Array, variance: Array, cross: Array, carry_over: Array, white: Affine
+) -> tuple[Array, Array, Message]:
+    """One branch's smoothed rows, and its message about the state before the step."""
+    score, information, scatter = message
+    back, seen = carry_over.T, white.on_state.T
+    earlier = Message(
+        matvec(seen, white.mean) + matvec(back, score),
+        gram(seen, seen) + gram(matmul(back, information), back),
+        gram(matmul(back, scatter), back),
+    )
+    variance -= matvec(matmul(cross, information - scatter), cross)
+    return mean + matvec(cross, score), variance, earlier
+
+
+def _merge(leaving: Grouping, share: Array, messages: Message) -> Message:
+    score = leaving.average(share, messages.score)
+    scatter = messages.scatter + outer(messages.score - score[leaving.group])
+    return Message(score, *(leaving.average(share, m) for m in (messages.information, scatter)))
+
+
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log |determinant|, by Gauss–Jordan elimination with row pivoting."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
+        best = jnp.where(index >= j, jnp.abs(table[:, j]), -1.0).argmax()
+        pivot = jnp.where(table[best, j] == 0, 1e-16, table[best, j])  # rounding took it all
+        row = table[best] / pivot
+        table = jnp.where((index == best)[:, None], table[j], table)
+        table = jnp.where((index == j)[:, None], row, table - table[:, j, None] * row)
+        return table, jnp.log(jnp.abs(pivot))
+
+    table, logs = lax.scan(eliminate, jnp.hstack([matrix, jnp.eye(len(matrix))]), index)
+    return table[:, len(matrix) :], logs.sum()
+
+
+def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Array, Array]:
+    key, own = jax.random.split(later.key)
+    bounds = entering.gather(share, 0.0).cumsum(1)[later.drawn]
+    place = (bounds <= bounds[:, -1:] * jax.random.uniform(own, (len(bounds), 1))).sum(1)
+    return key, jnp.asarray(entering.members)[later.drawn, place]
+
+
+@jax.jit(static_argnums=2)
+def _turn(last: Mixture, key: Array, paths: int) -> Later:
+    key, own = jax.random.split(key)
+    drawn = jax.random.categorical(own, last.log_weight, shape=(paths,)) if paths else np.zeros(0)
+    nothing = None
+    if last.state is not None:
+        nothing = Message(*map(jnp.zeros_like, (*last.state, last.state.covariance)))
+    return Later(jnp.exp(last.log_weight), nothing, key, jnp.asarray(drawn, int))
+
+
+@jax.jit(static_argnums=0)
+def _draw_first(kernel: SwitchingKernel, declaration: Declaration, later: Later) -> Array:
+    mixture, share, parts = kernel.prior(declaration)
+    entering = Grouping.by(kernel.graph.first.target, len(kernel.graph.modes))
+    if parts is not None and mixture.state is not None:
+        share = _reweigh(declaration, entering, share, later.message, mixture.state, parts)[0]
+    return _draw_branches(later, entering, share)[1]
+
+
+class SwitchingKalmanSmoother(SwitchingKalmanFilter):
+    """Each state given all the data, and `num_chains × num_draws` independent joint paths."""
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        linearization: Linearization = "taylor",
+        num_draws: int = 0,
+        num_chains: int = 1,
+    ) -> None:
+        super().__init__(model, linearization=linearization)
+        check_draws(num_draws, num_chains)
+        self.num_draws = num_draws
+        self.num_chains = num_chains
+
+    def _infer(self, key: Array, reading: Reading) -> Groups:
+        declaration, count = reading.declaration, self.num_draws * self.num_chains
+        kernel = self._kernel(declaration)
+        records, (probability, mixed, branches), earliest = run_forward_backward(
+            _Forward(kernel),
+            _Backward(kernel),
+            lambda last: _turn(last, key, count),
+            declaration,
+            start_kernel(kernel, declaration, key),
+            reading.xs,
+            reading.length,
+        )
+        groups = self._groups(declaration, records)
+        require_finite((probability, mixed))
+        groups["smoothed"] = dataset(marginals(declaration, kernel.graph.modes, probability, mixed))
+        if count:
+            first = _draw_first(kernel, declaration, earliest)
+            paths = complete_paths(jax.random.fold_in(key, 1), kernel, reading, first, branches)
+            groups |= draw_groups(jax.random.fold_in(key, 2), reading, paths, self.num_chains)
+        return groups
