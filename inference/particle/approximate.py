@@ -1,0 +1,101 @@
+"""The particle filters that do without random resampling, at the price of a bias."""
+
+from abc import abstractmethod
+
+from cardiozoo.inference.declaration.declaration import Declaration
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.particle.base import ParticleMethod, check_share
+from cardiozoo.inference.particle.kernel import ParticleKernel, Scheme
+from cardiozoo.inference.particle.schemes import STANDARD, RankedRedraw, Redraw, ReplaceLight
+from cardiozoo.inference.particle.split import Split
+
+
+class _Approximate(ParticleMethod, offered=False):
+    @abstractmethod
+    def _scheme(self) -> Scheme: ...
+
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
+        split = Split.sampling_all(declaration)
+        return ParticleKernel(split, self._scheme(), self.num_particles, self.keep_particles)
+
+    def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
+        return ParticleKernel(Split.sampling_all(declaration), STANDARD, self.num_particles)
+
+
+class _Gaussian(_Approximate, offered=False):
+    @classmethod
+    def _obstacle(cls, declaration: Declaration) -> str | None:
+        for state in declaration.states:
+            if state.is_discrete:
+                return f"state '{state.name}' is discrete, so no Gaussian describes it"
+        return super()._obstacle(declaration)
+
+
+class GaussianParticleFilter(_Gaussian):
+    """Replaces the weighted cloud by draws from a Gaussian with its moments, at every step.
+
+    Paths, if asked for, come from a `ParticleFilter` run beside it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 1000,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+
+    def _scheme(self) -> Scheme:
+        return Redraw()
+
+
+class MonteCarloKalmanFilter(_Gaussian):
+    """The filter of Ashik, Manapuram & Choppala (2023); `tempering` is their λ.
+
+    Its weights are not Bayes' rule: it has no evidence, and its spread is not a posterior's.
+    Paths, if asked for, come from a `ParticleFilter` run beside it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 1000,
+        tempering: float = 0.03,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        self.tempering = check_share("tempering", tempering, with_zero=False)
+
+    def _scheme(self) -> Scheme:
+        return RankedRedraw(self.tempering)
+
+
+class ObservationLeveragedParticleFilter(_Approximate):
+    """Looks at the next observation, and puts copies of heavy particles in place of light ones.
+
+    Light is below `cutoff` times the mean weight. This is a reconstruction from two sentences in
+    Ashik, Manapuram & Choppala (2023). Dropping weight is a bias, so it has no evidence. Paths, if
+    asked for, come from a `ParticleFilter` run beside it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 1000,
+        cutoff: float = 0.2,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        self.cutoff = check_share("cutoff", cutoff, with_zero=False)
+
+    def _scheme(self) -> Scheme:
+        return ReplaceLight(self.cutoff)

@@ -1,0 +1,111 @@
+"""Runs a filter, then walks back through its particles to pick the sampled sites of each path."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
+from cardiozoo.inference.loop import CHUNK, run_forward_backward
+from cardiozoo.inference.particle.kernel import alive
+from cardiozoo.inference.particle.lanes import each_particle, take
+from cardiozoo.inference.particle.randomness import Sampled, Stream
+from cardiozoo.inference.particle.resampling import multinomial, normalized, owners
+from cardiozoo.inference.particle.split import Split
+
+Walk = Literal["density", "ancestry", "best"]
+_CHUNK_NUMBERS = 2**21
+
+
+class Trace(NamedTuple):
+    """Paths lie along the last axis of every array."""
+
+    first: Values  # the sampled sites before the scan
+    sites: Values  # those of the step, over time
+    indices: np.ndarray  # (time, paths): the particle that each path runs through
+
+
+def has_density(declaration: Declaration, split: Split) -> bool:
+    """Whether a particle can follow from any earlier one: each state is a site's own value."""
+    return not split.has_linear_part and all(v.site for v in declaration.states)
+
+
+def chunk_for(declaration: Declaration, count: int) -> int:
+    """Steps in a chunk, if each step records `count` copies of the states and sites."""
+    items: Any = (*declaration.states, *declaration.reports, *declaration.transition.sites)
+    numbers = count * sum(prod(item.shape) for item in items)
+    return int(np.clip(_CHUNK_NUMBERS // numbers, 16, CHUNK))
+
+
+def trace(kernel: Any, key: Array, reading: Reading, walk: Walk, paths: int) -> tuple[Any, Trace]:
+    """The filter's records and `paths` paths. `kernel` is a `ParticleKernel` or `ViterbiKernel`."""
+    tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
+    cloud, first = _first(kernel, declaration, key)
+    records, (sites, indices), (roots, _) = run_forward_backward(
+        tracer,
+        _Back(tracer),
+        lambda last: _turn(tracer, last),
+        declaration,
+        cloud,
+        reading.xs,
+        reading.length,
+        chunk_for(declaration, kernel.count),
+    )
+    first = {name: np.asarray(values)[..., np.asarray(roots)] for name, values in first.items()}
+    return records, Trace(first, sites, indices)
+
+
+def distinct(indices: np.ndarray) -> np.ndarray:
+    return 1 + np.count_nonzero(np.diff(np.sort(indices)), axis=-1)
+
+
+@dataclass(frozen=True)
+class _Tracer:
+    kernel: Any
+    walk: Walk
+    paths: int
+
+    def __call__(self, declaration: Declaration, cloud: Any, x: Any) -> tuple[Any, Any]:
+        after, record, (ancestors, sites) = self.kernel.advance(declaration, cloud, x)
+        before = (cloud.particles.state, cloud.log_weights) if self.walk == "density" else ancestors
+        return after, (record, (sites, before))
+
+    def turn(self, last: Any) -> tuple[Array, Array]:
+        stream = Stream(last.position)
+        if self.walk == "best":
+            return last.log_weights.argmax()[None].astype(jnp.int32), stream.position
+        indices = multinomial(stream.keys(), last.log_weights, self.paths)
+        return indices.astype(jnp.int32), stream.position
+
+
+@dataclass(frozen=True)
+class _Back:
+    tracer: _Tracer
+
+    def __call__(self, declaration: Declaration, carry: Any, taped: Any) -> tuple[Any, Any]:
+        (indices, position), (_, (sites, before), x) = carry, taped
+        chosen, stream = take(sites, indices), Stream(position)
+
+        def predecessor(sites: Values, uniform: Array) -> Array:
+            """Godsill, Doucet & West (2004). The observation may rest on the old state too."""
+
+            def log_weight(state: Values, so_far: Array) -> Array:
+                declaration.step(state, x, rule := Sampled({}, sites))
+                return alive(so_far + rule.log_prior + rule.log_likelihood)
+
+            log_weights = each_particle(log_weight, self.tracer.kernel.count)(*before)
+            return owners(normalized(log_weights), uniform).astype(jnp.int32)
+
+        if self.tracer.walk == "density":
+            earlier = jax.vmap(predecessor, -1)(chosen, stream.uniform(indices.shape))
+        else:
+            earlier = take(before, indices)
+        return (earlier, stream.position), (chosen, indices)
+
+
+_first = jax.jit(lambda kernel, *args: kernel.first(*args), static_argnums=0)
+_turn = jax.jit(_Tracer.turn, static_argnums=0)

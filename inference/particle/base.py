@@ -1,0 +1,98 @@
+"""What the particle methods share: options, independent chains, and posterior paths."""
+
+from abc import abstractmethod
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.draws import check_draws, draw_groups
+from cardiozoo.inference.loop import CHUNK, run_forward
+from cardiozoo.inference.method import Filter, start_kernel
+from cardiozoo.inference.particle.backward import Walk, chunk_for, distinct, has_density, trace
+from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.paths import complete
+from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
+from cardiozoo.inference.result import Groups
+
+_DRAW_GROUPS = ("posterior", "posterior_predictive", "log_likelihood")
+
+
+class ParticleMethod(Filter, offered=False):
+    def __init__(
+        self, model: Model, num_particles: int, num_draws: int, num_chains: int, keep: bool
+    ) -> None:
+        super().__init__(model)
+        if not isinstance(num_particles, Integral) or num_particles < 1:
+            raise ValueError(f"num_particles is a whole number from 1 up, not {num_particles!r}.")
+        check_draws(num_draws, num_chains)
+        self.num_particles = int(num_particles)
+        self.num_draws = num_draws
+        self.num_chains = num_chains
+        self.keep_particles = keep
+
+    @classmethod
+    def _obstacle(cls, declaration: Declaration) -> str | None:
+        for site in (*declaration.initial.sites, *declaration.noise_sites):
+            if site.family in ("ImproperUniform", "Unit"):
+                return f"site '{site.name}' is {site.family}, which cannot be sampled"
+        return None
+
+    @abstractmethod
+    def _kernel(self, declaration: Declaration) -> Any: ...
+
+    def _groups(self, declaration: Declaration, records: Any) -> Groups:
+        return filter_groups(declaration, [records])
+
+    def _infer(self, key: Array, reading: Reading) -> Groups:
+        """For a method whose own weights are not a posterior; paths come from a filter's that are."""
+        groups = self._estimate(key, reading)
+        if self.num_draws:
+            exact = self._with_paths(self._exact_kernel(reading.declaration), key, reading)
+            groups |= {name: exact[name] for name in _DRAW_GROUPS}
+            if "distinct_ancestors" in (stats := exact["sample_stats"]):
+                groups["sample_stats"]["distinct_ancestors"] = stats["distinct_ancestors"]
+        return groups
+
+    @abstractmethod
+    def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
+        """A consistent filter for the same model."""
+
+    def _estimate(self, key: Array, reading: Reading) -> Groups:
+        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
+        chunk = chunk_for(declaration, self.num_particles) if self.keep_particles else CHUNK
+        runs = []
+        for chain_key in self._chain_keys(key):
+            cloud = start_kernel(kernel, declaration, chain_key)
+            runs.append(run_forward(kernel, declaration, cloud, *reading[1:], chunk)[1])
+        return filter_groups(declaration, runs)
+
+    def _with_paths(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Groups:
+        walk: Walk = "density" if has_density(reading.declaration, kernel.split) else "ancestry"
+        runs, paths, counts = [], [], []
+        for chain_key in self._chain_keys(key):
+            records, traced = trace(kernel, chain_key, reading, walk, self.num_draws)
+            require_survivors(records)
+            runs.append(records)
+            counts.append({"distinct_ancestors": distinct(traced.indices)})
+            noise_key = jax.random.fold_in(chain_key, 2**31)
+            paths.append(complete(noise_key, reading, kernel.split, traced, is_random=True))
+        groups = filter_groups(reading.declaration, runs)
+        if walk == "ancestry" and (kernel.split.traced or kernel.split.first_sampled):
+            groups["sample_stats"].update(by_chain(counts, ("time",)))
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *paths)
+        replica_key = jax.random.fold_in(key, 2**31 + 1)
+        return groups | draw_groups(replica_key, reading, joined, self.num_chains)
+
+    def _chain_keys(self, key: Array) -> list[Array]:
+        return [key, *(jax.random.fold_in(key, chain) for chain in range(1, self.num_chains))]
+
+
+def check_share(name: str, value: float, with_zero: bool = True) -> float:
+    if not (0 <= value <= 1 and (with_zero or value)):
+        raise ValueError(f"{name} lies in {'[' if with_zero else '('}0, 1], not at {value!r}.")
+    return float(value)

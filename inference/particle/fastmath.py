@@ -1,0 +1,51 @@
+"""Sine, cosine and logarithm as polynomials, accurate to rounding.
+
+In double precision XLA calls the C library once per element for these, which also keeps the loop
+around them from being vectorized.
+"""
+
+from collections.abc import Sequence
+from math import factorial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # short mantissas
+_SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
+_ARTANH = [2 / (2 * k + 1) for k in range(10)]
+_ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
+
+
+def sin(x: Array) -> Array:
+    turns = jnp.round(x * (1 / np.pi))
+    return _reduced_sine(x, turns, turns)
+
+
+def cos(x: Array) -> Array:
+    turns = jnp.round(x * (1 / np.pi) + 0.5)
+    return _reduced_sine(x, turns - 0.5, turns)
+
+
+def _reduced_sine(x: Array, shift: Array, turns: Array) -> Array:
+    """(−1)^turns · sin(x − shift · π)."""
+    for part in _PI_PARTS:
+        x = x - shift * part
+    x = jnp.where(jnp.round(turns * 0.5) * 2 == turns, x, -x)
+    return x * _polynomial(_SINE, x * x)
+
+
+def log(x: Array) -> Array:
+    """For positive normal numbers only."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    return exponent * np.log(2) + ratio * _polynomial(_ARTANH, ratio * ratio)
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total

@@ -1,0 +1,95 @@
+"""The particle filters that converge to the posterior and estimate the evidence without bias."""
+
+from collections.abc import Iterable
+
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.particle.base import ParticleMethod, check_share
+from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.resampling import RESAMPLERS, Resampling
+from cardiozoo.inference.particle.schemes import Auxiliary, Bootstrap
+from cardiozoo.inference.particle.split import Split, state_names
+from cardiozoo.inference.result import Groups
+
+
+class ParticleFilter(ParticleMethod):
+    """The bootstrap filter, for any distributions.
+
+    It resamples when the effective sample size falls below `threshold × num_particles`. Each of
+    `num_chains` independent runs gives `num_draws` joint paths. `keep_particles` adds the weighted
+    cloud to the result, as the group `particles`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 1000,
+        resampling: Resampling = "systematic",
+        threshold: float = 0.5,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        if resampling not in RESAMPLERS:
+            raise ValueError(f"resampling is one of {', '.join(RESAMPLERS)}; not {resampling!r}.")
+        self.resampling = resampling
+        self.threshold = check_share("threshold", threshold)
+
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
+        split, scheme = Split.sampling_all(declaration), Bootstrap(self.resampling, self.threshold)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)
+
+    def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
+        return self._kernel(declaration)
+
+    def _infer(self, key: Array, reading: Reading) -> Groups:
+        if self.num_draws:
+            return self._with_paths(self._kernel(reading.declaration), key, reading)
+        return self._estimate(key, reading)
+
+
+class AuxiliaryParticleFilter(ParticleFilter):
+    """A `ParticleFilter` that resamples in favour of particles headed for the next observation."""
+
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
+        split, scheme = Split.sampling_all(declaration), Auxiliary(self.resampling, self.threshold)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)
+
+
+class MarginalizedParticleFilter(ParticleFilter):
+    """A `ParticleFilter` with a Kalman filter in each particle for the linear-Gaussian states.
+
+    Those are found from the declaration. `linear` names them instead, and is checked.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 200,
+        linear: Iterable[str] | None = None,
+        resampling: Resampling = "systematic",
+        threshold: float = 0.5,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(
+            model,
+            num_particles=num_particles,
+            resampling=resampling,
+            threshold=threshold,
+            num_draws=num_draws,
+            num_chains=num_chains,
+            keep_particles=keep_particles,
+        )
+        self.linear = state_names(linear)
+
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
+        split = Split.marginalizing(declaration, self.linear)
+        scheme = Bootstrap(self.resampling, self.threshold)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles, True)

@@ -1,0 +1,98 @@
+"""The particle filters that seek the most probable path."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.particle.backward import trace
+from cardiozoo.inference.particle.base import ParticleMethod, check_share
+from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.paths import complete
+from cardiozoo.inference.particle.schemes import STANDARD
+from cardiozoo.inference.particle.split import Split, state_names
+from cardiozoo.inference.particle.viterbi import ViterbiKernel
+from cardiozoo.inference.result import Groups, dataset
+
+
+class MAPParticleFilter(ParticleMethod):
+    """Viterbi's search over particles. A step costs `num_particles` squared.
+
+    `filtered` is the end of the best path so far, and `map` the best path at the end. A share
+    `exploration` of the particles roams under the prior; the rest stay near the best paths.
+    Posterior paths, if asked for, come from a `ParticleFilter` run beside it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 200,
+        exploration: float = 0.5,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        self.exploration = check_share("exploration", exploration)
+
+    def _kernel(self, declaration: Declaration) -> ViterbiKernel:
+        return self._search(Split.sampling_all(declaration), optimal=True, beta=None)
+
+    def _search(self, split: Split, optimal: bool, beta: float | None) -> ViterbiKernel:
+        scouts = round(self.exploration * self.num_particles)
+        return ViterbiKernel(split, self.num_particles, scouts, optimal, beta, self.keep_particles)
+
+    def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
+        split = self._kernel(declaration).split
+        return ParticleKernel(split, STANDARD, self.num_particles, enumerates=True)
+
+    def _estimate(self, key: Array, reading: Reading) -> Groups:
+        kernel = self._kernel(reading.declaration)
+        records, best = trace(kernel, key, reading, "best", paths=1)
+        groups = self._groups(reading.declaration, records)
+        path = complete(key, reading, kernel.split, best, is_random=False, beta=kernel.beta)
+        return groups | {"map": dataset({name: x[:, 0] for name, x in path.values.items()})}
+
+
+class MAMParticleFilter(MAPParticleFilter):
+    """The MAP adaptive marginalized filter of Kim, Holmstrom & McNames (2015).
+
+    A `MAPParticleFilter` with a Kalman filter in each particle, as `MarginalizedParticleFilter`
+    has. Each learns its own measurement covariance with memory `beta`; 1 keeps the declared one.
+    The "fast" `variant` picks ancestors without the likelihood, the "optimal" one with it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        num_particles: int = 150,
+        variant: Literal["fast", "optimal"] = "fast",
+        beta: float = 0.98,
+        linear: Iterable[str] | None = None,
+        exploration: float = 0.5,
+        num_draws: int = 0,
+        num_chains: int = 1,
+        keep_particles: bool = False,
+    ) -> None:
+        super().__init__(
+            model,
+            num_particles=num_particles,
+            exploration=exploration,
+            num_draws=num_draws,
+            num_chains=num_chains,
+            keep_particles=keep_particles,
+        )
+        if variant not in ("fast", "optimal"):
+            raise ValueError(f"variant is 'fast' or 'optimal', not {variant!r}.")
+        self.variant = variant
+        self.beta = check_share("beta", beta)
+        self.linear = state_names(linear)
+
+    def _kernel(self, declaration: Declaration) -> ViterbiKernel:
+        split = Split.marginalizing(declaration, self.linear)
+        beta = self.beta if self.beta < 1 and split.observed.size else None
+        return self._search(split, self.variant == "optimal", beta)

@@ -1,0 +1,73 @@
+"""Which states and sites the particles sample, and which a Kalman filter in each integrates out."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from cardiozoo.inference.declaration.declaration import Declaration, Layout
+from cardiozoo.inference.declaration.sites import Site
+from cardiozoo.inference.declaration.structure import find_structure
+from cardiozoo.inference.errors import UnsupportedModelError
+
+
+@dataclass(frozen=True)
+class Split:
+    states: Layout  # the linear states
+    first_noise: Layout  # the Gaussian sites behind them, before the scan
+    noise: Layout  # and in the step, observed ones included
+    observed: Layout
+    first_sampled: tuple[Site, ...]
+    sampled: tuple[Site, ...]
+    traced: tuple[str, ...]  # the sampled sites that a path has to remember
+
+    @property
+    def has_linear_part(self) -> bool:
+        return bool(self.states.size or self.noise.size)
+
+    @classmethod
+    def sampling_all(cls, declaration: Declaration) -> "Split":
+        return cls._of(declaration, (), frozenset())
+
+    @classmethod
+    def marginalizing(cls, declaration: Declaration, linear: Iterable[str] | None) -> "Split":
+        """The largest linear part, or exactly the states in `linear`."""
+        structure = find_structure(declaration)
+        if linear is not None:
+            names, wanted = [v.name for v in declaration.states], set(linear)
+            if unknown := sorted(wanted.difference(names)):
+                raise UnsupportedModelError(
+                    f"linear= names '{unknown[0]}', but the states are {', '.join(names)}."
+                )
+            structure = find_structure(declaration, set(names) - wanted)
+            if wrong := sorted(wanted.difference(structure.linear)):
+                raise UnsupportedModelError(
+                    f"State '{wrong[0]}' is not linear-Gaussian given the states outside linear=: "
+                    f"{structure.reasons.get(wrong[0], 'it is discrete')}."
+                )
+        return cls._of(declaration, structure.linear, structure.linear_noise)
+
+    @classmethod
+    def _of(
+        cls, declaration: Declaration, linear: tuple[str, ...], noise: frozenset[str]
+    ) -> "Split":
+        first, later = declaration.initial.sites, declaration.transition.sites
+        sampled = tuple(site for site in later if site.name not in noise)
+        return cls(
+            states=Layout.of(v for v in declaration.states if v.name in linear),
+            first_noise=Layout.of_noise(site for site in first if site.name in noise),
+            noise=Layout.of_noise(site for site in later if site.name in noise),
+            observed=Layout.of_noise(s for s in declaration.observed_sites if s.name in noise),
+            first_sampled=tuple(site for site in first if site.name not in noise),
+            sampled=sampled,
+            traced=tuple(s.name for s in sampled if not s.observed or _is_used(declaration, s)),
+        )
+
+
+def state_names(names: Iterable[str] | None) -> tuple[str, ...] | None:
+    """The `linear=` option as a tuple; a lone name is not a sequence of letters."""
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def _is_used(declaration: Declaration, site: Site) -> bool:
+    """Whether a state or another site rests on this site's value."""
+    parents, states = find_structure(declaration).parents, {v.name for v in declaration.states}
+    return any(site.name in parents[n] for n in parents if n != site.name or n in states)

@@ -1,0 +1,123 @@
+"""A rhythm as harmonics of one wandering frequency.
+
+Equation numbers are those of Kim, Holmstrom & McNames (2015). Ashik, Manapuram & Choppala (2023)
+use the same model with noise on the phase.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
+
+
+@dataclass(frozen=True)
+class HarmonicSettings:
+    """Noise levels are standard deviations per sample. Vary a preset with `dataclasses.replace`."""
+
+    harmonics: int
+    limits: tuple[float, float]  # of the mean frequency, Hz
+    persistence: float  # α
+    phase_sd: float  # zero makes the phase a function of the frequency
+    frequency_sd: float
+    mean_step: dist.Distribution  # of the mean frequency
+    coefficient_sd: Any  # a number, or one for each harmonic
+    level_sd: float
+    noise_sd: float
+    start: dict[str, dist.Distribution]  # by state; "frequency" defaults to its mean
+
+    @classmethod
+    def kim(cls, variance: float = 1.0, fs: float = 50.0) -> "HarmonicSettings":
+        """Table 3, for a signal of this variance. The mean frequency starts anywhere in range."""
+        coefficient = dist.Normal(0.01, variance**0.5)
+        return cls(
+            harmonics=5,
+            limits=(1.0, 5.0),
+            persistence=0.999,
+            phase_sd=0.0,
+            frequency_sd=0.01,
+            mean_step=dist.Uniform(-1 / fs, 1 / fs),
+            coefficient_sd=(1e-3 * variance) ** 0.5,  # the printed variance / 10 fits any frequency
+            level_sd=0.1,
+            noise_sd=(variance / 10) ** 0.5,
+            start={
+                "phase": WrappedNormal(0.0, 1.0),
+                "mean_frequency": dist.Uniform(1.0, 5.0),
+                "a": coefficient,
+                "b": coefficient,
+                "level": dist.Normal(0.0, variance**0.5),
+            },
+        )
+
+    @classmethod
+    def ashik(cls) -> "HarmonicSettings":
+        """Sections II and IV, for 360 Hz, with the filters' printed starting distributions."""
+        return cls(
+            harmonics=5,
+            limits=(1.0, 5.0),
+            persistence=0.99,
+            phase_sd=0.01,
+            frequency_sd=0.01,
+            mean_step=dist.Normal(0.0, 1e-3),
+            coefficient_sd=1e-3,
+            level_sd=0.01,
+            noise_sd=5**0.5,
+            start={
+                "phase": WrappedNormal(0.0, 1.0),
+                "frequency": dist.Uniform(1.0, 5.0),
+                "mean_frequency": dist.Uniform(0.0, 2.0),
+                "a": dist.Uniform(2.0, 5.0),
+                "b": dist.Uniform(3.0, 7.0),
+                "level": dist.Normal(0.0, 1.0),
+            },
+        )
+
+
+def multi_harmonic(
+    y: Any = None,
+    *,
+    settings: HarmonicSettings | None = None,
+    fs: float = 50.0,
+    length: int | None = None,
+) -> None:
+    """The model (11) to (18). `settings` defaults to `HarmonicSettings.kim(fs=fs)`."""
+    s = settings or HarmonicSettings.kim(fs=fs)
+    orders = np.arange(1.0, s.harmonics + 1)
+
+    def step(old: dict[str, Array], y_t: Any) -> tuple[dict[str, Array], None]:
+        phase = old["phase"] + 2 * np.pi / fs * old["frequency"]  # (12)
+        if s.phase_sd:
+            phase = numpyro.sample("phase", WrappedNormal(phase, s.phase_sd))
+        else:
+            phase = numpyro.deterministic("phase", wrap_angle(phase))
+        mean = _reflect(old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step), *s.limits)
+        pulled = old["mean_frequency"] + s.persistence * (old["frequency"] - old["mean_frequency"])
+        new = {
+            "phase": phase,
+            "mean_frequency": numpyro.deterministic("mean_frequency", mean),  # (13)
+            "frequency": numpyro.sample("frequency", dist.Normal(pulled, s.frequency_sd)),  # (14)
+            "a": numpyro.sample("a", dist.Normal(old["a"], s.coefficient_sd).to_event(1)),
+            "b": numpyro.sample("b", dist.Normal(old["b"], s.coefficient_sd).to_event(1)),
+            "level": numpyro.sample("level", dist.Normal(old["level"], s.level_sd)),
+        }
+        waves = new["a"] * jnp.cos(orders * phase) + new["b"] * jnp.sin(orders * phase)
+        signal = numpyro.deterministic("signal", new["level"] + waves.sum())
+        observe("y", dist.Normal(signal, s.noise_sd), y_t)  # (11)
+        return new, None
+
+    first = {}
+    for name, prior in s.start.items():
+        prior = prior.expand([s.harmonics]).to_event(1) if name in ("a", "b") else prior
+        first[name] = numpyro.sample(f"{name}_start", prior)
+    scan(step, {"frequency": first["mean_frequency"]} | first, y, length=length)
+
+
+def _reflect(frequency: Array, low: float, high: float) -> Array:
+    """(18)."""
+    return 2 * jnp.clip(frequency, low, high) - frequency
