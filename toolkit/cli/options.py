@@ -5,7 +5,9 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-Recording = Annotated[str, Argument(help="The recording's file.", show_default=False)]
+Recording = Annotated[
+    str, Argument(help="The recording's file, or physionet:DATABASE/RECORD.", show_default=False)
+]
 Fs = Annotated[float | None, Option(help="Sampling rate in Hz, if the file gives none.")]
 Channel = Annotated[str | None, Option(help="The channel to analyse; by default found by name.")]
 Pulse = Annotated[

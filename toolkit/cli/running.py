@@ -1,6 +1,7 @@
 """What every command does around its analysis: load, show progress, write, report."""
 
 import os
+import re
 import runpy
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from typing import Any
 import typer
 
 from cardiozoo.errors import InputError
-from cardiozoo.io.writing import Writer, refuse_existing, write_files
+from cardiozoo.io.writing import Writer, refuse_existing, refuse_unwritable, write_files
 from cardiozoo.progress import listen
 
 
@@ -20,16 +21,58 @@ class Outputs:
     def __init__(
         self, recording: str, label: str, suffixes: str, out: Path, overwrite: bool
     ) -> None:
-        self._folder, self._suffixes = out, suffixes.split()
-        self._stem = f"{Path(recording).stem}.{label}"
-        if not overwrite:
-            refuse_existing([out / f"{self._stem}.{suffix}" for suffix in self._suffixes])
+        self._folder, self._input, self._overwrite = out, Path(recording).expanduser(), overwrite
+        stem = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", f"{Path(recording).stem}.{label}")
+        self._names = [f"{stem}.{suffix}" for suffix in suffixes.split()]
+        self._check()
 
     def write(self, *writers: Writer) -> None:
         """One writer for each suffix, in order."""
-        names = [f"{self._stem}.{suffix}" for suffix in self._suffixes]
-        for path in write_files(self._folder, dict(zip(names, writers, strict=True))):
+        self._check()  # again, as another run may have finished meanwhile
+        for path in write_files(self._folder, dict(zip(self._names, writers, strict=True))):
             typer.echo(f"wrote {path}")
+
+    def _check(self) -> None:
+        paths = [self._folder / name for name in self._names]
+        refuse_unwritable(paths, [self._input])
+        if not self._overwrite:
+            refuse_existing(paths)
+
+
+def read_channels(
+    recording: str | Path,
+    fs: float | None,
+    start: float | None,
+    stop: float | None,
+    *,
+    need_all: bool = False,
+    **wanted: str | None,
+) -> list[Any]:
+    """Load only the channels wanted: for each kind, the one named or else the one recognised.
+
+    The first is required. Unless `need_all`, a later one is None if it is named "none", or if it
+    was not named and is absent or has no signal.
+    """
+    from cardiozoo.io.channels import find_name, pick_name
+    from cardiozoo.io.reader import open_recording
+
+    opened = open_recording(recording, fs)
+    chosen: list[str | None] = []
+    unasked = set()
+    for kind, name in wanted.items():
+        free = {other: s for other, s in opened.sensors.items() if other not in chosen}
+        if chosen and not need_all and (name is None or name.lower() == "none"):
+            chosen.append(None if name else find_name(free, kind))
+            unasked.add(chosen[-1])
+        elif (picked := pick_name(opened.sensors, kind, name)) in chosen:
+            raise InputError(f"The {kind} needs a channel of its own, and {picked} is taken.")
+        else:
+            chosen.append(picked)
+    data = opened.read([name for name in chosen if name], start, stop)
+    return [
+        None if name is None or (name in unasked and not _varies(data[name])) else data[name]
+        for name in chosen
+    ]
 
 
 @contextmanager
@@ -62,8 +105,15 @@ def pulse_channel(recording: Any, name: str | None) -> Any:
     from cardiozoo.io.channels import find_channel, pick_channel
 
     if name is None:
-        return find_channel(recording, "pulse")
+        found = find_channel(recording, "pulse")
+        return found if found is not None and _varies(found) else None
     return None if name.lower() == "none" else pick_channel(recording, "pulse", name)
+
+
+def _varies(channel: Any) -> bool:
+    import numpy as np
+
+    return bool(np.fmax.reduce(channel.values) > np.fmin.reduce(channel.values))
 
 
 def _keep_compiled_code() -> None:

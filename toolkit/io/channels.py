@@ -1,30 +1,64 @@
-"""Recognises channels by their usual names."""
+"""Chooses channels, by the name given or by their usual names."""
+
+from collections.abc import Collection, Mapping
 
 import xarray as xr
 
 from cardiozoo.errors import InputError
+from cardiozoo.io import names
 
-_NAMES = {
-    "ecg": ["ii", "mlii", "ecg", "ekg", "i", "iii", "v", "v5", "v2", "v1"],
-    "pulse": ["abp", "art", "pleth", "ppg"],
-}
+Sensors = Mapping[str, str]  # each channel's name, and its sensor if the file gives one
+_SPOKEN = {"ecg": "ECG", "pulse": "pressure or PPG", "bcg": "BCG", "scg": "SCG"}
 
 
 def find_channel(recording: xr.Dataset, kind: str) -> xr.DataArray | None:
     """The best channel whose name says that it is of this kind, if there is one."""
-    by_name = {str(name).lower(): name for name in recording.data_vars}
-    return next((recording[by_name[n]] for n in _NAMES.get(kind, []) if n in by_name), None)
+    name = find_name(_sensors(recording), kind)
+    return None if name is None else recording[name]
 
 
 def pick_channel(recording: xr.Dataset, kind: str, name: str | None = None) -> xr.DataArray:
     """The named channel, or else the one of this kind: "ecg", "pulse", "bcg" or "scg"."""
-    names = [str(channel) for channel in recording.data_vars]
+    return recording[pick_name(_sensors(recording), kind, name)]
+
+
+def find_name(channels: Sensors, kind: str) -> str | None:
+    """Among equally good channels, such as two ECG leads, the first."""
+    ranks = {
+        name: rank
+        for name, sensor in channels.items()
+        if (rank := names.rank(sensor or name, kind)) is not None
+    }
+    return min(ranks, key=ranks.__getitem__, default=None)
+
+
+def pick_name(channels: Sensors, kind: str, name: str | None) -> str:
     if name is not None:
-        if name not in names:
-            raise InputError(f"There is no channel '{name}'. The channels: {', '.join(names)}.")
-        return recording[name]
-    if (found := find_channel(recording, kind)) is not None:
+        return match_name(channels, name)
+    if (found := find_name(channels, kind)) is not None:
         return found
-    if len(names) == 1:
-        return recording[names[0]]
-    raise InputError(f"Which channel is the {kind}? Name it with --channel: {', '.join(names)}.")
+    if len(channels) == 1 and not any(names.kind_of(s or n) for n, s in channels.items()):
+        return next(iter(channels))
+    option = "--pulse or --channel" if kind == "pulse" else "--channel"
+    raise InputError(
+        f"No channel's name says that it is the {_SPOKEN.get(kind, kind)}. Choose one with "
+        f"{option}: {', '.join(channels)}."
+    )
+
+
+def match_name(channels: Collection[str], name: str) -> str:
+    """The channel meant by `name`, which may differ in letter case or carry its units."""
+    if name in channels:
+        return name
+    spellings = {text.casefold() for text in (name.strip(), names.split_units(name)[0])}
+    matches = [channel for channel in channels if channel.casefold() in spellings]
+    if len(matches) != 1:
+        problem = "more than one" if matches else "no"
+        raise InputError(
+            f"There is {problem} channel '{name}'. The channels: {', '.join(channels)}."
+        )
+    return matches[0]
+
+
+def _sensors(recording: xr.Dataset) -> Sensors:
+    return {str(name): data.attrs.get("sensor", "") for name, data in recording.data_vars.items()}

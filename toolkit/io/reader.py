@@ -1,13 +1,21 @@
 """`read`: a file as an `xarray.Dataset`."""
 
-from collections.abc import Sequence
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import wfdb
 import xarray as xr
 
 from cardiozoo.errors import InputError
+from cardiozoo.io import formats, limits, names
+from cardiozoo.io.channels import Sensors, match_name
+from cardiozoo.io.clock import agree
+from cardiozoo.io.source import BLOCK, Channel, Source, Span, pieces
 
 
 def read(
@@ -17,21 +25,155 @@ def read(
     start: float | None = None,
     stop: float | None = None,
 ) -> xr.Dataset:
-    """A WFDB record, with a variable per channel over `time`. `start` and `stop` are seconds."""
-    name = str(path).removesuffix(".hea")
-    if not Path(f"{name}.hea").is_file():
-        raise InputError(f"There is no WFDB header at {name}.hea.")
-    fs = float(fs or wfdb.rdheader(name).fs)
-    record = wfdb.rdrecord(
-        name,
-        sampfrom=round((start or 0) * fs),
-        sampto=stop and round(stop * fs),
-        channel_names=channels and list(channels),
-    )
-    variables = {
-        channel: ("time", values, {"units": units, "fs": fs})
-        for channel, values, units in zip(
-            record.sig_name, record.p_signal.T, record.units, strict=True
+    """A recording, with a variable per channel over `time`, and NaN where samples are missing.
+
+    `path` is a WFDB, EDF, BDF, text, MAT, NPY, NPZ or BIOPAC file, or a name such as
+    "physionet:mitdb/100". `fs` is the sampling rate in Hz, for a file that gives none. `start` and
+    `stop` are seconds, and `time` counts from `start`. Slower channels are interpolated to the
+    rate of the fastest one read.
+    """
+    return open_recording(path, fs).read(channels, start, stop)
+
+
+def recordings_in(folder: str | Path) -> list[Path]:
+    """The recordings in a folder and below it, each once, without the files that belong to them."""
+    if not Path(folder).is_dir():
+        raise InputError(f"There is no folder {folder}.")
+    found = []
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += formats.recordings_among([Path(parent, name) for name in files])
+    return sorted(found)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """An opened file, whose samples are not yet loaded."""
+
+    path: str
+    source: Source
+
+    @property
+    def sensors(self) -> Sensors:
+        return {channel.name: channel.sensor for channel in self.source.channels}
+
+    def read(
+        self, channels: Sequence[str] | None, start: float | None, stop: float | None
+    ) -> xr.Dataset:
+        with _naming(self.path):
+            chosen = self._choose(channels)
+            fastest = max(chosen.values(), key=lambda channel: channel.fs)
+            fs = fastest.fs
+            _require_same_duration(list(chosen.values()))
+            first, last = _span(start, stop, fastest)
+            limits.check_size(last - first, len(chosen))
+            spans = {index: _own_span((first, last), fs, c) for index, c in chosen.items()}
+            variables = {}
+            for index, values in zip(spans, self.source.load(spans), strict=True):
+                channel = chosen[index]
+                attrs = {"fs": fs, "units": channel.units}
+                if channel.fs != fs:
+                    values = _interpolate(values, spans[index][0], channel.fs / fs, (first, last))
+                    attrs["recorded_fs"] = channel.fs
+                if channel.sensor:
+                    attrs["sensor"] = channel.sensor
+                variables[channel.name] = ("time", values, attrs)
+            time = np.arange(last - first, dtype=float)
+            time /= fs
+            coords = {"time": ("time", time, {"units": "s"})}
+            return xr.Dataset(variables, coords, {"fs": fs, "start": first / fs})
+
+    def _choose(self, wanted: Sequence[str] | None) -> dict[int, Channel]:
+        known = list(self.sensors)
+        wanted = known if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+        if not wanted:
+            raise InputError(f"Name at least one channel: {', '.join(known)}.")
+        indices = [known.index(match_name(known, str(name))) for name in wanted]
+        return {index: self.source.channels[index] for index in indices}
+
+
+def open_recording(path: str | Path, fs: float | None = None) -> Recording:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Pass the recording's path, not a {type(path).__name__}.")
+    if fs is not None:
+        limits.check_rate(fs := _number(fs, "The sampling rate"))
+    with _naming(str(path)):
+        source = formats.open_source(os.fspath(path), fs)
+        limits.check_channels(len(source.channels))
+        if not any(channel.length for channel in source.channels):
+            raise InputError("It is empty: it holds no samples.")
+        rates = [channel.fs for channel in source.channels]
+        for rate in rates:
+            limits.check_rate(rate)
+        if fs is not None and not any(agree(fs, rate) for rate in rates):
+            raise InputError(f"--fs {fs:g} contradicts its own sampling rate, {max(rates):g} Hz.")
+    labels = names.distinct(channel.name for channel in source.channels)
+    channels = [
+        replace(channel, name=label, units=names.printable(channel.units))
+        for channel, label in zip(source.channels, labels, strict=True)
+    ]
+    return Recording(str(path), replace(source, channels=channels))
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    """Put the file's name in messages. Each format's library fails in its own ways."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: It does not fit in memory. Use --start and --stop.") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise InputError(f"{path}: {error.strerror}.") from error
+        cause = names.printable(f"{type(error).__name__}: {error}")[:200]
+        raise InputError(f"{path}: The file is damaged or truncated ({cause}).") from error
+
+
+def _number(value: Any, role: str) -> float:
+    try:
+        if not math.isnan(value):
+            return float(value)
+    except TypeError:
+        pass
+    raise InputError(f"{role} must be a number, not {value!r}.")
+
+
+def _span(start: float | None, stop: float | None, channel: Channel) -> Span:
+    seconds = channel.length / channel.fs
+    start = 0.0 if start is None else _number(start, "--start")
+    stop = seconds if stop is None else _number(stop, "--stop")
+    first, last = (round(min(max(time, 0), seconds) * channel.fs) for time in (start, stop))
+    if start < 0 or first >= last:
+        raise InputError(
+            f"There is nothing from --start {start:g} to --stop {stop:g}: the recording runs from "
+            f"0 to {seconds:g} s."
         )
-    }
-    return xr.Dataset(variables, {"time": np.arange(record.sig_len) / fs}, {"fs": fs})
+    return first, last
+
+
+def _require_same_duration(channels: list[Channel]) -> None:
+    seconds = [channel.length / channel.fs for channel in channels]
+    rates = {channel.fs for channel in channels}
+    if max(seconds) - min(seconds) > (1.5 if len(rates) > 1 else 0.5) / min(rates):
+        lengths = ", ".join(f"{channel.name} has {channel.length}" for channel in channels)
+        raise InputError(f"The channels differ in length: {lengths} samples. Read one at a time.")
+
+
+def _own_span(span: Span, fs: float, channel: Channel) -> Span:
+    """The channel's own samples that surround a span of samples at rate `fs`."""
+    ratio = channel.fs / fs
+    first = min(math.floor(span[0] * ratio), channel.length - 1)
+    return first, min(math.ceil((span[1] - 1) * ratio) + 1, channel.length)
+
+
+def _interpolate(values: np.ndarray, first: int, ratio: float, span: Span) -> np.ndarray:
+    """Linear, so that recorded samples keep their values and a gap does not spread."""
+    result = np.empty(span[1] - span[0])
+    for low, high in pieces(span, BLOCK):
+        at = np.clip(np.round(np.arange(low, high) * ratio - first, 6), 0, len(values) - 1)
+        left, right = values[at.astype(int)], values[np.ceil(at).astype(int)]
+        result[low - span[0] : high - span[0]] = left + (at % 1) * (right - left)
+    return result

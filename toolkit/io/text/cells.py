@@ -1,0 +1,113 @@
+"""Splits a line into cells, and reads numbers and clock times in their usual spellings."""
+
+import csv
+import re
+from collections.abc import Iterable
+from typing import Literal
+
+Kind = Literal["number", "clock", "date", "missing", "text"]
+SPACES = " "  # as a separator, any run of spaces and tabs
+SEPARATORS = ("\t", ";", "|", ",", SPACES)
+COMMENTS = ("#", "%", "//")
+MISSING = frozenset(
+    ["", "-", "--", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#nv", "<na>"]
+)
+
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}|(?i:inf(?:inity)?)"
+        rf"|[1-9]\d{{0,2}}(?:[{other}'’]\d{{3}})+(?:[{mark}]\d+)?)",
+        re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_SPACED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?", re.ASCII)
+DATE = r"\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{2,4}"
+_CLOCK = re.compile(
+    rf"\[?(?:{DATE}(?:T|,? +|_)|(?P<days>\d+) days? )?"
+    r"(?:(?P<h>\d{1,3}):)?(?P<m>\d{1,4}):(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?"
+    rf" ?(?P<half>[AaPp][Mm])? ?(?:Z|UTC|[+-]\d\d:?(?:\d\d)?)?(?:[ T]{DATE})?\]?",
+    re.ASCII,
+)
+_TOKEN = re.compile(
+    rf""""[^"]*"|'[^']*'|\[[\d:.]+ {DATE}\]|(?:{DATE} )?\d+:[\d:.,]+(?: [AP]M)?(?!\S)|\S+"""
+)
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The cells, without quotes or padding."""
+    if separator == SPACES:
+        cells = _TOKEN.findall(line)
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = line.split(separator)
+    return [_unquoted(cell.strip()) for cell in cells]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells at the end."""
+    return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(COMMENTS) and not line.upper().startswith(("#N/A", "#NV"))
+
+
+def kind(cell: str) -> Kind:
+    if cell.lower() in MISSING:
+        return "missing"
+    if _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell):
+        return "number"
+    if _SPACED_THOUSANDS.fullmatch(cell):
+        return "number"
+    if _CLOCK.fullmatch(cell):
+        return "clock"
+    return "date" if re.fullmatch(DATE, cell) else "text"
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks of cells that can be read in only one way: "0,5", but not "1,234"."""
+    marks = set()
+    for cell in cells:
+        fits = [mark for mark, form in _NUMBER.items() if form.fullmatch(cell.replace(" ", ""))]
+        if len(fits) == 1:
+            marks.add(fits[0])
+    return marks
+
+
+def number(cell: str, mark: str) -> float:
+    """`mark` is the decimal mark, or "" if either may be. Raises ValueError."""
+    if cell.lower() in MISSING:
+        return float("nan")
+    if _SPACED_THOUSANDS.fullmatch(cell):
+        cell = cell.replace(" ", "")
+    mark = mark or ("," if cell.rfind(",") > cell.rfind(".") else ".")
+    if not _NUMBER[mark].fullmatch(cell):
+        raise ValueError(cell)
+    return float(re.sub("[.'’]" if mark == "," else "[,'’]", "", cell).replace(",", "."))
+
+
+def clock_seconds(cell: str) -> float:
+    """Seconds since midnight, or since the start. A date is ignored. Raises ValueError."""
+    if cell.lower() in MISSING:
+        return float("nan")
+    if not (parts := _CLOCK.fullmatch(cell)):
+        raise ValueError(cell)
+    hours = int(parts["h"] or 0) + 24 * int(parts["days"] or 0)
+    if parts["half"]:
+        hours = hours % 12 + 12 * (parts["half"].lower() == "pm")
+    seconds = 3600 * hours + 60 * int(parts["m"]) + int(parts["s"])
+    return seconds + float(f"0.{parts['fraction'] or 0}")
+
+
+def has_seconds(cell: str) -> bool:
+    """Whether a clock time is sure to: "12:30" may be hours and minutes."""
+    parts = _CLOCK.fullmatch(cell)
+    return bool(parts and (parts["h"] or parts["fraction"]))
+
+
+def _unquoted(cell: str) -> str:
+    quoted = len(cell) > 1 and cell[0] == cell[-1] and cell[0] in "'\""
+    return cell[1:-1].strip() if quoted else cell

@@ -1,0 +1,82 @@
+"""Decodes a text file, and hands out its lines in blocks."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from cardiozoo.errors import InputError
+from cardiozoo.io import limits
+
+_BLOCK_CHARACTERS = 2**21
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+# No file marks its code page, and only names and units depend on it. Western Windows is assumed
+# unless another code page spells a word of the trade.
+_CODE_PAGES = {
+    "cp1251": r"(?i)экг|время|частота|отведение|\bмк?в\b",
+    "cp932": r"心電|時間|時刻|周波数|血圧|[μµ]V",
+    "gbk": r"心电|时间|采样|血压|[μµ]V",
+    "cp949": r"심전도|시간|혈압",
+    "cp850": r"µV\b",
+}
+_PLAIN = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
+_PLAIN |= dict.fromkeys("\x85\u2028\u2029", "\n")
+
+
+def line_blocks(path: Path) -> Iterator[tuple[list[str], bool]]:
+    """Blocks of lines, and whether each is the last. The last ends in "" if the last line ends."""
+    with path.open(encoding=_encoding(path), errors="replace") as file:
+
+        def read() -> str:
+            return file.read(_BLOCK_CHARACTERS) + file.readline(limits.LINE_CHARACTERS + 1)
+
+        text, last = read(), False
+        while not last:
+            following = read()
+            if last := len(following) < _BLOCK_CHARACTERS:  # so a footer is never split
+                text = (text + following).rstrip("\0")
+            yield _split(text if last else text.removesuffix("\n")), last
+            text = following
+
+
+def _split(text: str) -> list[str]:
+    if "\0" in text:
+        raise InputError(
+            "It is not text, nor WFDB, EDF, BDF, MAT, NPY, NPZ or BIOPAC. A WFDB signal file "
+            "needs its .hea header beside it."
+        )
+    for odd, plain in _PLAIN.items():
+        text = text.replace(odd, plain)
+    lines = text.split("\n")
+    if max(map(len, lines)) > limits.LINE_CHARACTERS:
+        raise InputError(
+            f"A line is over the limit of {limits.LINE_CHARACTERS:,} characters. Save one sample "
+            "a line."
+        )
+    return lines
+
+
+def _encoding(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(2**18)
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Digits in UTF-16 have a zero in every other byte.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        for page, words in _CODE_PAGES.items():
+            if re.search(words, head.decode(page, "replace")):
+                return page
+        return "cp1252"
+    return "utf-8"
