@@ -4,13 +4,38 @@ from cardiozoo.inference.description import Description, describe
 from cardiozoo.inference.errors import DeclarationError, InferenceError, UnsupportedModelError
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.smoother import KalmanSmoother
+from cardiozoo.inference.particle.approximate import (
+    GaussianParticleFilter,
+    MonteCarloKalmanFilter,
+    ObservationLeveragedParticleFilter,
+)
+from cardiozoo.inference.particle.filters import (
+    AuxiliaryParticleFilter,
+    MarginalizedParticleFilter,
+    ParticleFilter,
+)
+from cardiozoo.inference.particle.most_probable import MAMParticleFilter, MAPParticleFilter
+from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
+from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
+from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
 
 __all__ = [
+    "AuxiliaryParticleFilter",
     "DeclarationError",
     "Description",
+    "GaussianParticleFilter",
     "InferenceError",
     "KalmanFilter",
     "KalmanSmoother",
+    "MAMParticleFilter",
+    "MAPParticleFilter",
+    "MarginalizedParticleFilter",
+    "MonteCarloKalmanFilter",
+    "ObservationLeveragedParticleFilter",
+    "ParticleFilter",
+    "SwitchingKalmanFilter",
+    "SwitchingKalmanSmoother",
     "UnsupportedModelError",
+    "VariableRateParticleFilter",
     "describe",
 ]

@@ -1,5 +1,9 @@
 """The zoo: plain NumPyro declarations of heart signals. Nothing here does inference."""
 
+from cardiozoo.models.adaptive import adaptive_ecg
+from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
+from cardiozoo.models.changepoints import Changepoint
+from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
 from cardiozoo.models.gaussian_kernels import (
     KernelWave,
@@ -7,16 +11,29 @@ from cardiozoo.models.gaussian_kernels import (
     joint_ecg_abp,
     kernel_ecg,
 )
+from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.models.piecewise_level import piecewise_level
+from cardiozoo.models.switching_waves import SegmentWaves, switching_waves
 from cardiozoo.models.zoo import ZOO, ZooEntry
 
 __all__ = [
     "ZOO",
+    "Changepoint",
+    "HarmonicSettings",
     "KernelWave",
+    "SegmentWaves",
     "WrappedNormal",
     "ZooEntry",
+    "adaptive_beats",
+    "adaptive_ecg",
+    "bunch_bcg",
+    "cued_segments",
     "drifting_kernel_ecg",
     "joint_ecg_abp",
     "kernel_ecg",
+    "multi_harmonic",
     "observe",
+    "piecewise_level",
+    "switching_waves",
     "wrap_angle",
 ]

@@ -7,23 +7,35 @@ from cardiozoo.errors import InputError
 
 if TYPE_CHECKING:
     from cardiozoo.beats.analysis import find_beats
+    from cardiozoo.delineation.analysis import delineate
     from cardiozoo.denoising.analysis import denoise
+    from cardiozoo.denoising.transit import transit_time
     from cardiozoo.example import example_recording
     from cardiozoo.io.reader import read
+    from cardiozoo.io.saved import load
+    from cardiozoo.rate.analysis import track_rate
 
 __all__ = [
     "InputError",
+    "delineate",
     "denoise",
     "example_recording",
     "find_beats",
+    "load",
     "read",
+    "track_rate",
+    "transit_time",
 ]
 
 # Imported on first use, so that the command line starts without JAX.
 _HOMES = {
+    "delineate": "delineation.analysis",
+    "track_rate": "rate.analysis",
+    "load": "io.saved",
     "denoise": "denoising.analysis",
     "example_recording": "example",
     "find_beats": "beats.analysis",
+    "transit_time": "denoising.transit",
     "read": "io.reader",
 }
 

@@ -59,7 +59,8 @@ def resample(x: np.ndarray, fs: float, target: float) -> tuple[np.ndarray, float
 
 
 def moving_mean(x: np.ndarray, samples: float) -> np.ndarray:
-    return ndimage.uniform_filter1d(x, 2 * int(samples / 2) + 1, mode="reflect")
+    mean = ndimage.uniform_filter1d(x, 2 * int(samples / 2) + 1, mode="reflect")
+    return np.maximum(mean, x.min())  # a running sum's rounding must not make a power negative
 
 
 def windows(x: np.ndarray, centres: np.ndarray, offsets: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """`find_beats`."""
 
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.pulses import pulse_support
+from cardiozoo.beats.pulses import Pulses
 from cardiozoo.beats.qrs import Complexes, find_qrs
 from cardiozoo.beats.rhythm import REFRACTORY, regularity
 from cardiozoo.dsp import Segment, segments
@@ -70,7 +69,7 @@ def complexes_in(part: Segment, ecg: Signal, pulse: Signal | None) -> Complexes:
     pulse = pulse and pulse.part(part.start, part.stop)
     if not ecg.has_data:
         return nothing
-    found = find_qrs(ecg, partial(pulse_support, pulse) if pulse and pulse.has_data else None)
+    found = find_qrs(ecg, Pulses(pulse) if pulse and pulse.has_data else None)
     if len(found.times) < 2:
         return nothing
     # A search finds look-alikes in any noise, the more so the fewer and the less regular they are.

@@ -1,48 +1,52 @@
 """What a pressure or PPG channel says about when the heart beat."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
+from cardiozoo.beats.rhythm import Rhythm, best_sequence
 from cardiozoo.dsp import bandpass, bridge_gaps, local_quantile, windows
 from cardiozoo.signals import Signal
 
-SHORTEST_DELAY, LONGEST_DELAY = 0.08, 1.0  # s from R peak to upstroke, monitor lag included
+SHORTEST_DELAY, LONGEST_DELAY = 0.11, 1.0  # s from R peak to upstroke, monitor lag included
 
 
-def upstroke_slope(pulse: Signal) -> np.ndarray:
-    return np.gradient(bandpass(bridge_gaps(pulse.values), pulse.fs, None, 7.0))
+class Pulses:
+    def __init__(self, pulse: Signal) -> None:
+        self.fs = fs = pulse.fs
+        self._slope = np.gradient(bandpass(bridge_gaps(pulse.values), fs, None, 6.0))
+        tops = ndimage.maximum_filter1d(self._slope, round(1.5 * fs))
+        self._rise = self._slope / np.maximum(local_quantile(tops, fs, 10.0, 0.5), 1e-300)
 
+    def upstrokes(self) -> np.ndarray:
+        """The times of steepest rise, from this channel alone."""
+        peaks = signal.find_peaks(self._rise, height=0.15, distance=max(0.1 * self.fs, 1))[0]
+        times, evidence = peaks / self.fs, np.minimum(6 * np.log(self._rise[peaks] / 0.55), 3)
+        chosen = times[best_sequence(times, evidence, Rhythm.unknown())]
+        return times[best_sequence(times, evidence, Rhythm.learned_from(chosen))]
 
-def usual_delay(slope: np.ndarray, fs: float, beats: np.ndarray) -> float:
-    """Seconds from a beat to its pulse's steepest rise.
+    def delay(self, beats: np.ndarray) -> float:
+        """Seconds from a beat to its pulse's steepest rise.
 
-    In a steady rhythm the next beat's pulse fits as well, so the earliest good fit is taken.
-    """
-    lags = np.arange(round(SHORTEST_DELAY * fs), round(LONGEST_DELAY * fs))
-    mean = windows(slope, beats * fs, lags).mean(0)
-    tops = mean == ndimage.maximum_filter1d(mean, round(0.2 * fs))
-    tops[0] = False
-    good = np.flatnonzero(tops & (mean >= 0.8 * mean.max()))
-    return float(lags[good[0] if len(good) else mean.argmax()] / fs)
+        In a steady rhythm the next beat's pulse fits as well, so the earliest good fit is taken.
+        """
+        lags = np.arange(round(SHORTEST_DELAY * self.fs), round(LONGEST_DELAY * self.fs))
+        mean = windows(self._slope, beats * self.fs, lags).mean(0)
+        tops = mean == ndimage.maximum_filter1d(mean, round(0.2 * self.fs))
+        tops[0] = False
+        good = np.flatnonzero(tops & (mean >= 0.8 * mean.max()))
+        return float(lags[good[0] if len(good) else mean.argmax()] / self.fs)
 
+    def log_odds(self, times: np.ndarray, beats: np.ndarray) -> np.ndarray:
+        """Of a beat at each time; zero wherever pulses do not follow the known `beats`."""
+        rise, delay = (
+            ndimage.maximum_filter1d(self._rise, round(0.05 * self.fs) | 1),
+            self.delay(beats),
+        )
 
-def pulse_support(pulse: Signal, beats: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Log odds of a beat at any time; zero wherever pulses do not follow the known `beats`."""
-    slope, fs = upstroke_slope(pulse), pulse.fs
-    delay = usual_delay(slope, fs, beats)
-    steepest = local_quantile(ndimage.maximum_filter1d(slope, round(1.5 * fs)), fs, 10.0, 0.5)
-    rise = ndimage.maximum_filter1d(slope, round(0.05 * fs) | 1) / np.maximum(steepest, 1e-300)
+        def rise_after(times: np.ndarray) -> np.ndarray:
+            return np.interp((times + delay) * self.fs, np.arange(len(rise)), rise, right=0.4)
 
-    def rise_after(times: np.ndarray) -> np.ndarray:
-        return np.interp((times + delay) * fs, np.arange(len(rise)), rise.clip(0, 1), right=0.4)
-
-    trusted = ndimage.median_filter(rise_after(beats), 15, mode="mirror") > 0.6
-
-    def log_odds(times: np.ndarray) -> np.ndarray:
-        # A missing pulse counts for less than a present one: an early beat may eject nothing.
-        odds = np.interp(rise_after(times), [0.1, 0.4, 0.8], [-1.5, 0.0, 2.5])
+        trusted = ndimage.median_filter(rise_after(beats), 21, mode="mirror") > 0.55
+        # A missing pulse is no veto: an early beat may eject nothing.
+        odds = np.interp(rise_after(times), [0.1, 0.4, 0.8], [-3.0, 0.0, 3.0])
         return odds * np.interp(times, beats, trusted)
-
-    return log_odds

@@ -4,12 +4,12 @@ A first guess from energy teaches the recording's own shapes, noise spectrum and
 filters then weigh each candidate against the noise around it, and the guess is renewed.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, signal
 
+from cardiozoo.beats.pulses import LONGEST_DELAY, Pulses
 from cardiozoo.beats.rhythm import Rhythm, best_sequence, regularity
 from cardiozoo.beats.shapes import Shapes, group_beats
 from cardiozoo.dsp import (
@@ -24,14 +24,11 @@ from cardiozoo.dsp import (
 )
 from cardiozoo.signals import Signal
 
-Support = Callable[[np.ndarray], Callable[[np.ndarray], np.ndarray]]
-"""From a guess of the beats to another channel's log odds of a beat at any time."""
-
 _WORKING_FS = 250.0
 _FAINT = 7.0  # below this clarity, a second search is made with whole beats as templates
 _DOUBT = 2.0  # log odds against a candidate, since artefacts outnumber beats
-_SMALLEST_UNLIKE = 0.25  # of a typical beat's amplitude
-_ABOVE_CLUTTER = 2.4
+_SMALLEST_UNLIKE = 0.22  # of a typical beat's amplitude
+_ABOVE_CLUTTER = 2.8
 
 
 class Complexes(NamedTuple):
@@ -45,24 +42,29 @@ class _Candidates(NamedTuple):
     evidence: np.ndarray  # log odds
 
 
-def find_qrs(ecg: Signal, support: Support | None = None) -> Complexes:
+def find_qrs(ecg: Signal, pulses: Pulses | None = None) -> Complexes:
     raw, fs = resample(ecg.values, ecg.fs, _WORKING_FS)
     known = ndimage.minimum_filter1d(np.isfinite(raw), 5)
     x = _without_mains(bridge_gaps(raw), fs)
     x = bandpass((x - np.median(x)) / x.std(), fs, 1.0, 45.0)
-    found = _search(x, fs, known, support, faint=False)
-    if found.clarity < _FAINT:
-        other = _search(x, fs, known, support, faint=True)
-        return max(found, other, key=lambda complexes: regularity(complexes.times))
-    return found
+    found = [_search(x, fs, known, pulses, _first_guess(x, fs, known, 8.0), faint=False)]
+    if found[0].clarity < _FAINT:
+        found.append(_search(x, fs, known, pulses, _first_guess(x, fs, known, 3.0), faint=True))
+    if found[0].clarity < 2 * _FAINT and pulses and len(guess := _from_pulses(x, fs, pulses)):
+        found.append(_search(x, fs, known, pulses, guess, faint=found[0].clarity < _FAINT))
+    return max(found, key=lambda complexes: regularity(complexes.times))
 
 
 def _search(
-    x: np.ndarray, fs: float, known: np.ndarray, support: Support | None, faint: bool
+    x: np.ndarray,
+    fs: float,
+    known: np.ndarray,
+    pulses: Pulses | None,
+    places: np.ndarray,
+    faint: bool,
 ) -> Complexes:
-    """For `faint` beats the templates span the T wave too, whose energy may be all there is."""
-    offsets = np.arange(-round(0.1 * fs), round((0.36 if faint else 0.14) * fs) + 1)
-    places, clarity = _first_guess(x, fs, known, 3.0 if faint else 8.0), 0.0
+    """Renew a guess. For `faint` beats the templates span the T wave too, for its energy."""
+    offsets, clarity = np.arange(-round(0.1 * fs), round((0.36 if faint else 0.14) * fs) + 1), 0.0
     for _ in range(3 if faint else 2):
         if len(places) < 2:
             break
@@ -70,10 +72,13 @@ def _search(
         z = _whiten(x, noise, fs)
         shapes = _group(z, fs, places, offsets)
         matched, clarity = _matched(z, fs, shapes, offsets, 0.0 if faint else _DOUBT)
-        pool = _Candidates(*map(np.concatenate, zip(*matched, _unlike(x, fs, places), strict=True)))
-        if support is not None:
-            pool = pool._replace(evidence=pool.evidence + support(places / fs)(pool.places / fs))
-        places = _choose(pool, fs, known, Rhythm.learned_from(places / fs))
+        pool = _Candidates(*map(np.concatenate, zip(*matched, _unlike(x, fs, shapes), strict=True)))
+        # A clear beat needs neither a pulse nor a place in the rhythm to be believed.
+        need = min(1.0, 2 * _FAINT / max(clarity, 1.0))
+        if pulses is not None:
+            odds = pulses.log_odds(pool.places / fs, places / fs)
+            pool = pool._replace(evidence=pool.evidence + np.where(odds < 0, need**2 * odds, odds))
+        places = _choose(pool, fs, known, Rhythm.learned_from(places / fs, -1 - 3 * need**2))
     if len(places) < 2:
         return Complexes(places / fs, np.full(len(places), -1), 0.0)
     shapes = _group(z, fs, places, offsets)
@@ -109,6 +114,16 @@ def _first_guess(x: np.ndarray, fs: float, known: np.ndarray, low: float) -> np.
     return _choose(pool, fs, known, Rhythm.learned_from(places / fs))
 
 
+def _from_pulses(x: np.ndarray, fs: float, pulses: Pulses) -> np.ndarray:
+    """A guess from the pulses, moved back to where the ECG that is locked to them is sharpest."""
+    upstrokes, lags = np.round(pulses.upstrokes() * fs), np.arange(-round(LONGEST_DELAY * fs), 0)
+    if len(upstrokes) < 4:
+        return np.zeros(0, int)
+    mean = windows(bandpass(x, fs, 5.0, 25.0), upstrokes, lags).mean(0)
+    places = (upstrokes + lags[moving_mean(mean**2, 0.06 * fs).argmax()]).astype(int)
+    return places[(places >= 0) & (places < len(x))]
+
+
 def _choose(pool: _Candidates, fs: float, known: np.ndarray, rhythm: Rhythm) -> np.ndarray:
     usable = np.flatnonzero(known[pool.places] & (pool.evidence > -6))
     order = usable[np.argsort(pool.places[usable], kind="stable")]
@@ -137,7 +152,7 @@ def _without_mean_beat(x: np.ndarray, places: np.ndarray, offsets: np.ndarray) -
 
 def _whiten(x: np.ndarray, noise: np.ndarray, fs: float) -> np.ndarray:
     loudness = np.sqrt(moving_mean(x**2, 2 * fs))
-    rest = noise / np.maximum(loudness / np.median(loudness), 1)
+    rest = noise / np.maximum(loudness / (np.median(loudness) + 1e-3), 1)
     taps = whitening_filter(rest, 20, 0.02 * x.var())
     response = np.abs(np.fft.rfft(taps, 128))  # the same gain with no delay
     kernel = np.fft.fftshift(np.fft.irfft(response))[1:] * signal.windows.hann(127)
@@ -150,7 +165,11 @@ def _noise_power(z: np.ndarray, fs: float, places: np.ndarray, seconds: float) -
 
 
 def _group(z: np.ndarray, fs: float, places: np.ndarray, offsets: np.ndarray) -> Shapes:
-    noise = _noise_power(z, fs, places, 1.2)[places]
+    # Artefacts come in bursts, and one that lands on a beat must not make it a new shape.
+    bursts = ndimage.maximum_filter1d(_noise_power(z, fs, places, 0.24), round(0.5 * fs))
+    noise = np.maximum(_noise_power(z, fs, places, 1.2), local_quantile(bursts, fs, 6.0, 0.75))[
+        places
+    ]
     shapes = group_beats(z, places, offsets, noise, round(0.04 * fs))
     return shapes._replace(centres=np.clip(shapes.centres, 0, len(z) - 1))
 
@@ -201,13 +220,31 @@ def _student(deviation: np.ndarray, variance: np.ndarray, freedom: float) -> np.
     return -0.5 * (np.log(variance) + (freedom + 1) * np.log1p(deviation**2 / variance / freedom))
 
 
-def _unlike(x: np.ndarray, fs: float, places: np.ndarray) -> _Candidates:
-    """Candidates of any shape: as large as a beat, and far above the other peaks near them."""
-    envelope, peaks, level = _envelope(x, fs, 5.0)
-    rest = envelope * _between(len(x), places, 0.14 * fs, 0.14 * fs)
-    clutter = local_quantile(ndimage.maximum_filter1d(rest, round(0.5 * fs)), fs, 4.0, 0.7)[peaks]
-    threshold = np.maximum(_SMALLEST_UNLIKE * level, _ABOVE_CLUTTER * clutter)
-    return _Candidates(peaks, np.minimum(5 * np.log(envelope[peaks] / threshold), 5))
+def _unlike(x: np.ndarray, fs: float, shapes: Shapes) -> _Candidates:
+    """Candidates of any shape: what is left by the known beats, if it stands far above the rest."""
+    rest, whole_beat = x, np.arange(-round(0.25 * fs), round(0.5 * fs))
+    if (usual := shapes.centres[shapes.kinds == 0]).size:
+        rest = _without_mean_beat(x, usual, whole_beat)
+    envelope, peaks, _ = _envelope(rest, fs, 5.0)
+    whole, beat_peaks, levels = _envelope(x, fs, 5.0)
+    between = envelope * _between(len(x), shapes.centres, 0.14 * fs, 0.14 * fs)
+    tops = ndimage.maximum_filter1d(between, round(0.5 * fs))
+    # A run of odd beats is its own clutter, so a calm recording is judged by its calm.
+    clutter = np.minimum(
+        local_quantile(tops, fs, 4.0, 0.7), 1.5 * local_quantile(tops, fs, 30.0, 0.7)
+    )
+    span = round(0.4 * fs) | 1
+    just_before = ndimage.maximum_filter1d(whole, span, origin=span // 2)  # this may be its T wave
+    threshold = np.max(
+        [
+            _SMALLEST_UNLIKE * np.interp(peaks, beat_peaks, levels),
+            _ABOVE_CLUTTER * clutter[peaks],
+            0.4 * just_before[peaks],
+        ],
+        axis=0,
+    )
+    size = np.minimum(envelope, whole)[peaks]
+    return _Candidates(peaks, np.minimum(5 * np.log(size / threshold), 5))
 
 
 def _r_peaks(
@@ -221,10 +258,10 @@ def _r_peaks(
             match = np.correlate(np.pad(z, (-offsets[0], offsets[-1])), template)
             peaks[members] = refine_peaks(match, shapes.centres[members])
     fine = signal.resample_poly(x, 4, 1)
-    beats = windows(fine, 4 * peaks, 4 * near)
+    baseline = np.median(windows(x, peaks, np.arange(-0.25 * fs, 0.2 * fs)), axis=1, keepdims=True)
+    beats = windows(fine, 4 * peaks, 4 * near) - baseline
     for kind in np.unique(shapes.kinds[shapes.kinds >= 0]):
         beats[shapes.kinds == kind] = beats[shapes.kinds == kind].mean(0)
-    beats -= np.median(beats, axis=1, keepdims=True)
     # An R wave is preferred to a deeper S wave, as cardiologists mark them.
     upright = beats.max(1) > 0.5 * -beats.min(1)
     peaks += near[np.where(upright, beats.argmax(1), beats.argmin(1))]

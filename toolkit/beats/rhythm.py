@@ -26,7 +26,8 @@ class Rhythm:
         return cls(np.zeros(1), np.ones(1), np.interp(intervals, [REFRACTORY, 0.36], [-3.0, 0.0]))
 
     @classmethod
-    def learned_from(cls, beats: np.ndarray) -> "Rhythm":
+    def learned_from(cls, beats: np.ndarray, worst: float = _PAUSE) -> "Rhythm":
+        """No interval has lower log odds than `worst`."""
         if len(beats) < 6:
             return cls.unknown()
         intervals = np.diff(beats)
@@ -38,7 +39,7 @@ class Rhythm:
         counts = np.histogram(np.log(intervals / usual), edges)[0]
         seen = ndimage.gaussian_filter1d(counts / step / len(intervals), 0.05 / step)
         anything = np.exp(-0.5 * (_RATIOS / 0.6) ** 2) / 1.5
-        return cls(beats[1:], usual, np.maximum(np.log(0.9 * seen + 0.1 * anything), _PAUSE))
+        return cls(beats[1:], usual, np.maximum(np.log(0.9 * seen + 0.1 * anything), worst))
 
     def score(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
         gaps = np.maximum(later - earlier, 1e-6)

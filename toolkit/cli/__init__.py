@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from cardiozoo.cli import beats, denoise, zoo
+from cardiozoo.cli import beats, delineate, denoise, info, zoo
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -16,6 +16,9 @@ for command in (
     denoise.demo,
     beats.beats,
     denoise.denoise,
+    denoise.ptt,
+    delineate.delineate,
+    info.info,
     zoo.simulate,
     zoo.models,
 ):

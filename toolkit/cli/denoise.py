@@ -1,4 +1,4 @@
-"""The commands `denoise` and `demo`."""
+"""The commands `denoise`, `ptt` and `demo`."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
-from cardiozoo.cli.running import Outputs, load_model, pulse_channel, working
+from cardiozoo.cli.running import Outputs, load_model, read_channels, working
 
 
 def denoise(
@@ -21,11 +21,43 @@ def denoise(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Clean an ECG, and its pressure channel if it has one."""
-    from cardiozoo.io.channels import pick_channel
-
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
-    data = cz.read(recording, fs=fs, start=start, stop=stop)
-    _denoise(pick_channel(data, "ecg", channel), pulse_channel(data, pulse), model, outputs)
+    ecg, abp = read_channels(recording, fs, start, stop, ecg=channel, pulse=pulse)
+    _denoise(ecg, abp, model, outputs)
+
+
+def ptt(
+    recording: o.Recording,
+    fs: o.Fs = None,
+    channel: o.Channel = None,
+    pulse: o.Pulse = None,
+    start: o.Start = None,
+    stop: o.Stop = None,
+    model: o.Model = None,
+    out: o.Out = o.DEFAULT_OUT,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Measure each beat's pulse transit time, and systolic and diastolic pressure."""
+    from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.plots import plot_transit
+
+    outputs = Outputs(recording, "ptt", "nc csv png", out, overwrite)
+    ecg, pressure = read_channels(
+        recording, fs, start, stop, need_all=True, ecg=channel, pulse=pulse
+    )
+    with working("Measuring transit time"):
+        result = cz.transit_time(ecg, pressure, model=load_model(model))
+    beats = result["beats"].to_dataset()
+    usual = beats.median()
+    typer.echo(
+        f"{int(beats['ptt'].count())} of {beats.sizes['beat']} beats have a pulse. Medians: transit "
+        f"time {1000 * usual['ptt']:.0f} ms, {pressure.name} {usual['sbp']:.4g}/{usual['dbp']:.4g}."
+    )
+    outputs.write(
+        lambda path: write_netcdf(result, path),
+        lambda path: write_csv(beats, path),
+        lambda path: plot_transit(result).savefig(path),
+    )
 
 
 def demo(out: o.Out = o.DEFAULT_OUT, overwrite: o.Overwrite = False) -> None:

@@ -1,16 +1,28 @@
 """`denoise`."""
 
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.analysis import LOWEST_ECG_FS, ecg_beat_times
+from cardiozoo.beats.analysis import LOWEST_ECG_FS, beat_table, complexes_in, join_beats
+from cardiozoo.beats.qrs import Complexes
+from cardiozoo.denoising.channel_fit import fit_ecg, fit_pulse, unknown_channel
 from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
+from cardiozoo.dsp import Segment, segments
+from cardiozoo.errors import InputError
 from cardiozoo.inference import KalmanSmoother
-from cardiozoo.models import joint_ecg_abp, kernel_ecg
-from cardiozoo.results import analysis_result, series, table
-from cardiozoo.signals import as_companion, as_signal
+from cardiozoo.models import adaptive_ecg
+from cardiozoo.progress import tracked
+from cardiozoo.results import analysis_result, series
+from cardiozoo.signals import Signal, as_companion, as_signal
 from cardiozoo.variants import Model, arguments_for, model_name, resolve_model
+
+# Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
+_SEGMENT_SECONDS, _MARGIN_SECONDS, _FADE_SECONDS = 180, 6, 2
+Channels = dict[str, Signal]
 
 
 def denoise(
@@ -19,29 +31,84 @@ def denoise(
     fs: float | None = None,
     *,
     model: Model | str | None = None,
+    method: Callable[[Model], Any] = KalmanSmoother,
     seed: int = 0,
 ) -> xr.DataTree:
-    """Estimate the clean ECG, and the clean pressure if one is given."""
-    first = as_signal(ecg, fs, "ECG", LOWEST_ECG_FS)
-    channels = {"ecg": first} | (
-        {} if abp is None else {"abp": as_companion(abp, fs, "pressure", first)}
-    )
-    default: Model = kernel_ecg if abp is None else joint_ecg_abp
-    model, beats = resolve_model(model, default), ecg_beat_times(first)
-    phase, omega = beat_phase(first.times, beats)
-    offered: dict[str, Any] = {
-        "phase": lambda: phase,
-        "omega": lambda: omega,
-        "fs": lambda: first.fs,
-    }
-    for name, channel in channels.items():
-        offered[name] = lambda c=channel: c.values
-        offered[f"{name}_wave"] = lambda c=channel: fit_kernel_wave(c, phase, omega)
-    fit = KalmanSmoother(model).run(seed, **arguments_for(model, offered, default))["smoothed"]
-    clean = {n + s: (fit[n + s].values, c.units) for n, c in channels.items() for s in ("", "_sd")}
+    """Estimate the clean ECG, and the clean pressure or PPG if one is given.
+
+    `result["smoothed"]` has `ecg`, `ecg_sd`, `abp` and `abp_sd`, in the input's units and length.
+    `model` is a zoo entry or a variant of one. With a filter as the `method`, the estimates are in
+    `result["filtered"]`.
+    """
+    channels = {"ecg": (first := as_signal(ecg, fs, "ECG", LOWEST_ECG_FS))}
+    if abp is not None:
+        channels["abp"] = as_companion(abp, fs, "pressure", first)
+    model, length = resolve_model(model, adaptive_ecg), len(first.values)
+    sizes = (round(seconds * first.fs) for seconds in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
+    found = [(p, complexes_in(p, first, channels.get("abp"))) for p in segments(length, *sizes)]
+    beats = join_beats(((part, complexes.times) for part, complexes in found), first.fs)
+
+    types = {"": np.float64, "_sd": np.float32}
+    clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
+    group = "smoothed"
+    for part, complexes in tracked(found):
+        pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
+        arguments = arguments_for(model, _offer(pieces, complexes, channels), adaptive_ecg)
+        result = method(model).run(seed, **arguments)
+        group = "smoothed" if "smoothed" in result else "filtered"
+        fade = _fade(part, length, _FADE_SECONDS * first.fs)
+        for name, whole in clean.items():
+            if name.removesuffix("_sd") not in arguments or name not in result[group]:
+                raise InputError(
+                    f"The model {model_name(model)} must take '{name}' as an argument, and have a "
+                    "state or deterministic site of that name. Choose another, or omit the channel."
+                )
+            whole[part.start : part.stop] += fade * result[group][name].values
+
+    times = first.times
+    estimates = {name: (clean[name], channels[name.removesuffix("_sd")].units) for name in clean}
     groups = {
-        "smoothed": series(first.times, clean),
-        "observed_data": series(first.times, {n: (c.values, c.units) for n, c in channels.items()}),
-        "beats": table({"time": (beats, "s")}),
+        group: series(times, estimates),
+        "observed_data": series(times, {n: (c.values, c.units) for n, c in channels.items()}),
+        "beats": beat_table(beats, first),
     }
     return analysis_result("denoise", groups, first.fs, model=model_name(model), seed=seed)
+
+
+def _offer(
+    pieces: Channels, complexes: Complexes, wholes: Channels
+) -> dict[str, Callable[[], Any]]:
+    """What a model may ask for by name; each is computed only if it does."""
+    ecg = pieces["ecg"]
+    clock = cache(partial(beat_phase, ecg.times, complexes.times))
+    fitters = {
+        "ecg": partial(fit_ecg, complexes=complexes),
+        "abp": partial(fit_pulse, beats=complexes.times),
+    }
+
+    def fit(name: str) -> Any:
+        if pieces[name].has_data:
+            return fitters[name](pieces[name])
+        return unknown_channel(wholes[name], len(ecg.values), noisy=name == "ecg")
+
+    offered: dict[str, Callable[[], Any]] = {
+        "fs": lambda: ecg.fs,
+        "beats": lambda: complexes.times,
+        "phase": lambda: clock()[0],
+        "omega": lambda: clock()[1],
+    }
+    for name, piece in pieces.items():
+        offered[name] = partial(getattr, piece, "values")
+        offered[f"{name}_fit"] = partial(fit, name)
+        offered[f"{name}_wave"] = partial(lambda piece: fit_kernel_wave(piece, *clock()), piece)
+    return offered
+
+
+def _fade(part: Segment, length: int, samples: float) -> np.ndarray:
+    """Weights that add up to one over neighbouring segments."""
+    index = np.arange(part.start, part.stop)
+    rising = np.clip(0.5 + (index - part.keep_start) / samples, 0, 1) if part.keep_start else 1
+    falling = (
+        np.clip(0.5 + (index - part.keep_stop) / samples, 0, 1) if part.keep_stop < length else 0
+    )
+    return np.broadcast_to(rising - falling, index.shape)

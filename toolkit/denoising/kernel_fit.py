@@ -4,6 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.errors import InputError
 from cardiozoo.models import KernelWave
 from cardiozoo.signals import Signal
 
@@ -14,6 +15,10 @@ _CENTRES = (np.arange(_BINS) + 0.5) * 2 * np.pi / _BINS - np.pi
 
 def beat_phase(times: np.ndarray, beats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The phase observation, zero at each beat and linear between, and its rate in rad/s."""
+    if len(beats) < 2:
+        raise InputError(
+            "A kernel model needs beats throughout, and minutes of this ECG have none."
+        )
     intervals = np.diff(beats)
     index = np.clip(np.searchsorted(beats, times, side="right") - 1, 0, len(intervals) - 1)
     omega = 2 * np.pi / intervals[index]
@@ -23,6 +28,8 @@ def beat_phase(times: np.ndarray, beats: np.ndarray) -> tuple[np.ndarray, np.nda
 def fit_kernel_wave(
     channel: Signal, phase: np.ndarray, omega: np.ndarray, count: int = KERNELS
 ) -> KernelWave:
+    if not channel.has_data:
+        raise InputError("A kernel model needs data throughout, and a channel has minutes of none.")
     known = np.isfinite(channel.values)
     values, level = bridge_gaps(channel.values), np.nanmean(channel.values)
     steady = bandpass(values, channel.fs, 0.3, None)[known]

@@ -1,0 +1,167 @@
+"""ECG and pressure as beats of a few learned shapes, in noise that changes with time.
+
+It goes past Sayadi & Shamsollahi (2013) in three ways: a beat keeps its duration whatever the rate,
+it may depart from its shape or have none, and each kind of noise has states of its own.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import observe
+from cardiozoo.models.gaussian_kernels import RESTING_OMEGA, TYPICAL_ABP, TYPICAL_ECG, KernelWave
+from cardiozoo.models.parts import Bands, Drift, Oscillation
+
+OVERLAPPING = 3  # how many beats may reach one sample
+# Corner frequencies in Hz. An ECG's slowest band is baseline wander; a pressure's is its own.
+ECG_BANDS = (0.25, 2.5, 15.0)
+ABP_BANDS = (0.25, 3.0)
+
+
+class Shapes(NamedTuple):
+    """Waveforms on an even grid of seconds from their beat; zero at both ends and beyond."""
+
+    table: Any  # (shapes, points)
+    start: float
+    step: float
+
+    def at(self, kinds: Any, lags: Any) -> Array:
+        table = jnp.asarray(self.table)
+        place = jnp.clip((lags - self.start) / self.step, 0, table.shape[1] - 1.001)
+        left = place.astype(int)
+        low, high = table[kinds, left], table[kinds, left + 1]
+        return low + (place - left) * (high - low)
+
+
+class Course(NamedTuple):
+    """What is known of a channel at each sample. Levels are standard deviations in its units."""
+
+    lags: Any  # (time, OVERLAPPING) seconds since each nearby beat
+    kinds: Any  # (time, OVERLAPPING) their rows of the table
+    sizes: Any  # (time, OVERLAPPING) their amplitudes: 1 as a rule, 0 for a beat with no shape
+    detail: Any  # (time, bands) level of the signal's departure from its shapes
+    noise: Any  # (time, bands) level of coloured noise
+    white: Any  # (time,) level of white noise
+    hum: Any  # (time,) level of mains hum
+
+
+class ChannelFit(NamedTuple):
+    shapes: Shapes
+    course: Course
+    offset: float = 0.0
+    gain_sd: float = 0.05  # slow change of amplitude, as a share
+    shift_sd: float = 0.002  # s; error in a beat's time
+    mains: float = 50.0  # Hz
+
+
+@dataclass(frozen=True)
+class AdaptiveChannel:
+    """One channel's states. `noisy` channels have coloured noise and hum besides white noise."""
+
+    name: str
+    fit: ChannelFit
+    corners: tuple[float, ...]
+    noisy: bool
+    fs: float
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        parts = {
+            "gain": Drift(1.0, self.fs),
+            "shift": Drift(0.4, self.fs),
+            "detail": Bands(self.corners[1:] if self.noisy else self.corners, self.fs),
+        }
+        if self.noisy:
+            parts["noise"] = Bands(self.corners, self.fs)
+            parts["hum"] = Oscillation(self.fit.mains, 20.0, self.fs)
+        return {f"{self.name}_{part}": process for part, process in parts.items()}
+
+    def start(self) -> dict[str, Array]:
+        return {site: part.start(site) for site, part in self.parts.items()}
+
+    def step(self, state: dict[str, Array], now: Course) -> tuple[dict[str, Array], Array, Array]:
+        """The new states, the clean signal, and the interference that is added to it."""
+        new = {site: part.step(site, state[site]) for site, part in self.parts.items()}
+        own, fit = {site.removeprefix(f"{self.name}_"): new[site] for site in new}, self.fit
+        beats = (now.sizes * fit.shapes.at(now.kinds, now.lags - fit.shift_sd * own["shift"])).sum()
+        clean = (1 + fit.gain_sd * own["gain"]) * beats + (now.detail * own["detail"][0]).sum()
+        if not self.noisy:
+            return new, clean + fit.offset, jnp.zeros(())
+        return (
+            new,
+            clean,
+            fit.offset + (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0],
+        )
+
+
+def adaptive_ecg(
+    ecg: Any = None,
+    abp: Any = None,
+    *,
+    ecg_fit: ChannelFit | None = None,
+    abp_fit: ChannelFit | None = None,
+    measurement: Any = dist.Normal,
+    fs: float = 250.0,
+    length: int | None = None,
+) -> None:
+    """The default for `denoise`. It has a pressure channel if given `abp`, `abp_fit` or no data.
+
+    `measurement(clean + interference, white noise level)` is the distribution of a sample.
+    """
+    length = len(ecg) if length is None else length
+    ecg_fit = ecg_fit or _steady(TYPICAL_ECG, [0.01, 0.01], [0.1, 0.02, 0.01], length, fs)
+    channels = [AdaptiveChannel("ecg", ecg_fit, ECG_BANDS, True, fs)]
+    if abp is not None or abp_fit is not None or ecg is None:
+        abp_fit = abp_fit or _steady(TYPICAL_ABP, [2.0, 0.3], [], length, fs)
+        channels.append(AdaptiveChannel("abp", abp_fit, ABP_BANDS, False, fs))
+
+    def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
+        new: dict[str, Array] = {}
+        for channel in channels:
+            data, course = now[channel.name]
+            states, clean, interference = channel.step(state, course)
+            numpyro.deterministic(channel.name, clean)
+            observe(f"{channel.name}_obs", measurement(clean + interference, course.white), data)
+            new |= states
+        return new, None
+
+    first = {site: value for channel in channels for site, value in channel.start().items()}
+    data = {"ecg": ecg, "abp": abp}
+    scan(step, first, {c.name: (data[c.name], c.fit.course) for c in channels}, length=length)
+
+
+def nearby_beats(
+    times: np.ndarray, beats: np.ndarray, start: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each time, the latest beats whose shapes have begun, and the seconds since each."""
+    index = (
+        np.searchsorted(beats + start, times, side="right")[:, None] - 1 - np.arange(OVERLAPPING)
+    )
+    padded = np.append(beats, -1e6)  # before the first beat, one that is long over
+    index = np.where(index < 0, -1, index)
+    return index, times[:, None] - padded[index]
+
+
+def _steady(
+    wave: KernelWave, detail: list[float], noise: list[float], length: int, fs: float
+) -> ChannelFit:
+    """A resting heart that beats with `wave`."""
+    period, grid = 2 * np.pi / RESTING_OMEGA, np.linspace(-0.35, 1.3, 661)
+    centres = np.unwrap(wave.centre)  # the kernels are listed in the order that they occur
+    distance = (RESTING_OMEGA * grid[:, None] - centres) / wave.width
+    table = (wave.amplitude * np.exp(-0.5 * distance**2)).sum(1)
+    table[[0, -1]] = 0
+    beats = np.arange(-1.5 * period, length / fs + period, period)
+    _, lags = nearby_beats(np.arange(length) / fs, beats + 0.03 * np.sin(1.5 * beats), grid[0])
+    levels = [np.tile(level, (length, 1)) for level in (detail, noise)]
+    white = np.full(length, wave.noise)
+    course = Course(
+        lags, np.zeros(lags.shape, int), np.ones(lags.shape), levels[0], levels[1], white, 0 * white
+    )
+    return ChannelFit(Shapes(table[None], grid[0], grid[1] - grid[0]), course, wave.offset)

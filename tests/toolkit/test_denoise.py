@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from scipy import signal
+from synthetic import PULSE, VENTRICULAR, beat_times, noisy, waves
+
+import cardiozoo as cz
+from cardiozoo import inference as ci
+from cardiozoo.denoising import analysis
+from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
+from cardiozoo.models import KernelWave, adaptive_ecg
+from cardiozoo.signals import Signal
+
+BEATS = beat_times(60)
+ECG = waves(BEATS, 60)
+TIMES = np.arange(len(ECG)) / 250
+
+
+def clean(x, fs=250, **options):
+    smoothed = cz.denoise(x, fs=fs, **options)["smoothed"]
+    return smoothed["ecg"].values, smoothed["ecg_sd"].values
+
+
+def gain(raw, estimate, truth=ECG):
+    return 10 * np.log10(np.var(raw - truth) / np.var(estimate - truth))
+
+
+@pytest.mark.parametrize(
+    ("noise", "least"),
+    [
+        (noisy(0 * ECG, 0.15), 14),
+        (signal.lfilter([0.02], [1, -0.995], noisy(0 * ECG, 1)), 14),
+        (0.5 * np.sin(2 * np.pi * 59.9 * TIMES) + noisy(0 * ECG, 0.01), 28),
+        (noisy(0 * ECG, 0.3) * (np.abs(TIMES - 30) < 4) + noisy(0 * ECG, 0.01, 1), 14),
+    ],
+    ids=["white", "wander", "mains", "burst"],
+)
+def test_each_kind_of_noise_is_removed_and_the_band_covers(noise, least):
+    estimate, sd = clean(ECG + noise)
+    assert gain(ECG + noise, estimate) > least
+    error = estimate - ECG
+    assert np.mean(np.abs(error - error.mean()) < 1.96 * sd) > 0.9
+
+
+def test_the_band_widens_where_the_noise_is():
+    _, sd = clean(ECG + noisy(0 * ECG, 1) * np.where(TIMES < 30, 0.003, 0.2))
+    assert sd[TIMES > 35].mean() > 2 * sd[TIMES < 25].mean()
+
+
+def test_a_lone_ventricular_beat_keeps_its_shape():
+    odd = BEATS[30] - 0.25
+    truth = waves(np.delete(BEATS, 30), 60) + waves([odd], 60, shape=VENTRICULAR)
+    span = (odd - 0.15 < TIMES) & (odd + 0.45 > TIMES)
+    error = (clean(noisy(truth, 0.08))[0] - truth)[span]
+    assert error.std() < 0.15 * truth[span].std()
+
+
+def test_asystole_stays_flat_and_a_lead_off_stretch_is_unknown():
+    x = noisy(waves(BEATS[np.abs(BEATS - 15) > 5], 60), 0.05)
+    x[np.abs(TIMES - 45) < 4] = 3.3
+    estimate, sd = clean(x)
+    assert np.ptp(estimate[np.abs(TIMES - 15) < 4]) < 0.15
+    assert np.ptp(estimate[np.abs(TIMES - 45) < 3]) < 0.05
+    assert sd[np.abs(TIMES - 45) < 3].min() > 0.5 * ECG.std()
+
+
+def test_volts_and_microvolts_agree():
+    x = noisy(ECG, 0.1)
+    for small, large in zip(clean(1e-3 * x), clean(1e3 * x), strict=True):
+        np.testing.assert_allclose(1e3 * small, 1e-3 * large, atol=1e-5)
+
+
+def test_another_recording_compiles_nothing(compilations):
+    clean(noisy(ECG, 0.1))
+    compilations.clear()
+    clean(noisy(waves(beat_times(17, 100), 17, 360), 0.02), fs=360)
+    assert not compilations
+
+
+def test_segments_leave_no_seam_even_past_one_with_no_data(monkeypatch):
+    monkeypatch.setattr(analysis, "_SEGMENT_SECONDS", 20)
+    truth = waves(beat_times(100), 100)
+    x = noisy(truth, 0.05)
+    x[50 * 250 : 90 * 250] = np.nan
+    estimate, sd = clean(x)
+    assert np.abs(estimate - truth)[19 * 250 : 21 * 250].max() < 0.08
+    assert np.isfinite(estimate).all()
+    assert sd[62 * 250 : 78 * 250].min() > 0.5 * truth.std()
+
+
+def test_the_papers_model_and_a_filter_are_selectable():
+    x = noisy(ECG, 0.15)
+    result = cz.denoise(x, fs=250, model="kernel_ecg", method=ci.KalmanFilter)
+    assert 3 < gain(x, result["filtered"]["ecg"].values) < gain(x, clean(x, model="kernel_ecg")[0])
+    with pytest.raises(cz.InputError, match="must take 'abp'"):
+        cz.denoise(x, x + 80, fs=250, model="kernel_ecg")
+
+
+def test_a_users_variant_is_what_runs():
+    def deaf(ecg, **given):
+        adaptive_ecg(ecg * np.nan, **given)
+
+    x = noisy(ECG, 0.01)
+    assert clean(x, model=deaf)[1].mean() > 1.2 * clean(x)[1].mean()
+
+
+def test_kernels_are_recovered():
+    truth = KernelWave(np.array([1.0, -0.4]), np.array([0.1, 0.4]), np.array([0.0, 2.0]))
+    phase, omega = beat_phase(TIMES, BEATS)
+    fit = fit_kernel_wave(Signal(noisy(np.asarray(truth.at(phase)), 0.05), 250), phase, omega, 2)
+    order = np.argsort(fit.centre)
+    np.testing.assert_allclose(np.array(fit[:3])[:, order], truth[:3], atol=0.03)
+    assert fit.noise == pytest.approx(0.05, rel=0.2)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3], ids=["pressure", "PPG"])
+def test_transit_time_follows_each_beat(unit):
+    delays = 0.2 + 0.015 * np.sin(BEATS / 2)
+    pulses = 75 + waves(np.delete(BEATS + delays, 20), 60, shape=PULSE)
+    beats = cz.transit_time(noisy(ECG, 0.03), unit * noisy(pulses, 1.5), fs=250)["beats"]
+    assert np.flatnonzero(beats["ptt"].isnull()).tolist() == [20]
+    fine = waves([0.0], 1, 10_000, PULSE)
+    steepest = np.gradient(fine).argmax()
+    foot = (steepest - fine[steepest] / np.gradient(fine)[steepest]) / 10_000
+    error = beats["ptt"] - delays - foot
+    assert abs(error.mean()) < 0.002
+    assert error.std() < 0.002  # half a sample
+    assert 0.4 < (error / beats["ptt_sd"]).std() < 1.6
+    assert beats["sbp"].median() / unit == pytest.approx(75 + fine.max(), abs=1)
+    assert beats["dbp"].median() / unit == pytest.approx(75, abs=1)
+
+
+def test_noise_has_no_transit_time():
+    with pytest.raises(cz.InputError, match="No beat is followed by a pulse"):
+        cz.transit_time(noisy(ECG, 0.03), noisy(0 * ECG, 1.0, seed=1), fs=250)

@@ -1,0 +1,104 @@
+"""Splits what the shapes leave unexplained into levels of noise and of the signal's own detail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from cardiozoo.dsp import moving_mean
+from cardiozoo.models.parts import Bands
+
+
+class BandPowers(NamedTuple):
+    """A residual's power in a frequency slice for each band, and one more for white noise."""
+
+    instant: np.ndarray  # (slices, time)
+    mixing: np.ndarray  # (slices, bands + 1): the power there of each unit-variance source
+    widths: np.ndarray  # Hz
+
+    @classmethod
+    def of(cls, residual: np.ndarray, bands: Bands, edges: tuple[float, ...]) -> "BandPowers":
+        """Slice k runs from `edges[k - 1]` (or zero) to `edges[k]`."""
+        size = fft.next_fast_len(len(residual))
+        cosines = fft.dct(np.pad(residual, (0, size - len(residual)), mode="symmetric"))
+        frequencies = np.arange(size) * bands.fs / 2 / size
+        # At a low sampling rate the upper slices are squeezed below the Nyquist frequency.
+        tops = np.minimum(edges, bands.fs * 0.45 * 0.7 ** np.arange(len(edges))[::-1])
+        below = 1 / (1 + (frequencies / tops[:, None]) ** 8)
+        gains = np.diff(below, axis=0, prepend=0)
+        sources = np.column_stack([bands.spectrum(frequencies), np.ones(size)])
+        instant = fft.idct(gains * cosines)[:, : len(residual)] ** 2
+        return cls(instant, gains**2 @ sources / size, np.diff(tops, prepend=0))
+
+    def source_variances(self, weight: np.ndarray, fs: float) -> np.ndarray:
+        """(bands + 1, time), from the samples that have `weight`."""
+        powers = [
+            _following(p, weight, fs, w) for p, w in zip(self.instant, self.widths, strict=True)
+        ]
+        variances = np.linalg.solve(self.mixing, powers)
+        for _ in range(3):  # a few sweeps of non-negative least squares
+            for k in reversed(range(len(powers))):
+                variances = np.maximum(variances, 0)
+                variances[k] += (powers[k] - self.mixing[k] @ variances) / self.mixing[k, k]
+        return np.maximum(variances, 0)
+
+    def surplus(self, k: int, variances: np.ndarray, samples: float, margin: float) -> np.ndarray:
+        """Band k's short-time variance beyond `margin` times what `variances` predict."""
+        power = moving_mean(moving_mean(self.instant[k], samples), samples / 2)
+        return np.maximum(power - margin * (self.mixing[k] @ variances), 0) / self.mixing[k, k]
+
+
+def _following(power: np.ndarray, weight: np.ndarray, fs: float, width: float) -> np.ndarray:
+    """A level that moves only when a shorter window differs by more than chance."""
+    level = np.full(len(power), power @ weight / weight.sum())
+    for seconds in (20.0, 4.0, 0.8):
+        if (freedom := seconds * width) < 2:
+            break
+        present = moving_mean(weight, seconds * fs)
+        local = (moving_mean(power * weight, seconds * fs) + 0.02 * level) / (present + 0.02)
+        change = np.log(np.maximum(local, 1e-300) / np.maximum(level, 1e-300))
+        chance = 1.5 / np.sqrt(freedom * np.maximum(present, 0.02))
+        level = level * np.exp(change * change**2 / (change**2 + chance**2))
+    return level
+
+
+def locked_surplus(
+    powers: BandPowers,
+    k: int,
+    variances: np.ndarray,
+    lags: np.ndarray,
+    kinds: np.ndarray,
+    fs: float,
+) -> np.ndarray:
+    """Band k's variance that recurs at the same lag from each beat of a kind: it is the heart's."""
+    expected = powers.mixing[k] @ variances + 1e-300
+    bins = 4 * powers.widths[k] * (np.clip(lags, -0.4, 0.6) + 0.4)
+    size = int(bins.max()) + 2
+    cells = (kinds + 1) * size + bins.round().astype(int)
+    weight = np.minimum(np.median(expected) / expected, 1) ** 2  # quiet beats show it best
+    total, surplus, usual = (
+        np.bincount(cells, weight * values)
+        for values in (1, powers.instant[k] - expected, expected)
+    )
+    independent = np.maximum(total / fs * 4 * powers.widths[k], 1)
+    mean = np.maximum(surplus - 2 * usual / np.sqrt(independent), 0) / np.maximum(total, 1e-300)
+    return moving_mean(mean[cells], fs / 4 / powers.widths[k]).clip(0) / powers.mixing[k, k]
+
+
+def split_hum(x: np.ndarray, fs: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """The mains frequency, `x` without its hum, and the hum's level over time."""
+    power = np.abs(fft.rfft(x * np.hanning(len(x)))) ** 2
+    frequencies = fft.rfftfreq(len(x), 1 / fs)
+    best, best_ratio = 50.0, 4.0
+    for mains in (50.0, 60.0):
+        distance = np.abs(frequencies - abs(mains - fs * round(mains / fs)))  # it may be aliased
+        near, around = distance < 0.4, (distance > 1) & (distance < 5)
+        if near.any() and (ratio := power[near].mean() / power[around].mean()) > best_ratio:
+            best, best_ratio = float(frequencies[near][power[near].argmax()]), ratio
+    if best_ratio == 4.0 or best < 20:
+        return 50.0, x, np.zeros(len(x))
+    carrier = np.exp(2j * np.pi * best * np.arange(len(x)) / fs)
+    envelope = 2 * x / carrier
+    for _ in range(2):
+        envelope = ndimage.uniform_filter1d(envelope, round(fs) | 1)
+    return best, x - (envelope * carrier).real, np.abs(envelope) / np.sqrt(2)
