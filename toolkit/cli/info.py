@@ -25,7 +25,9 @@ def info(
     fastest = max(source.channels, key=lambda channel: channel.fs)
     roles = {find_name(opened.sensors, kind): label for kind, label in _KINDS.items()}
     summaries = _summaries(opened, start, stop)
-    rows = [("channel", "units", "Hz", "lowest", "highest", "missing", "used as")]
+    rows: list[tuple[str, ...]] = [
+        ("channel", "units", "Hz", "lowest", "highest", "missing", "used as")
+    ]
     for channel in source.channels:
         numbers = summaries[channel.name]
         role = roles.get(channel.name, "")

@@ -2,16 +2,19 @@
 
 import math
 import re
+import subprocess
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import limits, names
+from cardiozoo.io import limits, mat_to_npz, names
 from cardiozoo.io.columns import HEAD_ROWS, Column, Table, table_source
 from cardiozoo.io.source import BLOCK, Source, Span, pieces
 from cardiozoo.io.text.preamble import RATE_KEY
@@ -29,31 +32,41 @@ def open_numpy(path: Path, magic: bytes, fs: float | None) -> Source:
         return _source("NPY", {"": np.load(path, mmap_mode="r", allow_pickle=False)}, fs)
     if not magic.startswith(b"PK"):
         raise InputError("It is not an NPY or NPZ file. If it is a pickle, save plain arrays.")
+    if not (variables := _npz_variables(path)):
+        raise InputError("It holds no plain arrays. Pickled objects are never loaded.")
+    return _source("NPZ", variables, fs)
+
+
+def open_matlab(path: Path, magic: bytes, fs: float | None) -> Source:
+    from scipy.io import whosmat
+
+    if magic.startswith(b"MATLAB 7.3"):
+        return _source("MAT", _hdf5_variables(path), fs)
+    _check_total(sum(math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)))
+    with TemporaryDirectory() as folder:
+        copy = Path(folder, "arrays.npz")
+        command = [sys.executable, "-P", mat_to_npz.__file__, str(path), str(copy)]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+        if done.returncode:
+            cause = names.printable(done.stderr.strip().rpartition("\n")[2])[:200]
+            raise InputError(f"The file is damaged or truncated ({cause or 'SciPy crashed'}).")
+        return _source("MAT", _npz_variables(copy), fs)
+
+
+def _npz_variables(path: Path) -> Variables:
+    sizes, variables = {}, {}
     with zipfile.ZipFile(path) as archive:
-        sizes = {}
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
                     shape, dtype = _npy_header(file)
                 if not dtype.hasobject:
                     sizes[member] = math.prod(shape) * max(dtype.itemsize // 8, 1)
-        if not sizes:
-            raise InputError("It holds no plain arrays. Pickled objects are never loaded.")
         _check_total(sum(sizes.values()))
-        variables = {}
         for member in sizes:
             with archive.open(member) as file:
                 variables[member[:-4]] = np.lib.format.read_array(file, allow_pickle=False)
-    return _source("NPZ", variables, fs)
-
-
-def open_matlab(path: Path, magic: bytes, fs: float | None) -> Source:
-    from scipy import io
-
-    if magic.startswith(b"MATLAB 7.3"):
-        return _source("MAT", _hdf5_variables(path), fs)
-    _check_total(sum(math.prod(shape) for _, shape, _ in io.whosmat(path, appendmat=False)))
-    return _source("MAT", dict(_flatten(io.loadmat(path, simplify_cells=True), "")), fs)
+    return variables
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], np.dtype]:
@@ -68,17 +81,6 @@ def _check_total(values: int) -> None:
         raise InputError(
             f"It holds {values:,} values; the limit is {limits.VALUES:,}. {_SAVE_LESS}"
         )
-
-
-def _flatten(struct: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in struct.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{name}.")
-        elif not name.startswith("__") and not isinstance(value, list):
-            array = np.asarray(value)
-            if array.dtype.hasobject and all(isinstance(cell, str) for cell in array.flat):
-                array = array.astype(str)
-            yield prefix + name, array
 
 
 def _hdf5_variables(path: Path) -> Variables:

@@ -79,7 +79,7 @@ def time_columns(columns: Sequence[Column]) -> list[int]:
         steps = _steps(column)
         rising = len(steps) > 0 and np.mean(steps >= 0) > 0.9
         if names.is_time(column.name):
-            return first or rising
+            return bool(first or rising)
         if not first or column.name or len(columns) == 1 or not rising or _is_counter(column, 0):
             return False
         # With no name to go by, it must climb steadily.

@@ -56,7 +56,7 @@ def words(name: str) -> str:
 
 def split_units(label: str) -> tuple[str, str]:
     """The name and units in "ECG (mV)", "ECG [mV]", "ECG/mV", "ECG in mV" or "ecg_mV"."""
-    apart = re.fullmatch(r"(.*\S)\s*[(\[](.+)[)\]]|(.*\S)(?:\s*[/,]| in )\s*(\S+)", label)
+    apart = re.fullmatch(r"(.*\S)\s*[(\[](.{1,20})[)\]]|(.*\S)(?:\s*[/,]| in )\s*(\S{1,20})", label)
     if apart and is_unit(units := (apart[2] or apart[4]).strip()):
         return apart[1] or apart[3], units
     joined = re.search(r"[_ ]([uµμm]V|mmHg)$", label, re.IGNORECASE)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cardiozoo.errors import InputError
@@ -80,7 +81,7 @@ class Recording:
                 variables[channel.name] = ("time", values, attrs)
             time = np.arange(last - first, dtype=float)
             time /= fs
-            coords = {"time": ("time", time, {"units": "s"})}
+            coords = {"time": ("time", pd.Index(time, copy=False), {"units": "s"})}
             return xr.Dataset(variables, coords, {"fs": fs, "start": first / fs})
 
     def _choose(self, wanted: Sequence[str] | None) -> dict[int, Channel]:

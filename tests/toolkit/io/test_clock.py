@@ -93,6 +93,7 @@ def test_unusable_times_are_refused(tmp_path, times, cause):
         [f"2024-03-31T0{t}" for t in ("1:59:59.98+01:00", "1:59:59.99+01:00", "3:00:00+02:00")],
         [f"[10:44:18.5{k}9 04/05/2704]" for k in range(4)],
         [f"2704-05-04 10:44:18.5{k}9" for k in range(4)],
+        [f"5 Mar 2024 10:44:18.5{k}9" for k in range(4)],
         [f"0 days 00:00:00.0{k}" for k in range(4)],
     ],
 )

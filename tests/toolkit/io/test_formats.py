@@ -159,6 +159,15 @@ def test_matlab_structs_and_version_7_3(tmp_path):
         assert (channel.name, channel.fs, channel.values.tolist()) == ("rec.ecg", 100, ECG.tolist())
 
 
+def test_a_mat_file_that_crashes_scipy(tmp_path):
+    scipy.io.savemat(path := tmp_path / "r.mat", {"ecg": ECG})
+    content = bytearray(path.read_bytes())
+    content[176] = 14  # the samples' type: a matrix, where numbers belong
+    path.write_bytes(content)
+    with pytest.raises(cz.InputError, match="damaged"):
+        cz.read(path, fs=100)
+
+
 def test_npy_needs_a_rate_and_gives_floats(tmp_path):
     np.save(path := tmp_path / "r.npy", np.array([[5, -3], [2, 8], [4, 1]], np.int16))
     with pytest.raises(cz.InputError, match="--fs"):
@@ -291,12 +300,11 @@ def samples(tmp_path_factory):
     for suffix, save in {
         "npy": lambda file: np.save(file, ECG[:20]),
         "npz": lambda file: np.savez(file, ecg=ECG[:20], fs=100),
-        "mat": lambda file: scipy.io.savemat(file, {"ecg": ECG[:20], "fs": 100}),
     }.items():
         save(buffer := io.BytesIO())
         contents[suffix] = buffer.getvalue()
     contents["csv"] = b"fs: 100\ntime;ECG\ns;mV\n0,00;1,5\n0,01;2\n0,02;-1\n0,05;3\n0,06;4\n"
-    return folder, contents | {"acq": bytes(64)}
+    return folder, contents | {"acq": bytes(64), "mat": b"MATLAB 5.0 MAT-file".ljust(126) + b"IM"}
 
 
 @pytest.mark.filterwarnings("ignore")

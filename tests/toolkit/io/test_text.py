@@ -149,6 +149,8 @@ def test_a_table_reads_back_the_same_however_it_is_saved(tmp_path, table):
             "ChannelTitle=\tECG\tBP\n0\t5\t8\n0.01\t7\t9\n0.02\t1\t2\n",
             {"ECG": [5, 7, 1], "BP": [8, 9, 2]},
         ),
+        ("a,b\n-,-\n５,8\n#DIV/0!,9\n6,1\n", {"a": [5, NAN, 6], "b": [8, 9, 1]}),
+        ('ecg,note\n5,"two\nlines"\n7,ok\n6,ok\n', {"ecg": [5, 7, 6]}),
         ("1560279825.0\n100.0\n0.5\n0.7\n", {"channel 1": [0.5, 0.7]}),
     ],
 )
@@ -206,6 +208,7 @@ def test_the_rate_is_never_guessed(read, text):
         ("ecg\n1\n2\noops\n3\n4\n", "Line 4 has 'oops'"),
         ("a,b\n1.5,2\n3,4\n5,6,7\n8,9\n", "Line 4 has 3 cells"),
         ("a b\n1.5 2\n3 4\n5\n8 9\n", "Line 4 has 1 cells"),
+        ("ecg,abp\nabout 1,2\n3,4\n5,6\n", "Line 2 has 'about 1'"),
         ("12,5\n11,5\n13,5\n", "decimal comma"),
         ("time,ecg\n0,004,1,5\n0,008,1,7\n", "semicolons"),
         ("ecg\n987\n1.023\n995\n", "thousands"),

@@ -9,10 +9,20 @@ Kind = Literal["number", "clock", "date", "missing", "text"]
 SPACES = " "  # as a separator, any run of spaces and tabs
 SEPARATORS = ("\t", ";", "|", ",", SPACES)
 COMMENTS = ("#", "%", "//")
-MISSING = frozenset(
-    ["", "-", "--", "?", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#nv", "<na>"]
+_SHEET_ERRORS = (
+    "#n/a",
+    "#nv",
+    "#div/0!",
+    "#value!",
+    "#num!",
+    "#ref!",
+    "#name?",
+    "#wert!",
+    "#zahl!",
 )
+MISSING = frozenset(["", *"- -- ? . na n/a nan -nan null none <na>".split(), *_SHEET_ERRORS])
 
+_LONGEST_NUMBER = 100
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _NUMBER = {
     mark: re.compile(
@@ -23,7 +33,11 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _SPACED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?", re.ASCII)
-DATE = r"\d{1,4}[-/.](?:\d{1,2}|[A-Za-z]{3})[-/.]\d{2,4}"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+DATE = (
+    rf"(?:\d{{1,4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d{{1,4}}"
+    rf"|(?:\d\d? {_MONTH}|{_MONTH} \d\d?,?) \d{{4}})"
+)
 _CLOCK = re.compile(
     rf"\[?(?:{DATE}(?:T|,? +|_)|(?P<days>\d+) days? )?"
     r"(?:(?P<h>\d{1,3}):)?(?P<m>\d{1,4}):(?P<s>\d\d?)(?:[.,:](?P<fraction>\d+))?"
@@ -52,12 +66,15 @@ def trimmed(cells: list[str]) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(COMMENTS) and not line.upper().startswith(("#N/A", "#NV"))
+    text = line.lstrip().lower()
+    return text.startswith(COMMENTS) and not text.startswith(_SHEET_ERRORS)
 
 
 def kind(cell: str) -> Kind:
     if cell.lower() in MISSING:
         return "missing"
+    if len(cell) > _LONGEST_NUMBER:
+        return "text"
     if _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell):
         return "number"
     if _SPACED_THOUSANDS.fullmatch(cell):

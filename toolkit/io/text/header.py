@@ -13,7 +13,7 @@ Header = tuple[list[str], list[str]]  # a name and units for each column; "" if 
 
 def find_header(above: Sequence[str], layout: Layout) -> tuple[Header, list[str]]:
     """The header, and the other lines above the table."""
-    lines = [line for line in above if re.search(r"[^\s,;|\"=_*#%-]", line)]
+    lines = [line for line in above if re.search(r"[^\s,;|\"=_*#%-]", line) and "```" not in line]
     width = len(layout.kinds)
     used = max(k + 1 for k, kind in enumerate(layout.kinds) if kind != "missing")
     labels, units = None, None
@@ -30,7 +30,7 @@ def find_header(above: Sequence[str], layout: Layout) -> tuple[Header, list[str]
             del lines[at]
             break
     # A list of channels in the preamble may leave out a first column of times.
-    for skip in range(min(2, used)):
+    for skip in range(min(1 + layout.rising, used)):
         if not labels and (listed := preamble.stated_labels(lines, used - skip)):
             labels = [""] * skip + listed
         if not units and (listed := preamble.stated_units(lines, used - skip)):
@@ -85,7 +85,8 @@ def _is_title(text: str) -> bool:
     """Whether the line above a lone column reads like a sentence or a person's name."""
     words = text.replace(",", " ").split()
     proper = sum(word.isalpha() and word[0].isupper() and len(word) > 1 for word in words)
-    return len(words) > 4 or (proper == len(words) > 1 and not names.is_familiar(text))
+    odd = proper == len(words) > 1 or re.search(r"\d\.\d", text)
+    return len(words) > 4 or bool(odd and not names.is_familiar(text))
 
 
 def _units(line: str, layout: Layout, count: int) -> list[str] | None:

@@ -22,6 +22,7 @@ class Layout:
     start: int = 0  # the number of lines above the first row
     kinds: tuple[Kind, ...] = ()  # "missing" for a column that is empty so far
     marks: tuple[str, ...] = ()  # each column's decimal mark; "" if none has been seen
+    rising: bool = False  # whether the first column may be times or sample numbers
 
     def is_row(self, line: str) -> bool:
         row = cells.split(line, self.separator)
@@ -60,7 +61,14 @@ def find_layout(head: list[str]) -> Layout:
     columns = [[row[at] for row in rows if at < len(row)] for at in range(width)]
     kinds = [_column_kind(column) for column in columns]
     numbers = [c if kind == "number" else [] for c, kind in zip(columns, kinds, strict=True)]
-    return replace(layout, start=start, kinds=tuple(kinds), marks=_decimal_marks(numbers))
+    firsts = [cells.number(cell, "") for cell in numbers[0] if cells.kind(cell) == "number"]
+    return replace(
+        layout,
+        start=start,
+        kinds=tuple(kinds),
+        marks=_decimal_marks(numbers),
+        rising=firsts == sorted(firsts),
+    )
 
 
 def _vote(lines: list[str]) -> str:
@@ -122,18 +130,24 @@ def _comma_or_decimal(head: list[str], lines: list[str]) -> str | None:
 
 
 def _first_row(head: list[str], layout: Layout) -> int:
-    filled = [k for k, line in enumerate(head) if line.strip()]
-    for k, following in zip(filled, [*filled[1:], None], strict=True):
-        if not layout.is_row(head[k]):
-            continue
-        row = cells.split(head[k], layout.separator)
-        if row == ["", *map(str, range(len(row) - 1))]:
-            continue  # the header that pandas writes for unnamed columns
-        below = [] if following is None else cells.split(head[following], layout.separator)
-        worded = [cells.kind(cell) == "text" for cell in cells.trimmed(below)]
-        is_header = all(worded) and any(map(names.is_familiar, below))
-        if not is_header or cells.is_comment(below[0]):  # else it is a lone line above the header
-            return k
+    filled = [k for k, line in enumerate(head) if line.strip() and not cells.is_comment(line)]
+    lines = ["", "", *(head[k] for k in filled), ""]
+
+    def is_header(line: str) -> bool:
+        labels = cells.trimmed(cells.split(line, layout.separator))
+        worded = all(cells.kind(label) == "text" for label in labels)
+        fits = len(labels) > layout.anchors[-1][0] and not preamble.is_fact(line)
+        return worded and fits and any(map(names.is_familiar, labels))
+
+    for at, k in enumerate(filled):
+        far, above, line, below = lines[at : at + 4]
+        row = cells.split(line, layout.separator)
+        # pandas numbers unnamed columns, and a row of units may say only that there are none.
+        labelling = row == ["", *map(str, range(len(row) - 1))] or set(row) - {""} == {"-"}
+        if layout.is_row(line) and not labelling and not is_header(below):
+            solid = any(cells.kind(c) in _SOLID for c in cells.split(above, layout.separator))
+            damaged = solid and is_header(far) and not preamble.stated_rates([above], "")
+            return filled[at - 1] if damaged else k  # a damaged row is reported when it is read
     raise InputError("It is empty or not a recording: it has no row of numbers.")
 
 

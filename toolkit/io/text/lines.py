@@ -27,6 +27,9 @@ _CODE_PAGES = {
 }
 _PLAIN = {"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-", "\xa0": " ", "\u202f": " "}
 _PLAIN |= dict.fromkeys("\x85\u2028\u2029", "\n")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+# A row in which a quoted remark runs on over a few lines.
+_BROKEN_CELL = re.compile(r'(?<=[,;\t])"\w[^"\n]*(?:\n[^"\n]*){1,5}"(?=[,;\t\n]|$)[^\n]*')
 
 
 def line_blocks(path: Path) -> Iterator[tuple[list[str], bool]]:
@@ -48,11 +51,15 @@ def line_blocks(path: Path) -> Iterator[tuple[list[str], bool]]:
 def _split(text: str) -> list[str]:
     if "\0" in text:
         raise InputError(
-            "It is not text, nor WFDB, EDF, BDF, MAT, NPY, NPZ or BIOPAC. A WFDB signal file "
-            "needs its .hea header beside it."
+            "It holds zero bytes, so it is damaged text or in no format that can be read: WFDB "
+            "(with its .hea header), EDF, BDF, MAT, NPY, NPZ or BIOPAC."
         )
     for odd, plain in _PLAIN.items():
         text = text.replace(odd, plain)
+    if not text.isascii():
+        text = text.translate(_FULL_WIDTH)
+    if '"' in text:
+        text = _BROKEN_CELL.sub(lambda row: _joined(row[0]), text)
     lines = text.split("\n")
     if max(map(len, lines)) > limits.LINE_CHARACTERS:
         raise InputError(
@@ -60,6 +67,11 @@ def _split(text: str) -> list[str]:
             "a line."
         )
     return lines
+
+
+def _joined(row: str) -> str:
+    """On one line, with blank ones after it so that later lines keep their numbers."""
+    return row.replace("\n", " ") + "\n" * row.count("\n")
 
 
 def _encoding(path: Path) -> str:

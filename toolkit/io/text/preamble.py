@@ -15,7 +15,7 @@ RATE_KEY = (
     r"|サンプリング周波数|サンプルレート|采样[频]?率"
 )
 _VALUE = r"(?P<value>\d+(?:[.,'’]\d+)*(?:e[+-]?\d+)?)"
-_BETWEEN = r"""\s*(?:[(\[]|in |_)?\s*(?P<before>{0})?[)\]]?(?:[\s:=,;|"'\[]|is|of)*"""
+_BETWEEN = r"""\s*+(?:[(\[]|in |_)?\s*+(?P<before>{0})?[)\]]?(?:[\s:=,;|"'\[]|is|of)*+"""
 _HERTZ = r"k?hz|k?hertz|sps|гц"
 _SECONDS = r"[mµμu]?s(?:ec(?:onds?)?)?\b|milliseconds?"
 _RATE = re.compile(
@@ -25,7 +25,7 @@ _RATE = re.compile(
     re.IGNORECASE,
 )
 _SPOKEN_RATE = re.compile(
-    rf"(?:(?:sampled|recorded|acquired|ecg|ekg) (?:at|@) *|(?=[\d.,]+ *(?:hertz|sps|samples/s)))"
+    rf"(?:(?:sampled|recorded|acquired|ecg|ekg) (?:at|@) *|(?=[\d.,]{{1,12}} ?(?:hertz|sps|samples/s)))"
     rf"(?<![\d.]){_VALUE} *(?P<after>{_HERTZ}|samples/s)(?P<before>)(?P<more>)",
     re.IGNORECASE,
 )
@@ -121,7 +121,7 @@ def _rate_of(interval: str, unit: float) -> float:
 
 def _listed(lines: Sequence[str], key: str, count: int) -> list[str] | None:
     for items in _lists(lines, key):
-        if len(items) == 1 and count > 1:
+        if len(items) == 1 < count and not re.match(_LABEL_KEY, items[0], re.IGNORECASE):
             items = items[0].split()
         if len(items) == count and all(cells.kind(item) != "number" for item in items):
             return items

@@ -25,7 +25,7 @@ def open_text(path: Path, fs: float | None) -> Source:
     layout = find_layout(head)
     (labels, units), remarks = find_header(head[: layout.start], layout)
     rates = preamble.stated_rates(remarks, layout.separator)
-    if not any(labels) and (found := _numeric_preamble(head, layout)):
+    if found := _numeric_preamble(head, layout):
         layout, rates = replace(layout, start=found[0]), {found[1]}
     if units[0][:1].isdigit():  # a counter's units may be the step, as in "0.004 sec"
         rates |= preamble.stated_rates([f"interval {units[0]}"], layout.separator)
