@@ -1,0 +1,1 @@
+"""Inference for models whose state changes at changepoints in continuous time."""

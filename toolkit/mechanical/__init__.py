@@ -1,0 +1,1 @@
+"""Beats in ballistocardiograms, seismocardiograms and pulse waves."""

@@ -1,0 +1,54 @@
+"""What each kind of sensor needs, and the preprocessing of Bunch §2."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from cardiozoo import dsp
+from cardiozoo.signals import Signal
+
+_WHITENING_ORDER = 8
+_WHITENING_FLOOR = 1e-3  # no band is raised by more than 30 dB
+_LOUD = 3.0  # times the height of a typical beat
+
+
+class Sensor(NamedTuple):
+    name: str
+    low: float  # Hz
+    high: float
+    rate: float  # of the model
+    taps: int  # samples in the waveform
+    lowest_fs: float
+    times_rise: bool = False  # a beat's time is its steepest rise, not its highest peak
+
+
+SENSORS = {
+    "bcg": Sensor("ballistocardiogram", 1.0, 14.0, 32.0, 30, 25.0),
+    "pulse": Sensor("pulse", 0.5, 14.0, 32.0, 30, 20.0, times_rise=True),
+    "scg": Sensor("seismocardiogram", 2.0, 25.0, 56.0, 30, 50.0),
+}
+
+
+def preprocess(raw: Signal, sensor: Sensor) -> Signal:
+    """Band-passed without delay, at about the model's rate. Gaps stay NaN."""
+    filled = dsp.bridge_gaps(raw.values)
+    smooth = dsp.bandpass(filled - np.median(filled), raw.fs, None, sensor.high, order=4)
+    slow, fs = dsp.resample(np.where(np.isnan(raw.values), np.nan, smooth), raw.fs, sensor.rate)
+    passed = dsp.bandpass(dsp.bridge_gaps(slow), fs, sensor.low, None)
+    return Signal(np.where(np.isnan(slow), np.nan, passed), fs, raw.units)
+
+
+def whiten(x: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """`x` through the filter that makes `noise` white, as (21) assumes. NaN is missing in both."""
+    known = np.nan_to_num(noise)
+    taps = dsp.whitening_filter(known, _WHITENING_ORDER, _WHITENING_FLOOR * known.var() + 1e-300)
+    return np.where(np.isnan(x), np.nan, signal.lfilter(taps, 1.0, dsp.bridge_gaps(x)))
+
+
+def loud(x: np.ndarray, fs: float) -> np.ndarray:
+    """Where `x` is missing, or stands far above its beats."""
+    power = dsp.moving_mean(np.nan_to_num(x) ** 2, 0.25 * fs)
+    tops = ndimage.maximum_filter1d(power, round(1.5 * fs))[np.isfinite(x)]
+    above = power > _LOUD**2 * np.quantile(tops, 0.3)
+    return ndimage.maximum_filter1d(above, round(0.2 * fs) | 1) | np.isnan(x)

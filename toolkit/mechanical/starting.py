@@ -1,0 +1,112 @@
+"""Starting values for the model: the scale, the period and the template.
+
+A few candidate periods each grow a template. The one that describes the signal in the fewest nats
+wins, and there is a heartbeat only if that is clearly fewer than coloured noise alone takes.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from cardiozoo import dsp
+from cardiozoo.mechanical.sensors import loud, whiten
+from cardiozoo.mechanical.trains import FINE, Train, TrainFitter
+
+SHORTEST_PERIOD, LONGEST_PERIOD = 0.28, 2.0
+FEWEST_BEATS = 4
+_FAINTEST = 5.0  # a template's least energy, in noise variances; a fainter one times no beat
+_LEAST_GAIN_SD = 0.15
+
+
+class Start(NamedTuple):
+    y: np.ndarray  # the whitened signal, in units of its noise
+    template: np.ndarray
+    period: float
+    period_sd: float
+    stray: float
+    gain_sd: float
+    places: np.ndarray  # of the rough beats, in samples
+    support: np.ndarray  # nats in favour of each
+
+
+def starting_values(x: np.ndarray, fs: float, taps: int) -> Start | None:
+    """`x` is preprocessed, and the template has `taps` samples. None if nothing repeats."""
+    if np.isfinite(x).sum() < 3 * fs or not np.nanstd(x) > 0:
+        return None
+    hidden = loud(x, fs)
+    hidden |= loud(whiten(x, np.where(hidden, np.nan, x)), fs)
+    if (~hidden).sum() < 3 * fs:
+        return None
+    quiet = np.where(hidden, np.nan, x)
+    plain, as_recorded = whiten(quiet, quiet), TrainFitter(quiet, fs, taps)
+
+    def rewhitened(train: Train, turns: int) -> tuple[float, Train, np.ndarray]:
+        """With the beats taken out, the noise's own colour shows."""
+        y = whiten(x, as_recorded.fit(train.starts).residual)
+        train = TrainFitter(np.where(hidden, np.nan, y), fs, taps).refine(train.starts, turns)
+        return _saving(plain, train), train, y
+
+    fitter = TrainFitter(plain, fs, taps)
+    trains = [fitter.refine(fitter.seed(period), 2) for period in candidate_periods(plain, fs)]
+    options = [rewhitened(train, 1) for train in trains]
+    options = [option for option in options if _is_heartbeat(option[1], fs)]
+    if not options:
+        return None
+    train = max(options, key=lambda option: option[0])[1]
+    for _ in range(2):
+        saving, train, y = rewhitened(train, 2)
+    if not _is_heartbeat(train, fs) or saving < 10 + 0.25 * len(train.starts):
+        return None
+    noise, intervals = np.nanstd(train.residual), np.diff(train.starts) / (FINE * fs)
+    template, period = train.template[::FINE] / noise, float(np.median(intervals))
+    steps = np.abs(np.diff(intervals))
+    period_sd = float(np.clip(1.5 * np.median(steps), 0.02 * period, 0.25 * period))
+    stray = float(np.clip(np.mean(steps > 4 * period_sd), 0.03, 0.4))
+    spread = 1.48 * np.nanmedian(np.abs(train.gains - np.nanmedian(train.gains)))
+    gain_sd = float(np.sqrt(max(spread**2 - 1 / (template @ template), _LEAST_GAIN_SD**2)))
+    evidence = train.starts / FINE, train.nats - train.costs
+    return Start(y / noise, template, period, period_sd, stray, gain_sd, *evidence)
+
+
+def candidate_periods(y: np.ndarray, fs: float) -> list[float]:
+    """The lags at which the signal, or its envelope, most resembles itself."""
+    y = np.nan_to_num(y)
+    envelope = dsp.bandpass(np.abs(signal.hilbert(y)), fs, 0.4, 4.0)
+    lags = np.arange(round(min(LONGEST_PERIOD * fs, len(y) / 3)) + 2)
+    found: list[float] = []
+    for series in (y, envelope):
+        likeness = signal.correlate(series, series, method="fft")[len(y) - 1 + lags]
+        peaks = signal.find_peaks(likeness)[0]
+        peaks = peaks[peaks >= SHORTEST_PERIOD * fs]
+        best = peaks[np.argsort(-likeness[peaks] / np.sqrt(peaks))[:3]]
+        found += list(dsp.refine_peaks(likeness, best) / fs)
+    distinct: list[float] = []
+    for period in [*found, *(p / 2 for p in found[:1] if p > 2 * SHORTEST_PERIOD), 0.8]:
+        if all(abs(np.log(period / other)) > 0.12 for other in distinct):
+            distinct.append(float(period))
+    return distinct
+
+
+def _saving(plain: np.ndarray, train: Train) -> float:
+    """Both whitening filters have a leading tap of one, so their outputs' variances compare."""
+    fit = np.isfinite(plain).sum() * np.log(np.nanstd(plain) / np.nanstd(train.residual))
+    taps = min(np.median(np.diff(train.starts)), len(train.template)) / FINE
+    return float(fit - train.costs.sum() - taps * (1 + np.log(len(train.starts))) / 2)
+
+
+def _is_heartbeat(train: Train, fs: float) -> bool:
+    period = np.median(np.diff(train.starts)) / (FINE * fs)
+    return bool(
+        np.isfinite(train.gains).sum() >= FEWEST_BEATS
+        and 0.9 * SHORTEST_PERIOD < period < 1.1 * LONGEST_PERIOD
+        and train.template @ train.template > _FAINTEST * FINE * np.nanvar(train.residual)
+        and not _is_hum(train.template[: round(period * FINE * fs)])
+    )
+
+
+def _is_hum(template: np.ndarray) -> bool:
+    """Whether one steady tone of several cycles, such as a fan's, makes up most of it."""
+    power = np.abs(np.fft.rfft(template, 8 * len(template))) ** 2
+    share = 2 * power.max() / len(template) / (template @ template)
+    return bool(share > 0.85 and power.argmax() / 8 > 2.5)
