@@ -83,7 +83,7 @@ class SwitchingKernel:
     ) -> tuple[Mixture, Record, Expansion]:
         modes, (source, choice, target) = self.graph.modes, self.graph.steps
 
-        def follow(mode: Array, choice: Array, state: Gaussian | None) -> tuple[Array, Array, Any]:
+        def follow(mode: Any, choice: Any, state: Gaussian | None) -> tuple[Array, Array, Any]:
             mean = jnp.zeros(0) if state is None else state.mean
             odds = step_odds(declaration, mode, choice, mean, x)
             if state is None:

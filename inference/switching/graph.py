@@ -92,7 +92,7 @@ def find_graph(declaration: Declaration) -> Graph:
     leaves, tree = jax.tree.flatten(declaration)
     known = tuple(not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     stand_ins = [a if k else np.ones(a.shape, a.dtype) for a, k in zip(leaves, known, strict=True)]
-    concrete = tree.unflatten(stand_ins)
+    concrete = jax.tree.unflatten(tree, stand_ins)
 
     def leaving(mode: Row | None, choices: list[Row]) -> list[tuple[Row, Row]]:
         with jax.core.eval_context():  # the answer is needed now, even under jit

@@ -39,7 +39,8 @@ def partly_evaluate(function: Callable[..., Any], args: Any, known: Sequence[boo
         for leaf, flag in zip(jax.tree.leaves(args), known, strict=True)
     ]
     outputs, tree = _evaluate(closed, inputs), jax.tree.structure(shapes)
-    return tree.unflatten([o.value for o in outputs]), tree.unflatten(map(_mask, outputs))
+    values, masks = [output.value for output in outputs], map(_mask, outputs)
+    return jax.tree.unflatten(tree, values), jax.tree.unflatten(tree, masks)
 
 
 def _evaluate(closed: Any, inputs: Sequence[Partial]) -> list[Partial]:
@@ -123,4 +124,4 @@ def _mask(item: Partial) -> Array:
 
 
 def _all(masks: Sequence[Array]) -> Any:
-    return reduce(jnp.logical_and, [mask.all() for mask in masks], True)
+    return jnp.array([mask.all() for mask in masks], bool).all()

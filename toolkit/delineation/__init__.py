@@ -1,0 +1,1 @@
+"""Finds the onset, peak and offset of each wave of an ECG."""
