@@ -9,6 +9,7 @@ from numpyro import handlers
 from cardiozoo.inference.declaration.reader import Model, parameter_sites, read
 from cardiozoo.inference.declaration.structure import find_structure
 from cardiozoo.inference.method import suitable_methods
+from cardiozoo.inference.precision import float64
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Description:
 
 def describe(model: Model, /, *args: Any, **kwargs: Any) -> Description:
     """The structure of `model(*args, **kwargs)` with its parameters held fixed."""
-    with jax.enable_x64(True):
+    with float64():
         parameters = tuple(parameter_sites(model, *args, **kwargs))
         if parameters:
             model = handlers.substitute(model, substitute_fn=lambda s: _any_draw(s, parameters))

@@ -44,6 +44,36 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return marked
 
 
+def fused(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one kernel if it can be, within a `jit` that has `COMPILER_OPTIONS`."""
+    return _fused_if(can_fuse, function, args)
+
+
+def fused_if_small(function: Callable[..., Any], *args: Any) -> Any:
+    """The same within anyone's `jit`, where XLA may hand large operations to a library."""
+    return _fused_if(lambda jaxpr: can_fuse(jaxpr) and _is_small(jaxpr), function, args)
+
+
+def _fused_if(allowed: Callable[[Any], bool], function: Callable[..., Any], args: Any) -> Any:
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def run(constants: Any, leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+
+    call = as_one_kernel(run) if allowed(traced.jaxpr) else run
+    outputs = jax.jit(call)(traced.consts, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _is_small(jaxpr: core.Jaxpr) -> bool:
+    def fits(eqn: Any) -> bool:
+        name, size = eqn.primitive.name, max((v.aval.size for v in eqn.invars), default=0)
+        limit = 16 if name == "dot_general" else 512 if name.startswith("reduce") else size
+        return size <= limit and all(map(_is_small, inner_jaxprs(eqn.params)))
+
+    return all(map(fits, jaxpr.eqns))
+
+
 def _is_inline(eqn: Any) -> bool:
     name = eqn.primitive.name
     if name.startswith("scatter"):  # one that updates a single place becomes a slice update

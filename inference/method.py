@@ -13,7 +13,8 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model, read
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
 from cardiozoo.inference.loop import run_forward
-from cardiozoo.inference.result import Groups, assemble, observed_data
+from cardiozoo.inference.precision import float64
+from cardiozoo.inference.result import Groups, assemble, label, observed_data
 
 
 class Method(ABC):
@@ -34,7 +35,7 @@ class Method(ABC):
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
         """Infer the states of `model(*args, **kwargs)`. `rng_key` is a JAX key or an int seed."""
-        with jax.enable_x64(True):
+        with float64():
             key = as_key(rng_key)
             reading = self._read(args, kwargs)
             return self._result(rng_key, reading, self._infer(key, reading))
@@ -50,7 +51,10 @@ class Method(ABC):
 
     def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
         reading = read(self.model, *args, **kwargs)
-        declaration = reading.declaration
+        self._check(reading.declaration)
+        return reading
+
+    def _check(self, declaration: Declaration) -> None:
         if not declaration.observed_sites:
             sites = ", ".join(repr(site.name) for site in declaration.noise_sites)
             raise DeclarationError(
@@ -63,20 +67,24 @@ class Method(ABC):
                 f"{type(self).__name__} cannot serve this model: {obstacle}. "
                 f"Methods that can: {others}."
             )
-        return reading
+
+    def _options(self) -> str:
+        options = {k: v for k, v in vars(self).items() if k != "model" and not k.startswith("_")}
+        return json.dumps(options, default=str)
 
     def _result(self, rng_key: Array | int, reading: Reading, groups: Groups) -> xr.DataTree:
-        options = {k: v for k, v in vars(self).items() if k != "model" and not k.startswith("_")}
         attrs: dict[str, Any] = {
             "method": type(self).__name__,
-            "options": json.dumps(options, default=str),
-            "seed": _seed_of(rng_key),
+            "options": self._options(),
+            "seed": seed_of(rng_key),
         }
         if "log_evidence_increment" in (stats := groups.get("sample_stats", xr.Dataset())):
             # Independent runs each estimate the evidence without bias, so average it, not its log.
             totals = np.ravel(stats["log_evidence_increment"].sum("time").values)
             attrs["log_evidence"] = float(np.logaddexp.reduce(totals) - np.log(len(totals)))
-        return assemble(groups | {"observed_data": observed_data(reading)}, attrs)
+        groups = groups | {"observed_data": observed_data(reading)}
+        label(groups, reading.declaration)
+        return assemble(groups, attrs)
 
 
 class Kernel(Protocol):
@@ -123,7 +131,7 @@ def as_key(rng_key: Any) -> Array:
     raise TypeError("The first argument is an int seed or a JAX key; the data come after it.")
 
 
-def _seed_of(rng_key: Any) -> int:
+def seed_of(rng_key: Any) -> int:
     """The integer that `jax.random.key` turns into this key."""
     high, low = np.asarray(jax.random.key_data(as_key(rng_key)), np.uint64)[-2:]
     return int(((high << np.uint64(32)) | low).astype(np.int64))

@@ -67,6 +67,22 @@ def observed_data(reading: Reading) -> xr.Dataset:
     return dataset(values)
 
 
+def label(groups: Groups, declaration: Declaration) -> None:
+    """Attach the units that sites declare, and say what the pointwise densities are given."""
+    units = {site.name: site.units for site in declaration.transition.sites}
+    units |= {
+        v.name: units.get(v.site or "", "") for v in (*declaration.states, *declaration.reports)
+    }
+    for group, data in groups.items():
+        for name, variable in data.variables.items():
+            if group == "log_likelihood" and name in data.data_vars:
+                variable.attrs["long_name"] = "log density of the datum given the drawn states"
+            elif name == "log_evidence_increment":
+                variable.attrs["long_name"] = "one-step predictive log density (not leave-one-out)"
+            elif unit := units.get(str(name).removesuffix("_sd")):
+                variable.attrs["units"] = unit
+
+
 def assemble(groups: Groups, attrs: dict[str, Any]) -> xr.DataTree:
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = attrs | {"versions": _versions(), "schema_version": SCHEMA_VERSION}

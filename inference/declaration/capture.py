@@ -1,7 +1,8 @@
 """The NumPyro handlers that watch a model run. The one module that knows NumPyro's messages."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -73,6 +74,7 @@ class SiteRecorder(Messenger):
             value = jnp.broadcast_to(jnp.asarray(msg["value"], float), shape)
             data = Observation(value, ~jnp.isnan(value) & _mask_of(distribution))
         site = describe_site(name, distribution, shape, msg["is_observed"])
+        site = replace(site, units=(msg["infer"] or {}).get("units", ""))
         msg["value"] = mark_site(site, distribution, data)
         self.sites.append((site, msg["value"]))
 
@@ -145,3 +147,36 @@ def _mask_of(distribution: dist.Distribution) -> Array:
             mask &= own.reshape(own.shape + (1,) * distribution.event_dim)
         distribution = distribution.base_dist
     return mask
+
+
+class _ReachedScanError(Exception):
+    pass
+
+
+class ParameterPass(Messenger):
+    """Runs a model up to its scan, and shows outer handlers its parameters alone."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__()
+        self._names = names
+        self._has_hidden = False
+        self.values: dict[str, Any] = {}
+
+    def run(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        with suppress(_ReachedScanError), self:
+            model(*args, **kwargs)
+        return self.values
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "control_flow":
+            raise _ReachedScanError
+        if msg["type"] == "sample" and msg["value"] is None and msg["name"] not in self._names:
+            zeros = jnp.zeros(msg["fn"].shape(msg["kwargs"]["sample_shape"]))
+            msg["value"] = zeros.astype(int) if msg["fn"].support.is_discrete else zeros
+            msg["stop"] = self._has_hidden = True
+        elif msg["type"] == "deterministic":  # after a hidden site, it may rest on those zeros
+            msg["stop"] = self._has_hidden
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "param" or (msg["type"] == "sample" and msg["name"] in self._names):
+            self.values[msg["name"]] = msg["value"]

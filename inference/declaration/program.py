@@ -5,7 +5,7 @@ Every number is lifted out of the trace. Two readings that differ only in their 
 """
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -57,6 +57,13 @@ class Program:
     @property
     def sites(self) -> tuple[Site, ...]:
         return tuple(i.params["site"] for i in self.code.instructions if i.primitive is _site_p)
+
+    def also_returning(self, sites: Sequence[Site]) -> "Program":
+        marked = (i for i in self.code.instructions if i.primitive is _site_p)
+        slots = {i.params["site"]: i.outputs[0] for i in marked}
+        outputs = (*self.code.outputs, *(slots[site] for site in sites))
+        signature = self.code.signature, tuple(sites)
+        return Program(self.constants, replace(self.code, signature=signature, outputs=outputs))
 
     def replay(self, choose: Choose, inputs: Sequence[Any] = ()) -> list[Any]:
         code = self.code

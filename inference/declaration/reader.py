@@ -14,6 +14,7 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.program import Program, lift, sites_behind
 from cardiozoo.inference.declaration.step_reader import StepReader
 from cardiozoo.inference.errors import DeclarationError
+from cardiozoo.inference.precision import float64
 
 Model = Callable[..., Any]
 
@@ -77,7 +78,8 @@ def _trace(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Trac
             "fixed": {name: _traced(fn) for name, fn in recorder.fixed.items()},
         }
 
-    closed, shapes = jax.make_jaxpr(run, return_shape=True)()
+    with float64():
+        closed, shapes = jax.make_jaxpr(run, return_shape=True)()
     outputs = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
     return _Trace(closed.jaxpr, list(closed.consts), outputs, step)
 
@@ -95,7 +97,7 @@ def _widen(leaf: Any) -> Any:
         return leaf
     if not (_is_series(leaf) or (hasattr(leaf, "__array__") and np.ndim(leaf))):
         return leaf
-    array = np.asarray(leaf)
+    array = np.asarray(leaf).view()
     return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
 

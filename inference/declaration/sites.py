@@ -27,6 +27,7 @@ class Site:
     noise_shape: tuple[int, ...]
     observed: bool
     categories: int | None  # a discrete site takes values below this; None if unbounded
+    units: str = ""  # from the site's infer={"units": ...}
 
     @property
     def has_gaussian_form(self) -> bool:

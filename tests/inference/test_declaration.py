@@ -212,3 +212,22 @@ def test_one_changed_line_moves_simulation_and_inference(pull):
 def test_running_changes_no_global_setting():
     ci.KalmanFilter(local_level).run(0, Y)
     assert jnp.zeros(1).dtype == jnp.float32
+
+
+def test_float32_simulation_and_float64_inference_share_a_closed_over_array():
+    weights = np.array([0.1, 1 / 3])
+
+    def model(y=None, length=None):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(jnp.where(x > -9, weights, 0), 1).to_event(1))
+            numpyro.sample("y", dist.Normal(x @ weights, 1.0), obs=y_t)
+            return x, None
+
+        scan(step, jnp.zeros(2), y, length=length)
+
+    simulate = jax.jit(lambda key: Predictive(model, num_samples=1)(key, length=2)["y"])
+    before = simulate(jax.random.key(0))
+    inferred = ci.KalmanFilter(model).run(0, np.full(2, np.nan))["filtered"]["x"]
+    np.testing.assert_allclose(inferred[0], weights, rtol=1e-14)
+    after = Predictive(model, num_samples=1)(jax.random.key(0), length=2)["y"]
+    np.testing.assert_allclose(after, before, rtol=1e-5)

@@ -166,7 +166,7 @@ def _noise_power(z: np.ndarray, fs: float, places: np.ndarray, seconds: float) -
 
 def _group(z: np.ndarray, fs: float, places: np.ndarray, offsets: np.ndarray) -> Shapes:
     # Artefacts come in bursts, and one that lands on a beat must not make it a new shape.
-    bursts = ndimage.maximum_filter1d(_noise_power(z, fs, places, 0.24), round(0.5 * fs))
+    bursts = 0.55 * ndimage.maximum_filter1d(_noise_power(z, fs, places, 0.24), round(0.5 * fs))
     noise = np.maximum(_noise_power(z, fs, places, 1.2), local_quantile(bursts, fs, 6.0, 0.75))[
         places
     ]

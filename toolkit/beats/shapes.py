@@ -27,7 +27,7 @@ def group_beats(
     wide = windows(z, centres, np.arange(offsets[0] - slack, offsets[-1] + slack + 1))
     shifted = np.lib.stride_tricks.sliding_window_view(wide, len(offsets), axis=1)
     energy = np.einsum("bso,bso->bs", shifted, shifted)
-    allowance = 1.8 * len(offsets) * noise
+    allowance = 1.5 * len(offsets) * noise
 
     def compare(template: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each beat's best shift, and its misfit there over the misfit allowed."""

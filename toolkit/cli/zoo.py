@@ -67,7 +67,9 @@ def _draw(model: Any, length: int, fs: float, takes_fs: bool, seed: int) -> tupl
     import numpy as np
     from numpyro.infer import Predictive
 
-    with jax.enable_x64(True):
+    from cardiozoo.inference.precision import float64
+
+    with float64():
         rate = {"fs": fs} if takes_fs else {}
         sites = Predictive(model, num_samples=1)(jax.random.key(seed), length=length, **rate)
     scalar = {name: np.asarray(v)[0] for name, v in sites.items() if v.shape == (1, length)}

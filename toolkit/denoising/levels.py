@@ -40,6 +40,8 @@ class BandPowers(NamedTuple):
             for k in reversed(range(len(powers))):
                 variances = np.maximum(variances, 0)
                 variances[k] += (powers[k] - self.mixing[k] @ variances) / self.mixing[k, k]
+        # A loud lower band may seem to explain the top slice, but it does not hush white noise.
+        variances[-1] = np.maximum(variances[-1], np.quantile(variances[-1], 0.2))
         return np.maximum(variances, 0)
 
     def surplus(self, k: int, variances: np.ndarray, samples: float, margin: float) -> np.ndarray:

@@ -1,0 +1,76 @@
+"""How well a denoiser kept an ECG: the measures of Sayadi & Shamsollahi (2013)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+# Per feature of the weighted diagnostic distortion: its weight, and how it is read from the marks.
+_DURATIONS = {
+    "QRS": (2.5, "qrs_on", "qrs_off"),
+    "QT": (1.0, "qrs_on", "t_off"),
+    "QT peak": (1.0, "qrs_on", "t_peak"),
+    "P": (2.0, "p_on", "p_off"),
+    "PR": (2.0, "p_on", "qrs_on"),
+}
+_LEVELS = {"P": (1.5, "p_peak"), "R": (3.0, "r_peak"), "ST": (3.0, "qrs_off"), "T": (1.5, "t_peak")}
+_RR_WEIGHT = 2.5
+_SMALLEST_LEVEL = 0.1  # of the R wave; without it, any error in a flat ST segment counts as total
+
+
+def snr_gain(clean: Any, noisy: Any, estimate: Any, where: Any = None) -> float:
+    """The drop in error variance, in dB. A constant offset is no error; NaN samples are left out."""
+    before, after = (np.asarray(x, float) - np.asarray(clean, float) for x in (noisy, estimate))
+    keep = np.isfinite(before) & np.isfinite(after)
+    chosen = keep if where is None else keep & where
+    if chosen.sum() < 2:
+        raise ValueError("Fewer than two samples are known in all three signals.")
+    errors = [np.mean((x[chosen] - x[keep].mean()) ** 2) for x in (before, after)]
+    return float(10 * np.log10(errors[0] / errors[1]))
+
+
+def st_gain(clean: Any, noisy: Any, estimate: Any, beats: Mapping[str, Any], fs: float) -> float:
+    """`snr_gain` between `qrs_off` and `t_on` of the clean signal's delineated `beats`."""
+    inside = np.zeros(len(clean), bool)
+    for start, stop in zip(np.asarray(beats["qrs_off"]), np.asarray(beats["t_on"]), strict=True):
+        if np.isfinite(start + stop):
+            inside[round(start * fs) : round(stop * fs) + 1] = True
+    return snr_gain(clean, noisy, estimate, inside)
+
+
+def diagnostic_distortion(
+    clean: Any,
+    estimate: Any,
+    clean_beats: Mapping[str, Any],
+    estimate_beats: Mapping[str, Any],
+    fs: float,
+) -> float:
+    """The weighted mean, in percent, of the squared relative errors of ten features of each beat.
+
+    The beats are each signal's delineation. A feature that only one has counts as wholly wrong.
+    """
+    true_peaks, peaks = (np.asarray(beats["r_peak"]) for beats in (clean_beats, estimate_beats))
+    if len(true_peaks) < 2 or len(peaks) < 2:
+        raise ValueError("Each delineation needs at least two beats.")
+    nearest = np.rint(np.interp(true_peaks, peaks, np.arange(len(peaks)))).astype(int)
+    true, found = (
+        _features(clean, clean_beats, fs),
+        _features(estimate, estimate_beats, fs)[nearest],
+    )
+    found[np.abs(peaks[nearest] - true_peaks) > 0.15] = np.nan
+    least = np.zeros(true.shape[1])
+    least[-len(_LEVELS) :] = _SMALLEST_LEVEL * np.nanmedian(np.abs(true[:, -3]))
+    size = np.maximum(np.maximum(np.abs(true), np.abs(found)), least + 1e-300)
+    errors = np.nan_to_num(np.minimum(np.abs(found - true) / size, 1), nan=1.0)
+    errors[np.isnan(true) & np.isnan(found)] = 0
+    weights = [_RR_WEIGHT, *(feature[0] for feature in (*_DURATIONS.values(), *_LEVELS.values()))]
+    return float(100 * np.average(errors**2, axis=1, weights=weights).mean())
+
+
+def _features(signal: Any, beats: Mapping[str, Any], fs: float) -> np.ndarray:
+    def level(point: str) -> np.ndarray:
+        return np.interp(np.asarray(beats[point]) * fs, np.arange(len(signal)), signal)
+
+    durations = [np.asarray(beats[b]) - np.asarray(beats[a]) for _, a, b in _DURATIONS.values()]
+    levels = [level(point) - level("qrs_on") for _, point in _LEVELS.values()]
+    return np.column_stack([np.diff(beats["r_peak"], prepend=np.nan), *durations, *levels])

@@ -1,0 +1,125 @@
+"""`summary`: what a result shows of its own reliability, in plain words."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from cardiozoo.diagnostics.innovations import channels, innovation_checks
+
+_UNLIKELY = 1e-3
+Finding = tuple[str, str]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`warnings` maps each kind of trouble found to what was seen and what to try."""
+
+    headline: str
+    warnings: dict[str, str]
+
+    def __repr__(self) -> str:
+        lines = [f"- {kind}: {message}" for kind, message in self.warnings.items()]
+        return "\n".join([self.headline, *(lines or ["No warnings."])])
+
+
+def summary(result: xr.DataTree) -> Summary:
+    """Look for weight collapse, path degeneracy, poor innovations and lost lock."""
+    headline = str(result.attrs.get("method") or result.attrs.get("analysis", "result"))
+    if "log_evidence" in result.attrs:
+        headline += f", log evidence {result.attrs['log_evidence']:.2f}"
+    warnings: dict[str, str] = {}
+    for check in (_weights, _paths, _innovations, _lock):
+        for kind, message in check(result):
+            warnings[kind] = f"{warnings.get(kind, '')} {message}".strip()
+    return Summary(headline, warnings)
+
+
+def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:
+    """(runs, time)."""
+    stats = result.children.get("sample_stats")
+    return np.atleast_2d(stats[name].values) if stats is not None and name in stats else None
+
+
+def _weights(result: xr.DataTree) -> Iterator[Finding]:
+    if (ess := _statistic(result, "ess")) is None:
+        return
+    particles = json.loads(result.attrs.get("options", "{}")).get("num_particles", ess.max())
+    collapsed = ess < min(3, 0.1 * particles)
+    if collapsed.mean() > 0.01:
+        yield (
+            "weight collapse",
+            (
+                f"Fewer than 3 particles carry the weight at {collapsed.mean():.0%} of the steps, first "
+                f"at step {collapsed.any(0).argmax()}. Try more particles, MarginalizedParticleFilter, "
+                "or an observation noise with heavier tails."
+            ),
+        )
+
+
+def _paths(result: xr.DataTree) -> Iterator[Finding]:
+    if (ancestors := _statistic(result, "distinct_ancestors")) is None:
+        return
+    if (share := np.mean(ancestors < np.minimum(3, ancestors.max()).clip(2))) > 0.1:
+        yield (
+            "path degeneracy",
+            (
+                f"The drawn paths share one or two ancestors over {share:.0%} of the series, so their "
+                "spread there is too small. Try more chains or particles, or give every state noise of "
+                "its own, which allows backward sampling."
+            ),
+        )
+
+
+def _innovations(result: xr.DataTree) -> Iterator[Finding]:
+    if not any(channels(result)):
+        return
+    for name, row in innovation_checks(result).iterrows():
+        if row["white_p"] < _UNLIKELY and abs(row["autocorrelation"]) > 0.1:
+            yield (
+                "correlated innovations",
+                (
+                    f"Prediction errors of '{name}' have an autocorrelation of "
+                    f"{row['autocorrelation']:.2f}: the model misses some structure. Try another state, "
+                    "such as coloured noise, or refit the process noise."
+                ),
+            )
+        if row["scale_p"] < _UNLIKELY and not 0.8 < row["sd"] < 1.25:
+            yield (
+                "mis-scaled innovations",
+                (
+                    f"Prediction errors of '{name}' are {row['sd']:.2g} times the size that the model "
+                    "expects, so its bands are off too. Try fit_parameters on the noise levels."
+                ),
+            )
+
+
+def _lock(result: xr.DataTree) -> Iterator[Finding]:
+    advice = (
+        "Look at the signal there; try more particles, more process noise or MAMParticleFilter."
+    )
+    if "rate" in result.children and "locked" in result["rate"]:
+        if (share := 1 - float(result["rate"].dataset["locked"].mean())) > 0.05:
+            yield "lost lock", f"The rate is not locked for {share:.0%} of the time. {advice}"
+    elif (increments := _statistic(result, "log_evidence_increment")) is not None:
+        size = max(20, increments.shape[1] // 50)
+        blocks = increments[:, : increments.shape[1] // size * size].reshape(
+            len(increments), -1, size
+        )
+        if blocks.shape[1] < 4:
+            return
+        # Medians ignore lone outliers, and a step with no data scores exactly zero.
+        typical = np.ma.median(np.ma.masked_equal(blocks, 0), axis=2)
+        lost = np.ma.filled(
+            typical < np.ma.median(typical[:, : 1 + blocks.shape[1] // 4]) - 3, False
+        )
+        if lost.sum(1).max() >= 2:
+            yield (
+                "lost lock",
+                (
+                    f"From about step {size * lost.any(0).argmax()}, predictions are far worse than at "
+                    f"the start, for {lost.mean():.0%} of the series. {advice}"
+                ),
+            )

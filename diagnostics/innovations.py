@@ -1,0 +1,66 @@
+"""Checks on one-step prediction errors, which are white and standard normal under the true model."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special, stats
+
+
+def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
+    """A row per observed channel. A small p-value speaks against the model.
+
+    `sd` should be 1 (`scale_p`), `autocorrelation`, the largest up to `lags`, should be 0
+    (`white_p`, by Ljung and Box), and the PIT values uniform (`pit_p`, by Kolmogorov and Smirnov).
+    """
+    rows = {name: _check(errors, lags) for name, errors in channels(result)}
+    if not rows:
+        raise ValueError(_NO_INNOVATIONS)
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def pit(result: xr.DataTree) -> xr.Dataset:
+    """Where each datum fell in its one-step predictive distribution; NaN where it is missing."""
+    if not (found := _innovations(result)):
+        raise ValueError(_NO_INNOVATIONS)
+    return xr.Dataset({name: special.ndtr(errors) for name, errors in found.items()})
+
+
+def channels(result: xr.DataTree) -> Iterator[tuple[str, np.ndarray]]:
+    for name, errors in _innovations(result).items():
+        values = errors.transpose("time", ...).values
+        for index in np.ndindex(values.shape[1:]):
+            if np.isfinite(series := values[(slice(None), *index)]).sum() > 2:
+                yield f"{name}{list(index) or ''}", series
+
+
+_NO_INNOVATIONS = (
+    "The result has no innovations. The Kalman and switching Kalman methods give them."
+)
+
+
+def _innovations(result: xr.DataTree) -> dict[str, xr.DataArray]:
+    group = result.children.get("sample_stats")
+    names = [str(name) for name in group.data_vars] if group is not None else []
+    return {
+        name.removesuffix("_innovation"): result["sample_stats"].dataset[name]
+        for name in names
+        if name.endswith("_innovation")
+    }
+
+
+def _check(errors: np.ndarray, lags: int) -> dict[str, float]:
+    present, filled = np.isfinite(errors), np.nan_to_num(errors)
+    count, power = int(present.sum()), float(filled @ filled)
+    shifts = range(1, min(lags, len(errors) - 1) + 1)
+    pairs = np.array([max((present[k:] & present[:-k]).sum(), 1) for k in shifts])
+    correlations = np.array([filled[k:] @ filled[:-k] for k in shifts]) / pairs / (power / count)
+    return {
+        "count": count,
+        "sd": np.sqrt(power / count),
+        "scale_p": 2 * min(stats.chi2.cdf(power, count), stats.chi2.sf(power, count)),
+        "autocorrelation": correlations[np.abs(correlations).argmax()],
+        "white_p": stats.chi2.sf(pairs @ correlations**2, len(pairs)),
+        "pit_p": stats.kstest(errors[present], "norm").pvalue,
+    }

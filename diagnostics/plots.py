@@ -1,0 +1,120 @@
+"""Plots of results. Each takes Matplotlib axes, makes them if given none, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import signal
+
+_BLUE, _RED = "#0b5cad", "#c8452d"
+
+
+def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = None) -> Any:
+    """A state's mean and 95% band: smoothed if the result has it, else filtered."""
+    group, ax = _group_with(result, name), _axes(ax)
+    times, mean = group["time"].values, _columns(group[name])
+    lines = ax.plot(times, mean, color=_BLUE if mean.shape[1] == 1 else None, linewidth=1)
+    lines[0].set_label("mean")
+    if f"{name}_sd" in group:
+        for line, centre, sd in zip(lines, mean.T, _columns(group[f"{name}_sd"]).T, strict=True):
+            band = centre - 1.96 * sd, centre + 1.96 * sd
+            ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    if truth is not None:
+        ax.plot(times, np.reshape(truth, mean.shape), "--", color=_RED, linewidth=1)[0].set_label(
+            "truth"
+        )
+        ax.legend()
+    return _label(ax, group[name])
+
+
+def plot_modes(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
+    """A discrete state's probabilities, with the most probable path if the result has one."""
+    probability, ax = _group_with(result, f"{name}_prob")[f"{name}_prob"], _axes(ax)
+    if probability.ndim != 2:
+        raise ValueError(f"'{name}' is a vector of discrete states; plot_modes shows one.")
+    times, modes = probability["time"].values, np.arange(probability.shape[1])
+    ax.pcolormesh(times, modes, probability.values.T, cmap="Blues", vmin=0, vmax=1, rasterized=True)
+    if "map" in result.children and name in result["map"]:
+        ax.step(times, result["map"][name], where="mid", color=_RED, linewidth=1)
+    ax.set_yticks(modes)
+    return _label(ax, probability.rename(name))
+
+
+def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
+    """A scalar state's particles at up to 200 times, darker where heavier."""
+    if "particles" not in result.children or name not in result["particles"]:
+        raise ValueError(f"The result has no particles of '{name}'. Use keep_particles=True.")
+    cloud, ax = result["particles"].to_dataset(), _axes(ax)
+    cloud = cloud.isel(chain=0, missing_dims="ignore")
+    cloud = cloud.isel(time=slice(None, None, -(-cloud.sizes["time"] // 200)))
+    weight = np.exp(cloud["log_weight"] - cloud["log_weight"].max("particle"))
+    times, values, weight = (
+        a.values.ravel() for a in xr.broadcast(cloud["time"], cloud[name], weight)
+    )
+    ax.scatter(times, values, 3, _BLUE, alpha=0.03 + 0.5 * weight, linewidths=0, rasterized=True)
+    return _label(ax, cloud[name])
+
+
+def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
+    """An observed site's data over the 50% and 95% bands of its posterior replicas."""
+    if name not in result.children.get("posterior_predictive", ()):
+        raise ValueError(f"The result has no replicas of '{name}'. Run it with num_draws=...")
+    replicas, ax = result["posterior_predictive"].dataset[name], _axes(ax)
+    data = result["observed_data"].dataset[name]
+    for tail in (0.025, 0.25):
+        low, high = (_columns(replicas.quantile(q, ("chain", "draw"))) for q in (tail, 1 - tail))
+        for band in zip(low.T, high.T, strict=True):
+            ax.fill_between(data["time"], *band, color=_BLUE, alpha=0.25, linewidth=0)
+    ax.plot(data["time"], _columns(data), ".", color="k", markersize=2)
+    return _label(ax, data)
+
+
+def plot_spectrogram(
+    x: Any, fs: float, *, seconds: float = 8.0, highest: float | None = None, ax: Any = None
+) -> Any:
+    """Power in dB over time and frequency in Hz, from windows of `seconds`. Gaps count as zero."""
+    values, ax = np.asarray(x, float), _axes(ax)
+    size = min(round(seconds * fs), len(values))
+    hop = max(size // 8, len(values) // 1000, 1)
+    frames = np.lib.stride_tricks.sliding_window_view(values, size)[::hop]
+    frequencies, power = signal.periodogram(
+        np.nan_to_num(frames - np.nanmean(values)), fs, "hann", 2 * size
+    )
+    shown = frequencies <= (highest or fs / 2)
+    decibels = 10 * np.log10(power[:, shown].T + 1e-300)
+    times, top = (np.arange(len(frames)) * hop + size / 2) / fs, np.quantile(decibels, 0.995)
+    ax.pcolormesh(
+        times, frequencies[shown], decibels, cmap="Greys", vmin=top - 40, vmax=top, rasterized=True
+    )
+    ax.set(xlabel="time (s)", ylabel="frequency (Hz)")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(9, 2.8), layout="constrained")[1]
+
+
+def _group_with(result: xr.DataTree, name: str) -> xr.Dataset:
+    groups = [
+        result[g].dataset for g in ("smoothed", "filtered", "rate", "map") if g in result.children
+    ]
+    for group in groups:
+        if name in group:
+            return group
+    known = sorted({str(variable) for group in groups for variable in group})
+    raise ValueError(f"The result has no '{name}'. It has: {', '.join(known)}.")
+
+
+def _columns(variable: xr.DataArray) -> np.ndarray:
+    return variable.transpose("time", ...).values.reshape(variable.sizes["time"], -1)
+
+
+def _label(ax: Any, variable: xr.DataArray) -> Any:
+    for write, item in ((ax.set_xlabel, variable["time"]), (ax.set_ylabel, variable)):
+        units = item.attrs.get("units")
+        write(f"{item.name} ({units})" if units else str(item.name))
+    return ax

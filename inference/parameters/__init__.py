@@ -1,0 +1,1 @@
+"""Inference on a model's parameters, with its states integrated out."""

@@ -1,0 +1,109 @@
+"""Particle marginal Metropolis–Hastings (Andrieu, Doucet & Holenstein 2010)."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.errors import InferenceError
+from cardiozoo.inference.fusion import COMPILER_OPTIONS, fused
+from cardiozoo.inference.method import as_key, seed_of
+from cardiozoo.inference.parameters.evidence import MethodFactory, log_evidence, reading_at
+from cardiozoo.inference.parameters.space import ParameterSpace
+from cardiozoo.inference.particle.filters import ParticleFilter
+from cardiozoo.inference.precision import float64
+from cardiozoo.inference.result import assemble, dataset, observed_data
+
+_TARGET_ACCEPTANCE = 0.2  # below the usual 0.23 to 0.44, since noise in the evidence rejects too
+_SCALE_LIMITS = (0.3, 3.0)  # on the posterior's own spread, so that noise cannot freeze a chain
+
+
+class ParticleMarginalMH:
+    """Draws of the parameters of a model that `marginalize` cannot serve.
+
+    `method` is a filter with unbiased evidence. The random walk adapts during warm-up only.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        method: MethodFactory = ParticleFilter,
+        num_warmup: int = 500,
+        num_samples: int = 1000,
+        num_chains: int = 2,
+    ) -> None:
+        if num_warmup < 0 or num_samples < 1 or num_chains < 1:
+            raise ValueError("Need num_warmup >= 0, num_samples >= 1 and num_chains >= 1.")
+        self.model, self.method = model, method
+        self.num_warmup, self.num_samples, self.num_chains = num_warmup, num_samples, num_chains
+
+    def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
+        with float64():
+            space, method = ParameterSpace(self.model, args, kwargs), self.method(self.model)
+
+            def weigh(key: Array, count: Array, point: Array) -> tuple[Array, dict[str, Array]]:
+                values, log_prior, log_jacobian = space.constrain(point)
+                reading = reading_at(self.model, values, args, kwargs)
+                evidence = log_evidence(method, reading, jax.random.fold_in(key, count))
+                return evidence + log_prior + log_jacobian, values
+
+            target = jax.jit(lambda *a: fused(weigh, *a), compiler_options=COMPILER_OPTIONS)
+            keys = jax.random.split(as_key(rng_key), self.num_chains)
+            chains = [self._chain(target, key, np.asarray(space.typical(key))) for key in keys]
+            seen = observed_data(reading_at(self.model, chains[0][0][0], args, kwargs))
+        draws, stats = (
+            {
+                name: [[row[name] for row in chain[i]] for chain in chains]
+                for name in chains[0][i][0]
+            }
+            for i in (0, 1)
+        )
+        groups = {"posterior": draws, "sample_stats": stats}
+        options = {"filter": type(method).__name__, "num_warmup": self.num_warmup}
+        return assemble(
+            {name: dataset(arrays, ("chain", "draw")) for name, arrays in groups.items()}
+            | {"observed_data": seen},
+            {
+                "method": type(self).__name__,
+                "options": json.dumps(options),
+                "seed": seed_of(rng_key),
+            },
+        )
+
+    def _chain(
+        self, target: Callable[..., Any], key: Array, point: np.ndarray
+    ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+        rng, size = np.random.default_rng(np.asarray(jax.random.key_data(key))), len(point)
+        density, values = jax.device_get(target(key, 0, point))
+        if not np.isfinite(density):
+            raise InferenceError(
+                "The filter finds no likelihood near the prior's median. Use more particles, or "
+                "priors that suit the data's units."
+            )
+        factor, scale, visited, draws, stats = 0.3 * np.eye(size), 1.0, [], [], []
+        for count in range(1, 1 + self.num_warmup + self.num_samples):
+            proposal = point + scale * 2.38 / np.sqrt(size) * factor @ rng.normal(size=size)
+            offered, offered_values = jax.device_get(target(key, count, proposal))
+            chance = np.exp(min(offered - density, 0.0)) if np.isfinite(offered) else 0.0
+            if rng.random() < chance:
+                point, density, values = proposal, offered, offered_values
+            if count > self.num_warmup:
+                draws.append(values)
+                stats.append({"lp": density, "acceptance_rate": chance})
+                continue
+            visited.append(point)
+            scale *= np.exp((chance - _TARGET_ACCEPTANCE) / np.sqrt(count))
+            if (
+                count % 50 == 0
+                and len(np.unique(recent := visited[count // 2 :], axis=0)) > 4 * size
+            ):
+                spread = np.atleast_2d(np.cov(np.transpose(recent)))
+                factor = np.linalg.cholesky(spread + 0.01 * np.diag(spread.diagonal()))
+                scale = np.clip(scale, *_SCALE_LIMITS)
+        return draws, stats

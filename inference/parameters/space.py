@@ -1,0 +1,58 @@
+"""A model's parameters as one unconstrained vector."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpyro import handlers
+from numpyro.distributions import biject_to, constraints
+from numpyro.infer import init_to_median
+from numpyro.infer.util import log_density
+
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.parameters.marginal import draw_parameters
+
+
+class ParameterSpace:
+    """Use it with 64-bit types enabled."""
+
+    def __init__(self, model: Model, args: Any, kwargs: Any) -> None:
+        self._prior = lambda: draw_parameters(model, args, kwargs)
+        self.centre, self._unravel = ravel_pytree(self._typical(jax.random.key(0)))
+
+    def typical(self, key: Array) -> Array:
+        """A point near the prior's median."""
+        return ravel_pytree(self._typical(key))[0]
+
+    def constrain(self, point: Array) -> tuple[dict[str, Array], Array, Array]:
+        """The parameters, their log prior, and the log Jacobian of the map to them."""
+        free, values, jacobians = self._unravel(point), {}, []
+
+        def place(site: dict[str, Any]) -> Any:
+            if (name := site.get("name")) not in free or site["type"] not in ("sample", "param"):
+                return None
+            transform = biject_to(_support(site))
+            values[name] = transform(free[name])
+            jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], values[name])))
+            return values[name]
+
+        log_prior, _ = log_density(
+            handlers.substitute(self._prior, substitute_fn=place), (), {}, {}
+        )
+        return values, log_prior, sum(jacobians, jnp.zeros(()))
+
+    def _typical(self, key: Array) -> dict[str, Array]:
+        started = handlers.substitute(handlers.seed(self._prior, key), substitute_fn=init_to_median)
+        with handlers.trace() as sites:
+            values = started()
+        return {
+            n: biject_to(_support(sites[n])).inv(jnp.asarray(v, float)) for n, v in values.items()
+        }
+
+
+def _support(site: dict[str, Any]) -> Any:
+    if site["type"] == "param":
+        return site["kwargs"].get("constraint", constraints.real)
+    return site["fn"].support

@@ -1,0 +1,82 @@
+from functools import partial
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import xarray as xr
+from toy_models import local_level, with_step
+
+from cardiozoo import inference as ci
+from cardiozoo.models import piecewise_level
+
+Y = np.random.default_rng(0).normal(size=40).cumsum() / 3
+Y[[5, 17]] = np.nan
+
+
+def switching_step(state, y_t):
+    mode = numpyro.sample("mode", dist.Bernoulli(0.1 + 0.8 * state["mode"]))
+    level = numpyro.sample("level", dist.Normal(state["level"], 0.1 + mode))
+    numpyro.sample("y", dist.Normal(level, 1.0), obs=y_t)
+    return {"mode": mode, "level": level}
+
+
+SWITCHING = with_step(switching_step, mode=0, level=None)
+FILTERS = [
+    partial(ci.KalmanFilter, local_level),
+    partial(ci.SwitchingKalmanFilter, SWITCHING),
+    partial(ci.ParticleFilter, local_level, num_particles=20),
+    partial(ci.MarginalizedParticleFilter, SWITCHING, num_particles=20),
+    partial(ci.MonteCarloKalmanFilter, local_level, num_particles=20),
+    partial(ci.MAPParticleFilter, local_level, num_particles=20),
+    partial(ci.VariableRateParticleFilter, piecewise_level, num_particles=20),
+]
+
+
+@pytest.mark.parametrize("make", FILTERS, ids=lambda make: make.func.__name__)
+def test_pieces_with_a_restart_equal_the_whole(make, tmp_path):
+    whole, stream = make().run(3, Y), ci.Stream(make(), 3)
+    pieces = [stream.feed(Y[:1]), stream.feed(Y[1:17])]
+    stream.save(tmp_path / "state")
+    stream = ci.Stream.restore(make(), tmp_path / "state")
+    pieces.append(stream.feed(Y[17:]))
+    joined = xr.concat([piece["filtered"].to_dataset() for piece in pieces], "time")
+    xr.testing.assert_allclose(joined, whole["filtered"].to_dataset(), atol=1e-9)
+    assert stream.log_evidence == pytest.approx(whole.attrs.get("log_evidence", 0))
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        (ci.KalmanFilter(local_level), 1e-9),
+        (ci.ParticleFilter(local_level, num_particles=20000), 0.06),
+    ],
+)
+def test_forecast_equals_the_closed_form(method, tolerance):
+    last = ci.KalmanFilter(local_level).run(0, Y)["filtered"].isel(time=-1)
+    (stream := ci.Stream(method)).feed(Y)
+    ahead = stream.forecast(5)
+    variance = last["level_sd"].item() ** 2 + 0.01 * np.arange(1, 6)
+    np.testing.assert_allclose(ahead["y"], last["level"].item(), atol=tolerance)
+    np.testing.assert_allclose(ahead["y_sd"] ** 2, variance + 1, atol=tolerance)
+    assert (ahead["time"].values.tolist(), stream.steps) == ([40, 41, 42, 43, 44], 40)
+
+
+def test_a_failed_piece_loses_nothing():
+    stream = ci.Stream(ci.KalmanFilter(local_level))
+    stream.feed(Y[:9])
+    with pytest.raises(ci.InferenceError):
+        stream.feed(np.array([np.inf]))
+    stream.feed(Y[9:])
+    assert stream.log_evidence == pytest.approx(ci.KalmanFilter(local_level).run(0, Y).log_evidence)
+
+
+def test_refusals(tmp_path):
+    with pytest.raises(TypeError, match="Only a filter"):
+        ci.Stream(ci.KalmanSmoother(local_level))
+    ci.Stream(ci.KalmanFilter(local_level)).save(tmp_path / "state")
+    with pytest.raises(ValueError, match="saved from KalmanFilter"):
+        ci.Stream.restore(ci.ParticleFilter(local_level), tmp_path / "state")
+    (tmp_path / "junk").write_bytes(b"junk")
+    with pytest.raises(ValueError, match="not a saved stream"):
+        ci.Stream.restore(ci.KalmanFilter(local_level), tmp_path / "junk")
