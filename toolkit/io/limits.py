@@ -14,9 +14,9 @@ GAP_SAMPLES = 50_000_000  # of all gaps together
 HIGHEST_FS = 1e6
 
 
-def check_channels(count: int) -> None:
+def check_channels(count: int, mend: str = "Save fewer.") -> None:
     if count > CHANNELS:
-        raise InputError(f"It has {count:,} channels; the limit is {CHANNELS:,}.")
+        raise InputError(f"It has {count:,} channels; the limit is {CHANNELS:,}. {mend}")
 
 
 def check_size(

@@ -9,7 +9,7 @@ _SECONDS = {
     1e-6: r"[uµμ]s|[uµμ]secs?|micros|mi[ck]rose[ck]\w*",
     1e-9: r"ns|nsecs?|nanos|nanose[ck]\w*",
     60.0: r"mins?|minutes?|minuten",
-    3600.0: r"h|hrs?|hours?",
+    3600.0: r"h|hours?",
 }
 _UNIT = re.compile(
     r"[nuµμmk]?v|(milli|micro)?volts?|м?к?в|mm ?hg|k?pa|cm ?h2o|m?g|m/s(\^?2|²)|%|bpm|k?hz|ohms?"

@@ -39,7 +39,8 @@ def test_rate_and_gaps_from_imperfect_stamps(form, fs, count, seed):
     assert not clock.fault
     assert clock.rate == pytest.approx(fs, rel=0 if sharp else 2e-3)
     np.testing.assert_array_equal(clock.gap_rows, gap_rows)
-    np.testing.assert_allclose(clock.missing, missing, atol=fs > 900, rtol=0 if sharp else 0.02)
+    blurred = form == "rounded" and fs > 500  # two stamps may then be off by over half a period
+    np.testing.assert_allclose(clock.missing, missing, atol=blurred, rtol=0 if sharp else 0.02)
 
 
 @pytest.mark.parametrize("form", ["exact", "rounded", "jittered"])

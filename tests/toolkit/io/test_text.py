@@ -143,6 +143,11 @@ def test_a_table_reads_back_the_same_however_it_is_saved(tmp_path, table):
         ("a,b,c\n5,8,1\n7,9,4\n6,1", {"a": [5, 7], "b": [8, 9], "c": [1, 4]}),
         ("gain,bits\n200,12\necg,abp\n5.5,8\n7,9\n", {"ecg": [5.5, 7], "abp": [8, 9]}),
         ("Patient,Erika\n5.5,8\n1,9\n", {"channel 1": [5.5, 1], "channel 2": [8, 9]}),
+        (
+            "Date born 12.08.1964\n5 8 1\n1 9 0\n",
+            {"channel 1": [5, 1], "channel 2": [8, 9], "channel 3": [1, 0]},
+        ),
+        ("a,ecg,mark\n9,5.5\n2,7\n4,6\n", {"a": [9, 2, 4], "ecg": [5.5, 7, 6], "mark": [NAN] * 3}),
         ("Patient Erika\n5.5\n1\n", {"channel 1": [5.5, 1]}),
         ("Erika Mustermann\n5.5\n1\n", {"channel 1": [5.5, 1]}),
         (
@@ -151,6 +156,13 @@ def test_a_table_reads_back_the_same_however_it_is_saved(tmp_path, table):
         ),
         ("a,b\n-,-\n５,8\n#DIV/0!,9\n6,1\n", {"a": [5, NAN, 6], "b": [8, 9, 1]}),
         ('ecg,note\n5,"two\nlines"\n7,ok\n6,ok\n', {"ecg": [5, 7, 6]}),
+        ("HR,ecg\n60,5.5\n61,7\n", {"HR": [60, 61], "ecg": [5.5, 7]}),
+        (
+            "a,ecg,mark\n9,5.5\n2,7,1\n4,6\n",
+            {"a": [9, 2, 4], "ecg": [5.5, 7, 6], "mark": [NAN, 1, NAN]},
+        ),
+        ("sec\tCH1\n\t1500\n0\t0.5\n0.01\t0.7\n", {"CH1": [0.5, 0.7]}),
+        pytest.param("ecg\n" + "nan\n" * 2000 + "0.5\n", {"ecg": [NAN] * 2000 + [0.5]}, id="late"),
         ("1560279825.0\n100.0\n0.5\n0.7\n", {"channel 1": [0.5, 0.7]}),
     ],
 )
@@ -204,7 +216,7 @@ def test_the_rate_is_never_guessed(read, text):
     [
         ("", "empty"),
         ("time,ecg\n", "empty"),
-        ("ecg\nnan\nnan\n", "NaN"),
+        ("signal,value\n" + "ECG,1.5\nABP,80\n" * 20, "take turns"),
         ("ecg\n1\n2\noops\n3\n4\n", "Line 4 has 'oops'"),
         ("a,b\n1.5,2\n3,4\n5,6,7\n8,9\n", "Line 4 has 3 cells"),
         ("a b\n1.5 2\n3 4\n5\n8 9\n", "Line 4 has 1 cells"),

@@ -59,6 +59,8 @@ def _splits(line: str, layout: Layout) -> list[list[str]]:
 
 
 def _labels(line: str, layout: Layout, used: int) -> list[str] | None:
+    if re.search(cells.DATE, line) and preamble.is_personal(line):
+        return None
     ways = _splits(line, layout)
     fitting = [way for way in ways if used <= len(way) <= len(layout.kinds)]
     for way in fitting or ways[:1]:
@@ -73,7 +75,8 @@ def _labels(line: str, layout: Layout, used: int) -> list[str] | None:
         sure = labelled_text or (len(way) > 1 and all(map(names.is_familiar, way)))
         if preamble.is_fact(line) and not sure and not (len(way) > 2 and familiar):
             continue
-        if way[0].endswith(("=", ":")) or (used == 1 and _is_title(way[0])):
+        lone = sum(cells.kind(label) == "text" for label in way) == 1 and not familiar
+        if way[0].endswith(("=", ":")) or ((used == 1 or lone) and _is_title(way[0])):
             continue
         loose = used == 1 or layout.separator == cells.SPACES  # any remark might fit by chance
         if not (cells.is_comment(line) and loose and not (familiar or line.islower())):

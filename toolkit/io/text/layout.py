@@ -34,18 +34,18 @@ class Layout:
 
 def find_layout(head: list[str]) -> Layout:
     """`head` is the file's first lines."""
+    if not re.search(r"\d", "".join(head[-_VOTERS:])):  # it may open with a long stretch of NaN
+        head = [re.sub(r"(?i)\bnan\b", "0.0", line) for line in head]
     lines = [line for line in head if re.search(r"\d", line) and not cells.is_comment(line)]
     separator = _comma_or_decimal(head, lines) or _vote(lines[-_VOTERS:])
     shapes: Counter[tuple[tuple[int, Kind], ...]] = Counter()
     for line in reversed(lines[-_VOTERS:]):
         row = cells.split(line, separator)
-        limits.check_channels(len(cells.trimmed(row)) - 1)
+        limits.check_channels(len(cells.trimmed(row)) - 1, "Save one sample a line.")
         kinds = [cells.kind(cell) for cell in row]
         shape = tuple((at, kind) for at, kind in enumerate(kinds) if kind in _SOLID)
         shapes[shape] += len(shape) * (1 if "text" in kinds else 10)
     if not +shapes:
-        if any(line.strip().lower() == "nan" for line in head[-2:]):
-            raise InputError("It has no finite sample: it is all NaN.")
         raise InputError(
             f"It is empty or not a recording: no row of numbers is in its first "
             f"{limits.PREAMBLE_LINES:,} lines."
@@ -53,11 +53,12 @@ def find_layout(head: list[str]) -> Layout:
     layout = Layout(separator, shapes.most_common(1)[0][0])
     start = _first_row(head, layout)
     rows = [cells.split(line, separator) for line in head[start:] if layout.is_row(line)]
-    width = max(len(row) for row in rows)
-    usual = Counter(len(cells.trimmed(row)) for row in rows).most_common(1)[0][0]
-    if usual == 1 and separator in (",", cells.SPACES) and width == 1:
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    above = next((line for line in reversed(head[:start]) if line.strip()), "")
+    if separator != cells.SPACES and width > 1 and _is_header(above, layout):
+        width = max(width, len(cells.trimmed(cells.split(above, separator))))  # rows may end early
+    if separator in (",", cells.SPACES) and max(map(len, rows)) == 1:
         layout = replace(layout, separator="\t")  # leaves room for a decimal comma further down
-    width = min(width, max(Counter(map(len, rows)).most_common(1)[0][0], usual))
     columns = [[row[at] for row in rows if at < len(row)] for at in range(width)]
     kinds = [_column_kind(column) for column in columns]
     numbers = [c if kind == "number" else [] for c, kind in zip(columns, kinds, strict=True)]
@@ -133,28 +134,43 @@ def _first_row(head: list[str], layout: Layout) -> int:
     filled = [k for k, line in enumerate(head) if line.strip() and not cells.is_comment(line)]
     lines = ["", "", *(head[k] for k in filled), ""]
 
-    def is_header(line: str) -> bool:
-        labels = cells.trimmed(cells.split(line, layout.separator))
-        worded = all(cells.kind(label) == "text" for label in labels)
-        fits = len(labels) > layout.anchors[-1][0] and not preamble.is_fact(line)
-        return worded and fits and any(map(names.is_familiar, labels))
-
     for at, k in enumerate(filled):
         far, above, line, below = lines[at : at + 4]
         row = cells.split(line, layout.separator)
-        # pandas numbers unnamed columns, and a row of units may say only that there are none.
-        labelling = row == ["", *map(str, range(len(row) - 1))] or set(row) - {""} == {"-"}
-        if layout.is_row(line) and not labelling and not is_header(below):
+        if layout.is_row(line) and not _describes_columns(row) and not _is_header(below, layout):
             solid = any(cells.kind(c) in _SOLID for c in cells.split(above, layout.separator))
-            damaged = solid and is_header(far) and not preamble.stated_rates([above], "")
+            damaged = solid and _is_header(far, layout) and not preamble.stated_rates([above], "")
             return filled[at - 1] if damaged else k  # a damaged row is reported when it is read
     raise InputError("It is empty or not a recording: it has no row of numbers.")
+
+
+def _is_header(line: str, layout: Layout) -> bool:
+    labels = cells.trimmed(cells.split(line, layout.separator))
+    worded = all(cells.kind(label) == "text" for label in labels)
+    fits = len(labels) > layout.anchors[-1][0] and not preamble.is_fact(line)
+    return worded and fits and any(map(names.is_familiar, labels))
+
+
+def _describes_columns(row: list[str]) -> bool:
+    """Whether a line that could be a row only numbers the columns, or has no units for them."""
+    return row == ["", *map(str, range(len(row) - 1))] or set(row) - {""} == {"-"}
+
+
+def _refuse_interleaved(column: list[str]) -> None:
+    count = len(set(column))
+    if count > 1 and len(column) > 10 * count and column[count:] == column[:-count]:
+        raise InputError(
+            f"Its rows take turns between {count} kinds of value. Save each channel in a column of "
+            "its own."
+        )
 
 
 def _column_kind(column: list[str]) -> Kind:
     counts = Counter(map(cells.kind, column))
     del counts["missing"]
     kind = counts.most_common(1)[0][0] if counts else "missing"
+    if kind == "text":
+        _refuse_interleaved(column)
     return "text" if kind == "clock" and not any(map(cells.has_seconds, column)) else kind
 
 

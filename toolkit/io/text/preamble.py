@@ -25,7 +25,8 @@ _RATE = re.compile(
     re.IGNORECASE,
 )
 _SPOKEN_RATE = re.compile(
-    rf"(?:(?:sampled|recorded|acquired|ecg|ekg) (?:at|@) *|(?=[\d.,]{{1,12}} ?(?:hertz|sps|samples/s)))"
+    r"(?:(?:sampled|recorded|acquired|ecg|ekg) (?:at|@) *"
+    rf"|(?=[\d.,]{{1,12}} ?(?:hertz|sps|samples/s)))"
     rf"(?<![\d.]){_VALUE} *(?P<after>{_HERTZ}|samples/s)(?P<before>)(?P<more>)",
     re.IGNORECASE,
 )
@@ -91,8 +92,11 @@ def is_fact(line: str) -> bool:
         return True
     if len(parts) == 2 and re.fullmatch("lead|ableitung", parts[0], re.IGNORECASE):
         return True
-    personal = bool(parts and _PERSONAL.search(names.words(parts[0])))
-    return personal and not (len(parts) > 1 and any(map(names.is_familiar, parts[1:])))
+    return bool(parts) and is_personal(parts[0]) and not any(map(names.is_familiar, parts[1:]))
+
+
+def is_personal(text: str) -> bool:
+    return bool(_PERSONAL.search(names.words(text)))
 
 
 def _readings(text: str) -> list[float]:

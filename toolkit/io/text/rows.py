@@ -50,8 +50,10 @@ class Block:
         spaced = self.layout.separator == cells.SPACES
         if spaced and {"clock", "text", "date"} & set(self.layout.kinds):
             raise ValueError("cells may hold spaces")
+        # pandas takes the width from the first row, and would lose cells if that ended early.
+        full = self.layout.separator.join("0" * len(self.layout.kinds))
         frame = pd.read_csv(
-            io.StringIO("\n".join(self.rows)),
+            io.StringIO("\n".join([full, *self.rows])),
             sep=r"\s+" if spaced else self.layout.separator,
             header=None,
             usecols=list(dtypes),
@@ -62,9 +64,9 @@ class Block:
             skipinitialspace=True,
             skip_blank_lines=False,
         )
-        if len(frame) != len(self.rows):
+        if len(frame) != len(self.rows) + 1:
             raise ValueError("a stray quote joined lines")
-        return frame
+        return frame.iloc[1:]
 
     def _convert(self, column: int, texts: list[str]) -> np.ndarray:
         kind, mark = self.layout.kinds[column], self.layout.marks[column]

@@ -27,6 +27,8 @@ def open_text(path: Path, fs: float | None) -> Source:
     rates = preamble.stated_rates(remarks, layout.separator)
     if found := _numeric_preamble(head, layout):
         layout, rates = replace(layout, start=found[0]), {found[1]}
+    elif _opens_with_lengths(head, layout):
+        layout = replace(layout, start=layout.start + 1)
     if units[0][:1].isdigit():  # a counter's units may be the step, as in "0.004 sec"
         rates |= preamble.stated_rates([f"interval {units[0]}"], layout.separator)
     places = [
@@ -96,3 +98,10 @@ def _numeric_preamble(head: list[str], layout: Layout) -> tuple[int, float] | No
         small = all(not abs(value) > 1e7 for row in (rate, *rest) for value in row)
         return (at[2], min(rate)) if small else None
     return None
+
+
+def _opens_with_lengths(head: list[str], layout: Layout) -> bool:
+    """Whether the first row has no time, and only says how many samples each channel has."""
+    first, *rest = cells.trimmed(cells.split(head[layout.start], layout.separator)) or [""]
+    timed = layout.rising and layout.anchors[0][0] == 0 and set(layout.marks[1:]) != {""}
+    return timed and not first and len(set(rest)) == 1 and rest[0].isdigit() and len(rest[0]) > 3
