@@ -83,20 +83,25 @@ def multi_harmonic(
     y: Any = None,
     *,
     settings: HarmonicSettings | None = None,
+    limits: Any = None,
     fs: float = 50.0,
     length: int | None = None,
 ) -> None:
-    """The model (11) to (18). `settings` defaults to `HarmonicSettings.kim(fs=fs)`."""
+    """The model (11) to (18). `settings` defaults to `HarmonicSettings.kim(fs=fs)`.
+
+    `limits`, of shape (time, 2), lets the mean frequency's limits change with time.
+    """
     s = settings or HarmonicSettings.kim(fs=fs)
     orders = np.arange(1.0, s.harmonics + 1)
 
-    def step(old: dict[str, Array], y_t: Any) -> tuple[dict[str, Array], None]:
+    def step(old: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         phase = old["phase"] + 2 * np.pi / fs * old["frequency"]  # (12)
         if s.phase_sd:
             phase = numpyro.sample("phase", WrappedNormal(phase, s.phase_sd))
         else:
             phase = numpyro.deterministic("phase", wrap_angle(phase))
-        mean = _reflect(old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step), *s.limits)
+        moved = old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step)
+        mean = _reflect(moved, *(s.limits if limits is None else now["limits"]))
         pulled = old["mean_frequency"] + s.persistence * (old["frequency"] - old["mean_frequency"])
         new = {
             "phase": phase,
@@ -108,14 +113,15 @@ def multi_harmonic(
         }
         waves = new["a"] * jnp.cos(orders * phase) + new["b"] * jnp.sin(orders * phase)
         signal = numpyro.deterministic("signal", new["level"] + waves.sum())
-        observe("y", dist.Normal(signal, s.noise_sd), y_t)  # (11)
+        observe("y", dist.Normal(signal, s.noise_sd), now["y"])  # (11)
         return new, None
 
     first = {}
     for name, prior in s.start.items():
         prior = prior.expand([s.harmonics]).to_event(1) if name in ("a", "b") else prior
         first[name] = numpyro.sample(f"{name}_start", prior)
-    scan(step, {"frequency": first["mean_frequency"]} | first, y, length=length)
+    series = {"y": y, "limits": limits}
+    scan(step, {"frequency": first["mean_frequency"]} | first, series, length=length)
 
 
 def _reflect(frequency: Array, low: float, high: float) -> Array:

@@ -67,7 +67,7 @@ def stored(array: Array) -> Array:
     It does so across `optimization_barrier` too, but not across a loop, even one that never runs.
     """
     never = lax.optimization_barrier(jnp.array(False))
-    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], -s[1]), (never, array))[1]
+    return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] * s[1]), (never, array))[1]
 
 
 stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))

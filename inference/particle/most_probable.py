@@ -73,7 +73,7 @@ class MAMParticleFilter(MAPParticleFilter):
         variant: Literal["fast", "optimal"] = "fast",
         beta: float = 0.98,
         linear: Iterable[str] | None = None,
-        exploration: float = 0.5,
+        exploration: float = 0.95,
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,

@@ -8,6 +8,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values
 from cardiozoo.inference.declaration.noise_form import FromNoise
+from cardiozoo.inference.declaration.program import Choose
 from cardiozoo.inference.linalg import gram
 from cardiozoo.inference.particle.linear import (
     Belief,
@@ -96,7 +97,7 @@ def move(
 
 
 def move_sampled(
-    split: Split, declaration: Declaration, state: Values, x: Any, rule: Sampled
+    split: Split, declaration: Declaration, state: Values, x: Any, rule: Choose
 ) -> Values:
     """The sampled states alone, which by construction do not depend on the linear ones."""
     built = FromNoise(split.noise.unpack(jnp.zeros(split.noise.size)), rule)

@@ -1,8 +1,7 @@
 """Viterbi's search over particles (Godsill, Doucet & West 2001; Kim, Holmstrom & McNames 2015).
 
-A candidate is a value for each sampled site, not a state. Joining it to a survivor replays the
-step from there, so deterministic states follow the chosen ancestor, and every survivor is a path
-that the model can take, scored by its exact log density.
+Every survivor is a path that the model can take, scored by its exact log density. Nothing is
+resampled: each step draws candidates, and joins each to the survivor that suits it best.
 """
 
 from dataclasses import dataclass
@@ -13,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cardiozoo.inference.declaration.declaration import Declaration, Values, Variable
-from cardiozoo.inference.declaration.structure import find_structure
-from cardiozoo.inference.linalg import wrap
-from cardiozoo.inference.particle.lanes import each_particle, stored, take
+from cardiozoo.inference.declaration.declaration import Declaration, Values
+from cardiozoo.inference.particle.joining import Candidate, joining_rule
 from cardiozoo.inference.particle.kernel import Lineage, alive, first_particles
+from cardiozoo.inference.particle.lanes import each_particle, stored, take
 from cardiozoo.inference.particle.motion import Move, Particle, move, move_sampled
 from cardiozoo.inference.particle.randomness import Sampled, Stream
 from cardiozoo.inference.particle.resampling import normalized
@@ -32,12 +30,6 @@ class Trellis(NamedTuple):
     log_weights: Array  # each survivor's log density, less the best one's
     scouts: Values  # states that roam under the prior, whatever the survivors do
     position: Array
-
-
-class Candidate(NamedTuple):
-    sites: Values
-    state: Values  # where they took the particle that drew them
-    randomness: Values
 
 
 @dataclass(frozen=True)
@@ -67,28 +59,28 @@ class ViterbiKernel:
     ) -> tuple[Trellis, Record, Lineage]:
         stream, split = Stream(trellis.position), self.split
 
-        def propose(state: Values, randomness: Values) -> Candidate:
-            new = move_sampled(split, declaration, state, x, rule := Sampled(randomness))
-            return Candidate({name: rule.values[name] for name in split.traced}, new, randomness)
+        def propose(state: Values, randomness: Values) -> Values:
+            return move_sampled(split, declaration, state, x, Sampled(randomness))
 
-        def join(candidate: Candidate, ancestor: Particle) -> Move:
-            sites = _steer(split, declaration, ancestor.state, x, candidate)
-            rule = Sampled(candidate.randomness, sites)
+        def join(candidate: Candidate, ancestor: Particle, final: bool = True) -> Move:
+            rule = joining_rule(split, declaration, ancestor.state, x, candidate, final)
             return move(split, declaration, ancestor, x, rule, self.beta)
 
         def scores_of(candidate: Candidate) -> Array:
             def through(ancestor: Particle, so_far: Array) -> Array:
-                joined = join(candidate, ancestor)
-                return joined.log_prior + (
-                    so_far + joined.log_likelihood if self.optimal else so_far
-                )
+                if self.optimal:
+                    joined = join(candidate, ancestor, final=False)
+                    return so_far + joined.log_likelihood + joined.log_prior
+                rule = joining_rule(split, declaration, ancestor.state, x, candidate, final=False)
+                move_sampled(split, declaration, ancestor.state, x, rule)
+                return so_far + rule.log_prior  # Kim's (10)
 
             return each_particle(through, self.count)(trellis.survivors, trellis.log_weights)
 
         origins = self._origins(trellis, stream)
         randomness = stream.for_sites(split.sampled, self.count)
-        candidates = each_particle(propose, self.count)(origins, randomness)
-        candidates = candidates._replace(sites=jax.tree.map(stored, candidates.sites))
+        states = each_particle(propose, self.count)(origins, randomness)
+        candidates = Candidate(jax.tree.map(stored, states), randomness)
         ancestors = _best(jax.vmap(scores_of, -1, axis_size=self.count)(candidates))
         moves = each_particle(join, self.count)(candidates, take(trellis.survivors, ancestors))
 
@@ -131,39 +123,3 @@ def _best(pairs: Array) -> Array:
     starts = [min(start, count - width) for start in range(0, count, width)]
     tops = reduce(jnp.maximum, [ranks[:, start : start + width] for start in starts])
     return stored((stored(tops).max(1) & mask).astype(jnp.int32))
-
-
-def _steer(
-    split: Split, declaration: Declaration, state: Values, x: Any, candidate: Candidate
-) -> Values:
-    """The candidate's sites, with each innovation changed so that `state` lands where it did.
-
-    Otherwise `x + noise` would join every candidate to the best survivor at no cost. One Newton
-    step is exact for additive noise; for any other it still gives a path, scored as it is.
-    """
-    sites = dict(candidate.sites)
-    for name, target in _innovations(split, declaration).items():
-
-        def landing(value: Array, name: str = name, target: Variable = target) -> Array:
-            rule = Sampled(candidate.randomness, sites | {name: value})
-            return move_sampled(split, declaration, state, x, rule)[target.name]
-
-        landed, slope = jax.jvp(landing, (sites[name],), (jnp.ones_like(sites[name]),))
-        miss = candidate.state[target.name] - landed
-        miss = wrap(miss) if target.is_angle else miss
-        sites[name] += jnp.where(slope != 0, miss / slope, 0.0)
-    return sites
-
-
-def _innovations(split: Split, declaration: Declaration) -> dict[str, Variable]:
-    """Gaussian sites that are no state themselves, each with the state it drives most directly."""
-    parents = find_structure(declaration).parents
-    linear, held = dict(split.states.shapes), {v.site for v in declaration.states}
-    free = [v for v in declaration.states if not (v.site or v.is_discrete or v.name in linear)]
-    found: dict[str, Variable] = {}
-    for site in split.sampled:
-        driven = [v for v in free if site.name in parents[v.name] and v.shape == site.shape]
-        if driven and site.kind == "gaussian" and not site.observed and site.name not in held:
-            found[site.name] = min(driven, key=lambda v: len(parents[v.name]))
-            free.remove(found[site.name])
-    return found

@@ -1,0 +1,58 @@
+"""The command `rate`."""
+
+from typing import Annotated, Literal
+
+import typer
+
+import cardiozoo as cz
+from cardiozoo.cli import options as o
+from cardiozoo.cli.running import Outputs, load_model, read_channels, working
+
+Kind = Annotated[
+    Literal["ecg", "pulse"] | None,
+    typer.Option(
+        help="The sensor: ECG, or pressure or PPG. By default an ECG is looked for first."
+    ),
+]
+
+
+def rate(
+    recording: o.Recording,
+    kind: Kind = None,
+    fs: o.Fs = None,
+    channel: o.Channel = None,
+    start: o.Start = None,
+    stop: o.Stop = None,
+    model: o.Model = None,
+    seed: o.Seed = 0,
+    out: o.Out = o.DEFAULT_OUT,
+    overwrite: o.Overwrite = False,
+) -> None:
+    """Track the heart rate in an ECG, a pressure or a PPG."""
+    from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.rate.figure import plot_rate
+
+    outputs = Outputs(recording, "rate", "nc csv png", out, overwrite)
+    wanted = {kind or _kind_at_hand(recording, fs): channel}
+    (signal,) = read_channels(recording, fs, start, stop, need_all=False, **wanted)
+    with working("Tracking the rate"):
+        result = cz.track_rate(signal, kind=kind, model=load_model(model), seed=seed)
+    table = result["rate"].to_dataset()
+    low, median, high = table["bpm"][table["locked"]].quantile([0.05, 0.5, 0.95]).values
+    typer.echo(
+        f"{signal.name}: median {median:.0f} bpm, {low:.0f} to {high:.0f} for 90% of the time in "
+        f"lock; in lock for {float(table['locked'].mean()):.0%} of the recording."
+    )
+    outputs.write(
+        lambda path: write_netcdf(result, path),
+        lambda path: write_csv(table, path),
+        lambda path: plot_rate(result).savefig(path),
+    )
+
+
+def _kind_at_hand(recording: str, fs: float | None) -> str:
+    from cardiozoo.io.channels import find_name
+    from cardiozoo.io.reader import open_recording
+
+    sensors = open_recording(recording, fs).sensors
+    return "pulse" if find_name(sensors, "pulse") and not find_name(sensors, "ecg") else "ecg"

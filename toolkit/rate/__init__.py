@@ -1,0 +1,1 @@
+"""Heart rate from any cardiac signal, by tracking its harmonics."""
