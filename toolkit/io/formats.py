@@ -11,7 +11,7 @@ from cardiozoo.io.text.table import holds_table, open_text
 _PHYSIONET = "physionet:"
 _BINARY_SUFFIXES = {".hea", ".edf", ".bdf", ".mat", ".npy", ".npz", ".acq"}
 _TEXT_SUFFIXES = {".csv", ".tsv", ".txt", ".dat", ".asc"}
-_OUR_OUTPUT = re.compile(r".+\.(beats|denoised|ptt|waves|delineated|rate)\.csv")
+_OUR_OUTPUT = re.compile(r".+\.(beats|denoised|ptt|waves|rate|report)\.csv|cohort\.csv")
 _OTHER_FILES = {
     b"\x89HDF": "an HDF5 or netCDF file. If cardiozoo saved it, open it with cz.load",
     b"PK\x03\x04": "a zip archive or a spreadsheet. Unpack it, or save it as CSV",
