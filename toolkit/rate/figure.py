@@ -38,7 +38,7 @@ def plot_rate(result: xr.DataTree) -> Figure:
     detail.plot(part["time"], part["tracked"], color=RAW, linewidth=1, label="tracked signal")
     detail.plot(part["time"], part["fitted"], color="black", linewidth=0.8, label="fit")
     detail.set_ylabel(fit["tracked"].attrs.get("units", ""), parse_math=False)
-    figure.legend(loc="outside upper right", ncols=5)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

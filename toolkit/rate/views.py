@@ -12,6 +12,8 @@ TOP_HZ = 10.0
 _WORKING_FS = 125.0
 _QRS_BANDS = ((6.0, 15.0), (12.0, 25.0), (20.0, 45.0))  # a wide complex shows in the lowest only
 _GAIN_SECONDS = 3.0
+_LEAKAGE = 3e-4  # of the signal's size: what the filters let through of hum or breathing alone
+_RIPPLE = 0.1  # of an envelope's height: what a steady tone leaves on it
 _FAST_SHARE = 0.01  # of the power, in the middle band: ECGs have more and pulses less
 
 
@@ -25,18 +27,17 @@ class View(NamedTuple):
 
 def views_of(signal: Signal, kind: str | None) -> list[View]:
     """The waveform, for a pulse, and envelopes of the QRS complex, for an ECG; or both."""
-    x, fs = dsp.resample(signal.values, signal.fs, min(signal.fs, _WORKING_FS))
-    missing, x = np.isnan(x), dsp.bridge_gaps(x)
-    x = dsp.bandpass((x - np.median(x)) / (unit := np.ptp(x) or 1.0), fs, 0.5, None)
+    centre = np.nanmedian(signal.values)
+    offsets = abs(signal.values - centre)
+    unit = np.median(offsets[offsets > 0])
+    x, fs = dsp.resample((signal.values - centre) / unit, signal.fs, min(signal.fs, _WORKING_FS))
+    missing, x = np.isnan(x), dsp.bandpass(dsp.bridge_gaps(x), fs, 0.5, None)
     bands = [band for band in _QRS_BANDS if band[0] < 0.3 * fs] if kind != "pulse" else []
 
     def view(name: str, values: np.ndarray, head_start: float = 0.0) -> View:
         slow, slow_fs = dsp.resample(np.where(missing, np.nan, values), fs, VIEW_FS)
-        known = np.isfinite(slow)
-        slow = known * dsp.bandpass(dsp.bridge_gaps(slow), slow_fs, 0.4, None)
-        power, share = (dsp.moving_mean(v, _GAIN_SECONDS * slow_fs) for v in (slow**2, 1.0 * known))
-        scale = np.sqrt(power / np.maximum(share, 1e-3)) + 1e-3 * slow.std() + 1e-12
-        return View(name, np.where(known, slow / scale, np.nan), scale * unit, slow_fs, head_start)
+        even, scale = _level(slow, slow_fs)
+        return View(name, even, scale * unit, slow_fs, head_start)
 
     views = []
     for low, high in bands:
@@ -47,6 +48,18 @@ def views_of(signal: Signal, kind: str | None) -> list[View]:
         waveform = dsp.bandpass(dsp.bandpass(x, fs, None, TOP_HZ), fs, 2.0, None, order=1)
         views.append(view("waveform", waveform, _smoothness(x, fs) if views else 0.0))
     return views
+
+
+def _level(values: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
+    """The swings of `values` at unit variance, and their size. What is mere leakage becomes zero."""
+    known, filled = np.isfinite(values), dsp.bridge_gaps(values)
+    swings = known * dsp.bandpass(filled, fs, 0.4, None)
+    power, share, mean = (
+        dsp.moving_mean(v, _GAIN_SECONDS * fs) for v in (swings**2, 1.0 * known, filled)
+    )
+    size = np.sqrt(power / np.maximum(share, 1e-3))
+    is_real = size > _LEAKAGE + _RIPPLE * abs(mean)
+    return np.where(known, is_real * swings / np.maximum(size, _LEAKAGE), np.nan), size
 
 
 def _smoothness(x: np.ndarray, fs: float) -> float:
