@@ -6,18 +6,27 @@ FOLDERS := toolkit models inference diagnostics
 # A strict editable install links file by file, so it is renewed when a folder's contents change.
 SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
 
 test: lint
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p cardiozoo
+
+bench: $(VENV)/.bench-tools $(VENV)/.linked
+	PARTICLES_PYTHON=$(VENV)/particles/bin/python $(BIN)/python benchmarks/speed
+
+$(VENV)/.bench-tools: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet -e ".[bench]" --config-settings editable_mode=strict
+	$(PYTHON) -m venv $(VENV)/particles
+	$(VENV)/particles/bin/pip install --quiet particles
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

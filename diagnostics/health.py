@@ -91,7 +91,8 @@ def _innovations(result: xr.DataTree) -> Iterator[Finding]:
                 "mis-scaled innovations",
                 (
                     f"Prediction errors of '{name}' are {row['sd']:.2g} times the size that the model "
-                    "expects, so its bands are off too. Try fit_parameters on the noise levels."
+                    f"expects, so its bands are likely too {'wide' if row['sd'] < 1 else 'narrow'}. "
+                    "Try fit_parameters on the noise levels."
                 ),
             )
 

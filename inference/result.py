@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from functools import cache
+from functools import cache, lru_cache
 from importlib.metadata import version
 from typing import Any
 
@@ -14,7 +14,7 @@ import xarray as xr
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.declaration.sites import Observation, Site
 from cardiozoo.inference.errors import InferenceError
-from cardiozoo.inference.loop import run_forward
+from cardiozoo.inference.loop import CHUNK, run_forward
 
 SCHEMA_VERSION = 1
 DRAWS = ("chain", "draw", "time")
@@ -34,7 +34,13 @@ def dataset(arrays: Mapping[str, Any], dims: tuple[str, ...] = ("time",)) -> xr.
             own[-1] = f"{stem}_category"
         variables[name] = (*dims, *own), array
         coords |= dict(zip((*dims, *own), array.shape, strict=True))
-    return xr.Dataset(variables, {dim: np.arange(size) for dim, size in coords.items()})
+    return xr.Dataset(variables, _counters(tuple(coords.items())))
+
+
+@lru_cache(maxsize=4)
+def _counters(sizes: tuple[tuple[str, int], ...]) -> xr.Coordinates:
+    """A result's groups share their indexes, which spares xarray from building and aligning each."""
+    return xr.Coordinates({dim: np.arange(size) for dim, size in sizes})
 
 
 def moments(means: Mapping[str, Any], variances: Mapping[str, Any]) -> dict[str, np.ndarray]:
@@ -63,7 +69,9 @@ def require_finite(records: Any) -> None:
 
 def observed_data(reading: Reading) -> xr.Dataset:
     """What each observed site saw; NaN where it was missing."""
-    _, values = run_forward(_observe, reading.declaration, (), reading.xs, reading.length)
+    _, values = run_forward(
+        _observe, reading.declaration, (), reading.xs, reading.length, 4 * CHUNK
+    )
     return dataset(values)
 
 

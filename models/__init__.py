@@ -1,6 +1,6 @@
 """The zoo: plain NumPyro declarations of heart signals. Nothing here does inference."""
 
-from cardiozoo.models.adaptive import adaptive_ecg
+from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
 from cardiozoo.models.cued_segments import cued_segments
@@ -12,15 +12,21 @@ from cardiozoo.models.gaussian_kernels import (
     kernel_ecg,
 )
 from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.models.parts import Bands, Drift, Oscillation
 from cardiozoo.models.piecewise_level import piecewise_level
 from cardiozoo.models.switching_waves import SegmentWaves, switching_waves
 from cardiozoo.models.zoo import ZOO, ZooEntry
 
 __all__ = [
     "ZOO",
+    "AdaptiveChannel",
+    "Bands",
     "Changepoint",
+    "ChannelFit",
+    "Drift",
     "HarmonicSettings",
     "KernelWave",
+    "Oscillation",
     "SegmentWaves",
     "WrappedNormal",
     "ZooEntry",

@@ -62,23 +62,22 @@ class ChannelFit(NamedTuple):
 
 @dataclass(frozen=True)
 class AdaptiveChannel:
-    """One channel's states. `noisy` channels have coloured noise and hum besides white noise."""
+    """One channel's states. An ECG is `noisy`: it has coloured noise and hum; a pressure is not."""
 
     name: str
     fit: ChannelFit
-    corners: tuple[float, ...]
-    noisy: bool
     fs: float
+    noisy: bool = True
 
     @property
     def parts(self) -> dict[str, Any]:
         parts = {
             "gain": Drift(1.0, self.fs),
             "shift": Drift(0.4, self.fs),
-            "detail": Bands(self.corners[1:] if self.noisy else self.corners, self.fs),
+            "detail": Bands(ECG_BANDS[1:] if self.noisy else ABP_BANDS, self.fs),
         }
         if self.noisy:
-            parts["noise"] = Bands(self.corners, self.fs)
+            parts["noise"] = Bands(ECG_BANDS, self.fs)
             parts["hum"] = Oscillation(self.fit.mains, 20.0, self.fs)
         return {f"{self.name}_{part}": process for part, process in parts.items()}
 
@@ -116,10 +115,10 @@ def adaptive_ecg(
     """
     length = len(ecg) if length is None else length
     ecg_fit = ecg_fit or _steady(TYPICAL_ECG, [0.01, 0.01], [0.1, 0.02, 0.01], length, fs)
-    channels = [AdaptiveChannel("ecg", ecg_fit, ECG_BANDS, True, fs)]
+    channels = [AdaptiveChannel("ecg", ecg_fit, fs)]
     if abp is not None or abp_fit is not None or ecg is None:
         abp_fit = abp_fit or _steady(TYPICAL_ABP, [2.0, 0.3], [], length, fs)
-        channels.append(AdaptiveChannel("abp", abp_fit, ABP_BANDS, False, fs))
+        channels.append(AdaptiveChannel("abp", abp_fit, fs, noisy=False))
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         new: dict[str, Array] = {}

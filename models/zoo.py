@@ -8,7 +8,6 @@ from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
 from cardiozoo.models.harmonic import multi_harmonic
-from cardiozoo.models.piecewise_level import piecewise_level
 from cardiozoo.models.switching_waves import switching_waves
 
 
@@ -16,49 +15,47 @@ class ZooEntry(NamedTuple):
     """Every model simulates from its defaults, given `length=`, and takes `fs=`."""
 
     model: Callable[..., None]
-    observed: tuple[str, ...]  # the sites that data are given to
+    data: dict[str, str]  # each argument that takes data, and the site that simulates it
     paper: str
     summary: str
 
 
-_SAYADI = "Sayadi & Shamsollahi 2013"
+def _observed(*arguments: str) -> dict[str, str]:
+    return {name: f"{name}_obs" for name in arguments}
+
+
+_SAYADI, _AKHBARI, _BUNCH = "Sayadi & Shamsollahi 2013", "Akhbari et al. 2018", "Bunch 2012"
+_KIM = "Kim, Holmstrom & McNames 2015; Ashik, Manapuram & Choppala 2023"
 _ENTRIES = [
     ZooEntry(
         adaptive_ecg,
-        ("ecg_obs", "abp_obs"),
+        _observed("ecg", "abp"),
         f"after {_SAYADI}",
-        "ECG and pressure with odd beats, in changing noise (the default for denoise)",
+        "ECG and pressure with odd beats, in changing noise (default of denoise)",
     ),
-    ZooEntry(kernel_ecg, ("ecg_obs", "phase_obs"), _SAYADI, "an ECG as Gaussian kernels"),
+    ZooEntry(kernel_ecg, _observed("ecg", "phase"), _SAYADI, "an ECG as Gaussian kernels"),
     ZooEntry(
-        joint_ecg_abp, ("ecg_obs", "abp_obs", "phase_obs"), _SAYADI, "ECG and pressure on one phase"
+        joint_ecg_abp, _observed("ecg", "abp", "phase"), _SAYADI, "ECG and pressure on one phase"
     ),
-    ZooEntry(drifting_kernel_ecg, ("ecg_obs", "phase_obs"), _SAYADI, "the kernels as states"),
     ZooEntry(
-        switching_waves,
-        ("ecg_obs", "phase_obs"),
-        "Akhbari et al. 2018",
-        "waves and baselines behind a switch",
+        drifting_kernel_ecg, _observed("ecg", "phase"), _SAYADI, "an ECG whose kernels are states"
     ),
     ZooEntry(
         cued_segments,
-        ("cues_obs",),
-        "after Akhbari et al. 2018",
-        "a beat's segments, seen through learned cues (the default for delineate)",
+        _observed("cues"),
+        f"after {_AKHBARI}",
+        "a beat's segments, seen through learned cues (default of delineate)",
     ),
+    ZooEntry(switching_waves, _observed("ecg", "phase"), _AKHBARI, "ECG waves behind a switch"),
     ZooEntry(
-        multi_harmonic,
-        ("y",),
-        "Kim, Holmstrom & McNames 2015; Ashik et al. 2023",
-        "harmonics of one wandering frequency",
+        multi_harmonic, {"y": "y"}, _KIM, "harmonics of a wandering frequency (default of rate)"
     ),
-    ZooEntry(bunch_bcg, ("y",), "Bunch 2012", "a waveform repeated at changepoints, with clutter"),
     ZooEntry(
         adaptive_beats,
-        ("y",),
-        "after Bunch 2012",
-        "the same, made to find and hold lock (the default for mechanical beats)",
+        {"y": "recording"},
+        f"after {_BUNCH}",
+        "a beat train with early beats and a gain for each (default of beats --kind)",
     ),
-    ZooEntry(piecewise_level, ("y",), "none", "a level that jumps: the smallest changepoint model"),
+    ZooEntry(bunch_bcg, {"y": "recording"}, _BUNCH, "a ballistocardiogram as a train of waveforms"),
 ]
 ZOO = {entry.model.__name__: entry for entry in _ENTRIES}

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from cardiozoo.errors import InputError
 
 if TYPE_CHECKING:
+    from cardiozoo.analysis import analyze
     from cardiozoo.beats.analysis import find_beats
     from cardiozoo.delineation.analysis import delineate
     from cardiozoo.denoising.analysis import denoise
@@ -14,9 +15,11 @@ if TYPE_CHECKING:
     from cardiozoo.io.reader import read
     from cardiozoo.io.saved import load
     from cardiozoo.rate.analysis import track_rate
+    from cardiozoo.report.page import write_report
 
 __all__ = [
     "InputError",
+    "analyze",
     "delineate",
     "denoise",
     "example_recording",
@@ -25,6 +28,7 @@ __all__ = [
     "read",
     "track_rate",
     "transit_time",
+    "write_report",
 ]
 
 # Imported on first use, so that the command line starts without JAX.
@@ -36,6 +40,8 @@ _HOMES = {
     "example_recording": "example",
     "find_beats": "beats.analysis",
     "transit_time": "denoising.transit",
+    "analyze": "analysis",
+    "write_report": "report.page",
     "read": "io.reader",
 }
 

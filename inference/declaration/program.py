@@ -7,6 +7,7 @@ Every number is lifted out of the trace. Two readings that differ only in their 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
@@ -37,15 +38,18 @@ class Instruction(NamedTuple):
     outputs: tuple[int, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Code:
-    """Instructions over numbered slots; equal when they compute the same thing."""
+    """Instructions over numbered slots. Traces that compute the same thing share one instance."""
 
-    signature: Hashable
-    instructions: tuple[Instruction, ...] = field(compare=False)
-    constants: tuple[int, ...] = field(compare=False)
-    inputs: tuple[int, ...] = field(compare=False)
-    outputs: tuple[Any, ...] = field(compare=False)
+    instructions: tuple[Instruction, ...]
+    constants: tuple[int, ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[Any, ...]
+
+
+_codes: WeakValueDictionary[Hashable, Code] = WeakValueDictionary()
+_jaxpr_prints: WeakKeyDictionary[Any, Hashable] = WeakKeyDictionary()
 
 
 @jax.tree_util.register_dataclass
@@ -62,8 +66,8 @@ class Program:
         marked = (i for i in self.code.instructions if i.primitive is _site_p)
         slots = {i.params["site"]: i.outputs[0] for i in marked}
         outputs = (*self.code.outputs, *(slots[site] for site in sites))
-        signature = self.code.signature, tuple(sites)
-        return Program(self.constants, replace(self.code, signature=signature, outputs=outputs))
+        code = _codes.setdefault((self.code, *sites), replace(self.code, outputs=outputs))
+        return Program(self.constants, code)
 
     def replay(self, choose: Choose, inputs: Sequence[Any] = ()) -> list[Any]:
         code = self.code
@@ -122,8 +126,8 @@ def lift(
     results = tuple(place(atom) for atom in outputs)
     signature = _fingerprint((instructions, results, slot_types, tuple(lifted)))
     inputs = tuple(range(len(jaxpr.invars)))
-    code = Code(signature, tuple(instructions), tuple(lifted), inputs, results)
-    return Program(list(lifted.values()), code)
+    code = Code(tuple(instructions), tuple(lifted), inputs, results)
+    return Program(list(lifted.values()), _codes.setdefault(signature, code))
 
 
 def sites_behind(jaxpr: core.Jaxpr, outputs: Sequence[Any]) -> list[str]:
@@ -153,22 +157,26 @@ def _needed(equations: Sequence[Any], outputs: Iterable[Any]) -> list[Any]:
     return kept[::-1]
 
 
-def _type(atom: Any) -> tuple[tuple[int, ...], str]:
-    return atom.aval.shape, str(atom.aval.dtype)
+def _type(atom: Any) -> tuple[tuple[int, ...], Any]:
+    return atom.aval.shape, atom.aval.dtype
 
 
 def _fingerprint(item: Any) -> Hashable:
     """A hashable value that two traces share only if they compute the same thing."""
+    if item is None or type(item) in (int, bool, str):
+        return item
+    if isinstance(item, tuple | list):
+        return tuple(map(_fingerprint, item))
     if isinstance(item, core.Literal):
         return "literal", _fingerprint(np.asarray(item.val))
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-        return _fingerprint_jaxpr(_open(item), getattr(item, "consts", ()))
+        if item not in _jaxpr_prints:  # JAX reuses the jaxprs of its own functions
+            _jaxpr_prints[item] = _fingerprint_jaxpr(_open(item), getattr(item, "consts", ()))
+        return _jaxpr_prints[item]
     if isinstance(item, np.ndarray | jax.Array):
-        return item.shape, str(item.dtype), np.asarray(item).tobytes()
+        return item.shape, item.dtype, np.asarray(item).tobytes()
     if isinstance(item, dict):
         return tuple((key, _fingerprint(value)) for key, value in item.items())
-    if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
     if type(item).__name__ == "WrappedFun":  # a derivative rule, made anew by every trace
         return item.debug_info.func_src_info
     return item if isinstance(item, Hashable) else repr(item)

@@ -24,7 +24,7 @@ from cardiozoo.inference.kalman.filter import (
 )
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian
 from cardiozoo.inference.linalg import matmul, matvec, symmetrize
-from cardiozoo.inference.loop import run_forward_backward
+from cardiozoo.inference.loop import CHUNK, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 
@@ -121,6 +121,7 @@ class KalmanSmoother(KalmanFilter):
             start_kernel(forward, declaration, key),
             reading.xs,
             reading.length,
+            CHUNK * 4 if n <= 4 and not count else CHUNK,  # cheap steps feel each call's cost
         )
         groups, (rows, _) = self._groups(declaration, records), reported(declaration)
         require_finite((mean, variance))

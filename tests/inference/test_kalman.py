@@ -109,7 +109,7 @@ def test_a_million_steps_reach_the_steady_state():
 
 
 def test_recomputed_chunks_equal_kept_ones(monkeypatch):
-    y = np.random.default_rng(0).normal(size=2 * loop.CHUNK + 5)
+    y = np.random.default_rng(0).normal(size=8 * loop.CHUNK + 5)
     kept = ci.KalmanSmoother(local_level).run(0, y)
     monkeypatch.setattr(loop, "TAPE_BYTES", 0)
     xr.testing.assert_identical(ci.KalmanSmoother(local_level).run(0, y), kept)

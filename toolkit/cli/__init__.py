@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from cardiozoo.cli import beats, delineate, denoise, info, zoo
+from cardiozoo.cli import analyze, batch, beats, delineate, denoise, info, rate, zoo
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -13,11 +13,14 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    denoise.demo,
+    analyze.demo,
+    analyze.analyze,
     beats.beats,
     denoise.denoise,
     denoise.ptt,
     delineate.delineate,
+    rate.rate,
+    batch.batch,
     info.info,
     zoo.simulate,
     zoo.models,

@@ -1,6 +1,4 @@
-"""The commands `denoise`, `ptt` and `demo`."""
-
-from typing import Any
+"""The commands `denoise` and `ptt`."""
 
 import typer
 
@@ -21,9 +19,25 @@ def denoise(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Clean an ECG, and its pressure channel if it has one."""
+    from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.plots import plot_denoised
+
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
     ecg, abp = read_channels(recording, fs, start, stop, ecg=channel, pulse=pulse)
-    _denoise(ecg, abp, model, outputs)
+    with working("Denoising"):
+        result = cz.denoise(ecg, abp, model=load_model(model))
+    clean = result["smoothed"].to_dataset()
+    typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
+    for name, raw in (("ecg", ecg), ("abp", abp)):
+        if raw is not None:
+            removed = float((result["observed_data"][name] - clean[name]).std())
+            band, units = 1.96 * float(clean[f"{name}_sd"].median()), raw.attrs.get("units", "")
+            typer.echo(f"{raw.name}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}.")
+    outputs.write(
+        lambda path: write_netcdf(result, path),
+        lambda path: write_csv(clean, path),
+        lambda path: plot_denoised(result).savefig(path),
+    )
 
 
 def ptt(
@@ -57,30 +71,4 @@ def ptt(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(beats, path),
         lambda path: plot_transit(result).savefig(path),
-    )
-
-
-def demo(out: o.Out = o.DEFAULT_OUT, overwrite: o.Overwrite = False) -> None:
-    """Clean the bundled recording: five minutes of MIT-BIH record 208."""
-    outputs = Outputs("mitdb208", "denoised", "nc csv png", out, overwrite)
-    _denoise(cz.example_recording()["MLII"], None, None, outputs)
-
-
-def _denoise(ecg: Any, abp: Any, model: str | None, outputs: Outputs) -> None:
-    from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.plots import plot_denoised
-
-    with working("Denoising"):
-        result = cz.denoise(ecg, abp, model=load_model(model))
-    clean = result["smoothed"].to_dataset()
-    typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
-    for name, raw in (("ecg", ecg), ("abp", abp)):
-        if raw is not None:
-            removed = float((result["observed_data"][name] - clean[name]).std())
-            band, units = 1.96 * float(clean[f"{name}_sd"].median()), raw.attrs.get("units", "")
-            typer.echo(f"{raw.name}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}.")
-    outputs.write(
-        lambda path: write_netcdf(result, path),
-        lambda path: write_csv(clean, path),
-        lambda path: plot_denoised(result).savefig(path),
     )

@@ -1,6 +1,7 @@
 """The commands `models` and `simulate`."""
 
 import inspect
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -12,15 +13,18 @@ from cardiozoo.errors import InputError
 
 def models() -> None:
     """List the zoo's models, with their papers and the methods that fit."""
+    import jax
     import numpy as np
-    from numpyro import handlers
+    from numpyro.infer import Predictive
 
     from cardiozoo.inference import describe
     from cardiozoo.models import ZOO
 
     for name, entry in ZOO.items():
-        observed = handlers.condition(entry.model, dict.fromkeys(entry.observed, np.zeros(2)))
-        methods = ", ".join(describe(observed, length=2).methods)
+        draw = partial(Predictive(entry.model, num_samples=1), length=2)
+        sites = jax.eval_shape(draw, jax.random.key(0))
+        data = {argument: np.zeros(sites[site].shape[1:]) for argument, site in entry.data.items()}
+        methods = ", ".join(describe(entry.model, **data).methods)
         typer.echo(f"{name}: {entry.summary}\n  paper: {entry.paper}\n  methods: {methods}")
 
 
@@ -52,12 +56,14 @@ def simulate(
         times, sites = _draw(function, round(seconds * fs), fs, "fs" in parameters, seed)
     channels = series(times, {site: (values, "") for site, values in sites.items()})
     result = analysis_result("simulate", {"simulated": channels}, fs, model=name, seed=seed)
-    shown = list(ZOO[name].observed) if name in ZOO else list(sites)
+    shown = [site for site in (ZOO[name].data.values() if name in ZOO else ()) if site in sites]
     typer.echo(f"Simulated {seconds:g} s at {fs:g} Hz from {name}.")
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(channels, path),
-        lambda path: plot_channels(channels[shown], f"Simulated from {name}").savefig(path),
+        lambda path: plot_channels(
+            channels[shown or list(sites)], f"Simulated from {name}"
+        ).savefig(path),
     )
 
 

@@ -13,7 +13,7 @@ from cardiozoo.denoising.channel_fit import fit_ecg, fit_pulse, unknown_channel
 from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
 from cardiozoo.dsp import Segment, segments
 from cardiozoo.errors import InputError
-from cardiozoo.inference import KalmanSmoother
+from cardiozoo.inference import KalmanSmoother, SwitchingKalmanSmoother, UnsupportedModelError
 from cardiozoo.models import adaptive_ecg
 from cardiozoo.progress import tracked
 from cardiozoo.results import analysis_result, series
@@ -31,14 +31,14 @@ def denoise(
     fs: float | None = None,
     *,
     model: Model | str | None = None,
-    method: Callable[[Model], Any] = KalmanSmoother,
+    method: Callable[[Model], Any] | None = None,
     seed: int = 0,
 ) -> xr.DataTree:
     """Estimate the clean ECG, and the clean pressure or PPG if one is given.
 
     `result["smoothed"]` has `ecg`, `ecg_sd`, `abp` and `abp_sd`, in the input's units and length.
-    `model` is a zoo entry or a variant of one. With a filter as the `method`, the estimates are in
-    `result["filtered"]`.
+    `model` is a zoo entry or a variant of one. `method` is a class from `cardiozoo.inference`, by
+    default the Kalman smoother that fits; a filter's estimates are in `result["filtered"]`.
     """
     channels = {"ecg": (first := as_signal(ecg, fs, "ECG", LOWEST_ECG_FS))}
     if abp is not None:
@@ -51,10 +51,11 @@ def denoise(
     types = {"": np.float64, "_sd": np.float32}
     clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
     group = "smoothed"
+    stats: dict[str, np.ndarray] = {}
     for part, complexes in tracked(found):
         pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
         arguments = arguments_for(model, _offer(pieces, complexes, channels), adaptive_ecg)
-        result = method(model).run(seed, **arguments)
+        result = _run(model, method, seed, arguments)
         group = "smoothed" if "smoothed" in result else "filtered"
         fade = _fade(part, length, _FADE_SECONDS * first.fs)
         for name, whole in clean.items():
@@ -64,15 +65,30 @@ def denoise(
                     "state or deterministic site of that name. Choose another, or omit the channel."
                 )
             whole[part.start : part.stop] += fade * result[group][name].values
+        kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
+        for name, values in result["sample_stats"].items():
+            if values.dims == ("time",):
+                stats.setdefault(name, np.empty(length, np.float32))
+                stats[name][part.keep_start : part.keep_stop] = values.values[kept]
 
     times = first.times
     estimates = {name: (clean[name], channels[name.removesuffix("_sd")].units) for name in clean}
     groups = {
         group: series(times, estimates),
         "observed_data": series(times, {n: (c.values, c.units) for n, c in channels.items()}),
+        "sample_stats": series(times, {name: (values, "") for name, values in stats.items()}),
         "beats": beat_table(beats, first),
     }
     return analysis_result("denoise", groups, first.fs, model=model_name(model), seed=seed)
+
+
+def _run(model: Model, method: Any, seed: int, arguments: dict[str, Any]) -> xr.DataTree:
+    try:
+        return (method or KalmanSmoother)(model).run(seed, **arguments)
+    except UnsupportedModelError:
+        if method:
+            raise
+        return SwitchingKalmanSmoother(model).run(seed, **arguments)
 
 
 def _offer(

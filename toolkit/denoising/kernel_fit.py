@@ -45,9 +45,9 @@ def fit_kernel_wave(
         width,
         centre - np.median(omega) / channel.fs / 2,  # Euler's step lags by half a sample
         offset=float(offset * size + level),
-        drift=float(size / np.sqrt(channel.fs)),
+        drift=float(0.5 * size / np.sqrt(channel.fs)),
         noise=float(max(np.std(values[known] - mean_beat[bins]), 0.01 * size)),
-        variability=0.3,
+        variability=0.25,
     )
 
 

@@ -1,0 +1,197 @@
+"""Accuracy on PhysioNet's recordings, beside NeuroKit2.
+
+    python benchmarks/accuracy.py --data DIR [beats denoise transit rate pulse]
+
+DIR holds `mitdb` and `nstdb`, and in `icu` Challenge 2015 records that have leads II and ABP.
+"""
+
+import argparse
+import os
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import neurokit2 as nk
+import numpy as np
+import pandas as pd
+import wfdb
+from scipy import signal
+
+import cardiozoo as cz
+from cardiozoo.diagnostics import snr_gain
+from cardiozoo.dsp import bandpass, bridge_gaps
+
+Scores = Iterator[tuple[str, float, float]]  # the measure, ours, and the peer's
+NOISES = {
+    "white": "white noise",
+    "pink": "pink noise",
+    "em": "electrode motion",
+    "ma": "muscle noise",
+}
+
+
+class Recordings:
+    def __init__(self, root: Path, every: int) -> None:
+        self.root, self.every, self.rng = root, every, np.random.default_rng(0)
+
+    def arrhythmia(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
+        """Minutes 5 to 10 of the first lead, its rate, and the cardiologists' beats."""
+        for header in self._headers("mitdb"):
+            name = str(header.with_suffix(""))
+            whole = wfdb.rdheader(name)
+            start = 300 if whole.sig_len >= 600 * whole.fs else 0  # a shorter file is the excerpt
+            record, marks = cz.read(header, start=start, stop=start + 300), wfdb.rdann(name, "atr")
+            times = (
+                marks.sample[np.isin(marks.symbol, list("NLRBAaJSVrFejnE/fQ?"))] / whole.fs - start
+            )
+            yield next(iter(record.values())).values, whole.fs, times[(times >= 0) & (times < 300)]
+
+    def intensive_care(self) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+        """Two minutes of ECG, without its wander, and of pressure."""
+        for header in self._headers("icu"):
+            record = cz.read(header, channels=["II", "ABP"], stop=120)
+            ecg, abp = (bridge_gaps(channel.values) for channel in record.values())
+            yield bandpass(ecg, record.fs, 0.5, None), abp, record.fs
+
+    def spoil(self, x: np.ndarray, fs: float, kind: str, snr: float) -> np.ndarray:
+        noise = self.rng.normal(size=len(x))
+        if kind == "pink":
+            slope = np.fft.rfftfreq(len(x), 1 / fs).clip(0.05) ** -0.5
+            noise = np.fft.irfft(np.fft.rfft(noise) * slope, len(x))
+        elif kind != "white":
+            start = self.rng.uniform(0, 1790 - len(x) / fs)
+            taken = cz.read(self.root / "nstdb" / kind, start=start, stop=start + len(x) / fs + 1)
+            noise = signal.resample_poly(next(iter(taken.values())).values, round(fs), 360)[
+                : len(x)
+            ]
+        return x + x.std() / 10 ** (snr / 20) * (noise - noise.mean()) / noise.std()
+
+    def _headers(self, folder: str) -> list[Path]:
+        return sorted((self.root / folder).glob("*.hea"))[:: self.every]
+
+
+def peer_beats(x: np.ndarray, fs: float, kind: str = "ecg") -> np.ndarray:
+    if kind == "pulse":
+        return nk.ppg_peaks(nk.ppg_clean(x, int(fs)), int(fs))[1]["PPG_Peaks"] / fs
+    return nk.ecg_peaks(nk.ecg_clean(x, int(fs)), int(fs))[1]["ECG_R_Peaks"] / fs
+
+
+def f1(truth: np.ndarray, found: np.ndarray, tolerance: float) -> float:
+    close = np.abs(truth[:, None] - found) <= tolerance
+    return 2 * min(close.any(0).sum(), close.any(1).sum()) / (len(truth) + len(found))
+
+
+def beats(data: Recordings) -> Scores:
+    for x, fs, truth in data.arrhythmia():
+        steady = bandpass(x, fs, 0.5, None)
+        cases = {"clean": x}
+        cases |= {
+            f"{NOISES[k]} at {s} dB": data.spoil(steady, fs, k, s)
+            for k, s in (("em", 0), ("ma", -6))
+        }
+        for label, y in cases.items():
+            ours = cz.find_beats(y, fs)["beats"]["time"].values
+            yield f"R peak F1, {label}", f1(truth, ours, 0.15), f1(truth, peer_beats(y, fs), 0.15)
+
+
+def denoise(data: Recordings) -> Scores:
+    cases = [("white", -6), ("white", 0), ("white", 6), ("pink", 0), ("em", 0), ("ma", 0)]
+    for ecg, abp, fs in data.intensive_care():
+        for kind, snr in cases:
+            y, z = data.spoil(ecg, fs, kind, snr), data.spoil(abp, fs, "white", snr)
+            ours = cz.denoise(y, z, fs)["smoothed"]
+            gains = (
+                snr_gain(ecg, y, estimate) for estimate in (ours["ecg"], nk.ecg_clean(y, int(fs)))
+            )
+            yield (f"ECG gain in dB, {NOISES[kind]} at {snr} dB", *gains)
+            if (kind, snr) in (("white", 0), ("em", 0)):
+                error = ours["ecg"] - ecg
+                covered = float((abs(error - error.mean()) < 1.96 * ours["ecg_sd"]).mean())
+                yield f"share within the 95% band, {NOISES[kind]} at 0 dB", covered, np.nan
+            if (kind, snr) == ("white", 0):
+                yield (
+                    "pressure gain in dB, white noise at 0 dB",
+                    snr_gain(abp, z, ours["abp"]),
+                    np.nan,
+                )
+
+
+def transit(data: Recordings) -> Scores:
+    for ecg, abp, fs in data.intensive_care():
+        truth = cz.transit_time(ecg, abp, fs)["beats"].to_dataset()
+        noisy = (data.spoil(x, fs, "white", 6) for x in (ecg, abp))
+        ours = cz.transit_time(*noisy, fs)["beats"].to_dataset()
+        ours = ours.isel(
+            beat=np.abs(truth["r_peak"].values[:, None] - ours["r_peak"].values).argmin(1)
+        )
+        error = ours.assign_coords(beat=truth["beat"]) - truth
+        yield (
+            "transit time, median absolute error in ms",
+            1000 * float(abs(error["ptt"]).median()),
+            np.nan,
+        )
+        covered = (abs(error["ptt"]).values < 1.96 * ours["ptt_sd"].values).sum() / int(
+            error["ptt"].count()
+        )
+        yield "transit time, share within its 95% interval", covered, np.nan
+        for name in ("sbp", "dbp"):
+            yield (
+                f"{name.upper()}, mean absolute error in mmHg",
+                float(abs(error[name]).mean()),
+                np.nan,
+            )
+
+
+def rate(data: Recordings) -> Scores:
+    def on_rate(truth: np.ndarray, times: Any, bpm: Any) -> float:
+        windows = (truth[truth // 10 == k] for k in range(1, int(truth[-1] // 10)))
+        spans = [(w[0], w[-1], 60 / np.diff(w).mean()) for w in windows if len(w) > 2]
+        return np.mean(
+            [abs(np.interp(np.linspace(a, b), times, bpm).mean() - r) <= 5 for a, b, r in spans]
+        )
+
+    def both(label: str, truth: np.ndarray, x: np.ndarray, fs: float, kind: str) -> Scores:
+        if np.quantile(np.abs(np.diff(np.log(np.diff(truth)))), 0.9) < 0.1:
+            ours, theirs = cz.track_rate(x, fs)["rate"], peer_beats(x, fs, kind)
+            peer = on_rate(truth, theirs[1:], 60 / np.diff(theirs))
+            yield f"windows on rate, {label}", on_rate(truth, ours["time"], ours["bpm"]), peer
+
+    for x, fs, truth in data.arrhythmia():
+        yield from both("clean ECG", truth, x, fs, "ecg")
+        y = data.spoil(bandpass(x, fs, 0.5, None), fs, "em", -6)
+        yield from both("ECG in electrode motion at -6 dB", truth, y, fs, "ecg")
+    for ecg, abp, fs in data.intensive_care():
+        z = data.spoil(abp, fs, "em", 0)
+        yield from both("pressure in electrode motion at 0 dB", peer_beats(ecg, fs), z, fs, "pulse")
+
+
+def pulse(data: Recordings) -> Scores:
+    for ecg, abp, fs in data.intensive_care():
+        truth, z = peer_beats(ecg, fs), data.spoil(abp, fs, "ma", 0)
+        found = cz.find_beats(z, fs, "pulse")["beats"]["time"].values, peer_beats(z, fs, "pulse")
+        best = (
+            max(f1(truth + delay, times, 0.075) for delay in np.arange(0, 1, 0.02))
+            for times in found
+        )
+        yield ("pulse F1, muscle noise at 0 dB", *best)
+
+
+def main() -> None:
+    suites = {suite.__name__: suite for suite in (beats, denoise, transit, rate, pulse)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=list(suites))
+    parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
+    parser.add_argument("--every", type=int, default=1, help="take every such record")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print("| measure | records | cardiozoo | NeuroKit2 |\n|---|---|---|---|")
+    for name in options.suites:
+        scores = pd.DataFrame(suites[name](Recordings(options.data, options.every)))
+        for measure, rows in scores.groupby(0, sort=False):
+            cells = " | ".join(f"{mean:.3g}".replace("nan", "") for mean in rows[[1, 2]].mean())
+            print(f"| {measure} | {len(rows)} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

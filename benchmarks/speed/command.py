@@ -1,0 +1,57 @@
+"""Whole processes: `cardiozoo delineate` against NeuroKit2's `ecg_process` on MIT-BIH record 100."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from timing import require
+
+CARDIOZOO = [sys.executable, "-c", "from cardiozoo.cli import main; main()"]
+PEER = """
+import sys, neurokit2, wfdb
+record = wfdb.rdrecord(sys.argv[1], channels=[0])
+print(len(neurokit2.ecg_process(record.p_signal[:, 0], record.fs)[1]["ECG_R_Peaks"]))
+"""
+# A child's peak memory starts from its parent's, so a small process stands in between.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def process(command: list[str], **environment: str) -> tuple[float, float, list[str]]:
+    """Seconds, peak GiB (on Linux) and the words that it printed."""
+    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    start = time.perf_counter()
+    launch = [sys.executable, "-c", LAUNCHER, *command]
+    words = subprocess.check_output(launch, env=own | environment, text=True).split()
+    return time.perf_counter() - start, int(words[-1]) / 2**20, words[:-1]
+
+
+def report(record: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        ours = [*CARDIOZOO, "delineate", str(record), "--out", folder, "--overwrite"]
+        runs = {
+            "NeuroKit2 `ecg_process`": process([sys.executable, "-c", PEER, str(record)]),
+            "`cardiozoo delineate`, cold": process(ours, XDG_CACHE_HOME=folder),
+            "`cardiozoo delineate`, warm": process(ours, XDG_CACHE_HOME=folder),
+        }
+    counts = [int(words[0]) for _, _, words in runs.values()]
+    require(max(counts) - min(counts) < 0.01 * min(counts), f"{counts} beats")
+    print(
+        "| whole process, 30 minutes of ECG | s | peak GiB | beats | our speed |\n"
+        + "|---" * 5
+        + "|"
+    )
+    peer_seconds = next(iter(runs.values()))[0]
+    for (name, (seconds, memory, _)), count in zip(runs.items(), counts, strict=True):
+        print(
+            f"| {name} | {seconds:.1f} | {memory:.2f} | {count} | {peer_seconds / seconds:.1f}× |"
+        )
+    code = "import sys, cardiozoo.cli as c; c.app(['--help'], standalone_mode=False); print('jax' in sys.modules)"
+    seconds, _, words = process([sys.executable, "-c", code])
+    print(f"\n`cardiozoo --help` takes {seconds:.1f} s; JAX imported: {words[-1]}.")

@@ -1,0 +1,1 @@
+"""The files that `analyze` leaves: result, beat table, annotations and a web page."""
