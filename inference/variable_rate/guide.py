@@ -22,8 +22,8 @@ from cardiozoo.inference.particle.randomness import Stream, Typical
 from cardiozoo.inference.variable_rate.particle import Particle, Proposal, Timing, advance, diagonal
 from cardiozoo.inference.variable_rate.plan import Plan
 
-TRACKS = 96
 NODES = 3  # tracks that start in each step
+_GRACE = 12  # steps for which a new track keeps its place, since its evidence may come late
 CELLS = 12  # parts of a step; a parabola through the nodes gives each its log likelihood
 _NODE_TIMES, _CELL_TIMES = ((np.arange(n) + 0.5) / n for n in (NODES, CELLS))
 _TO_CELLS = np.vander(_CELL_TIMES, NODES) @ np.linalg.inv(np.vander(_NODE_TIMES))
@@ -32,17 +32,12 @@ _LEAST = -1e4  # stands for an impossible step, so that sums of tracks stay fini
 
 
 class Guide(NamedTuple):
-    """Log likelihoods of the rest of the window, by step."""
+    """Log likelihoods of the rest of the window. Track i starts as particle i."""
 
-    odds: Array  # (steps, TRACKS) with a changepoint in this step, over that without
+    odds: Array  # (steps, tracks) with a changepoint in this step, over that without
     cells: Array  # (steps, CELLS) where in the step it would be, as probabilities
-    ahead: Array  # (steps, TRACKS) of what follows this step
+    ahead: Array  # (steps, tracks) of what follows this step
     newborn: Array  # (steps, NODES) the tracks that start in this step
-
-
-def first_tracks(count: int) -> np.ndarray:
-    """Each particle's track. In a large cloud, neighbours share one: they are mostly siblings."""
-    return np.arange(count) * min(count, TRACKS - NODES) // count
 
 
 def next_tracks(guide: Guide, tracks: Array, fraction: Array) -> Array:
@@ -58,7 +53,8 @@ def look_ahead(
     window: Any,
     valid: Array,
 ) -> Guide:
-    slots = np.arange(TRACKS)
+    count = len(log_weights)
+    slots = np.arange(count + NODES * (_GRACE + 1))
 
     def follow(track: Particle, fraction: Array, x: Any) -> tuple[Particle, Array, Array]:
         def timing(site: Any) -> Timing:
@@ -68,7 +64,7 @@ def look_ahead(
         return move.particle, move.log_weight, move.timing.log_none
 
     def forward(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (bank, score, hazard), (x, is_valid) = carry, inputs
+        (bank, score, hazard, ages), (x, is_valid) = carry, inputs
         # New tracks branch off whichever was likeliest to end, as judged one step earlier.
         parent = jnp.argmax(score + hazard)
 
@@ -77,14 +73,19 @@ def look_ahead(
             bank = jax.tree.map(lambda leaf: leaf.at[slot].set(leaf[parent]), bank)
             return (bank, rank.at[slot].set(jnp.inf), fractions.at[slot].set(node)), slot
 
-        start = bank, jnp.where(slots == parent, jnp.inf, score), jnp.ones(TRACKS)
+        start = (
+            bank,
+            jnp.where((slots == parent) | (ages < _GRACE), jnp.inf, score),
+            jnp.ones(len(slots)),
+        )
         (bank, _, fractions), newborn = lax.scan(branch, start, _NODE_TIMES)
         bank, fit, none = jax.vmap(follow, (0, 0, None))(bank, fractions, x)
         fit, none = jnp.where(is_valid, jnp.fmax(fit, _LEAST), 0.0), jnp.fmax(none, _LEAST)
         some = jnp.fmax(jnp.log(-jnp.expm1(none)), _LEAST)
         born, inherited = fractions < 1, (score + some)[parent]
         score = fit + jnp.where(born, inherited, score + none)
-        return (bank, score, jnp.where(born, _LEAST, some)), (fit, none, some, born, newborn)
+        carry = bank, score, jnp.where(born, _LEAST, some), jnp.where(born, 1, ages + 1)
+        return carry, (fit, none, some, born, newborn)
 
     def backward(ahead: Array, inputs: Any) -> tuple[Array, Guide]:
         fit, none, some, born, newborn = inputs
@@ -95,15 +96,15 @@ def look_ahead(
         value = jnp.logaddexp(none + stay, some + change)
         return jnp.where(born, jnp.minimum(change, value) - _EVICTED, value), guide
 
-    owners = np.searchsorted(first_tracks(len(log_weights)), slots)
-    used, owners = owners < len(log_weights), np.minimum(owners, len(log_weights) - 1)
+    owners = np.minimum(slots, count - 1)
     sketches = particles._replace(
         covariance=plan.linear.unpack(jax.vmap(diagonal)(particles.covariance))
     )
     bank = jax.tree.map(lambda leaf: leaf[owners], sketches)
-    start = bank, jnp.where(used, log_weights[owners], -jnp.inf), jnp.zeros(TRACKS)
+    score = jnp.where(slots < count, log_weights[owners], -jnp.inf)
+    start = bank, score, jnp.zeros(len(slots)), jnp.full(len(slots), _GRACE)
     _, tables = lax.scan(forward, start, (window, valid))
-    return lax.scan(backward, jnp.zeros(TRACKS), tables, reverse=True)[1]
+    return lax.scan(backward, jnp.zeros(len(slots)), tables, reverse=True)[1]
 
 
 def _typical(site: Site, distribution: Any) -> Array:

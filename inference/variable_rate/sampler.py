@@ -23,7 +23,6 @@ from cardiozoo.inference.particle.resampling import effective_sample_size, norma
 from cardiozoo.inference.variable_rate.guide import (
     CELLS,
     Guide,
-    first_tracks,
     look_ahead,
     next_tracks,
 )
@@ -37,7 +36,7 @@ from cardiozoo.inference.variable_rate.particle import (
 from cardiozoo.inference.variable_rate.plan import Plan
 from cardiozoo.inference.variable_rate.summary import describe_move, pool
 
-_FROM_PRIOR = 0.02  # the share of the prior in a guided proposal, which bounds the weights
+_FROM_PRIOR = 0.1  # the share of the prior in a guided proposal, which bounds the weights
 
 
 class Cloud(NamedTuple):
@@ -94,9 +93,7 @@ class BlockKernel:
             guide = look_ahead(
                 self.plan, declaration, cloud.particles, cloud.log_weights, window, valid
             )
-        start = Sweep(
-            stream.position, cloud.particles, cloud.log_weights, jnp.asarray(first_tracks(count))
-        )
+        start = Sweep(stream.position, cloud.particles, cloud.log_weights, jnp.arange(count))
         kept, ended, (rows, sites) = self._sweep(declaration, start, (window, valid, guide))
         (_, particles, log_weights, tracks), total = kept, ended.log_weights
         stream = Stream(ended.position)

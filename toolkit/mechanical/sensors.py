@@ -35,7 +35,9 @@ def preprocess(raw: Signal, sensor: Sensor) -> Signal:
     filled = dsp.bridge_gaps(raw.values)
     smooth = dsp.bandpass(filled - np.median(filled), raw.fs, None, sensor.high, order=4)
     slow, fs = dsp.resample(np.where(np.isnan(raw.values), np.nan, smooth), raw.fs, sensor.rate)
-    passed = dsp.bandpass(dsp.bridge_gaps(slow), fs, sensor.low, None)
+    edge = round(2 * fs / sensor.low)  # a point reflection continues breathing without a kink
+    extended = np.pad(dsp.bridge_gaps(slow), edge, "reflect", reflect_type="odd")
+    passed = dsp.bandpass(extended, fs, sensor.low, None)[edge:-edge]
     return Signal(np.where(np.isnan(slow), np.nan, passed), fs, raw.units)
 
 
@@ -46,9 +48,9 @@ def whiten(x: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(x), np.nan, signal.lfilter(taps, 1.0, dsp.bridge_gaps(x)))
 
 
-def loud(x: np.ndarray, fs: float) -> np.ndarray:
-    """Where `x` is missing, or stands far above its beats."""
+def loud(x: np.ndarray, fs: float, typical: float) -> np.ndarray:
+    """Where `x` is missing, or stands far above its beats: the `typical` quantile of its peaks."""
     power = dsp.moving_mean(np.nan_to_num(x) ** 2, 0.25 * fs)
     tops = ndimage.maximum_filter1d(power, round(1.5 * fs))[np.isfinite(x)]
-    above = power > _LOUD**2 * np.quantile(tops, 0.3)
+    above = power > _LOUD**2 * np.quantile(tops, typical)
     return ndimage.maximum_filter1d(above, round(0.2 * fs) | 1) | np.isnan(x)

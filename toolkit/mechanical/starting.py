@@ -17,6 +17,7 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 0.28, 2.0
 FEWEST_BEATS = 4
 _FAINTEST = 5.0  # a template's least energy, in noise variances; a fainter one times no beat
 _LEAST_GAIN_SD = 0.15
+_BLOCK = 96  # samples over which the noise's level is taken to be steady
 
 
 class Start(NamedTuple):
@@ -34,8 +35,20 @@ def starting_values(x: np.ndarray, fs: float, taps: int) -> Start | None:
     """`x` is preprocessed, and the template has `taps` samples. None if nothing repeats."""
     if np.isfinite(x).sum() < 3 * fs or not np.nanstd(x) > 0:
         return None
-    hidden = loud(x, fs)
-    hidden |= loud(whiten(x, np.where(hidden, np.nan, x)), fs)
+    # The loud parts are usually movement. But if the rest is an empty bed, they are the beats.
+    most, least = (_hidden(x, fs, typical) for typical in (0.3, 0.9))
+    start = _learn(x, most, fs, taps)
+    if start is None and np.mean(most & ~least) > 0.05:
+        start = _learn(x, least, fs, taps)
+    return start
+
+
+def _hidden(x: np.ndarray, fs: float, typical: float) -> np.ndarray:
+    hidden = loud(x, fs, typical)
+    return hidden | loud(whiten(x, np.where(hidden, np.nan, x)), fs, typical)
+
+
+def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | None:
     if (~hidden).sum() < 3 * fs:
         return None
     quiet = np.where(hidden, np.nan, x)
@@ -89,8 +102,17 @@ def candidate_periods(y: np.ndarray, fs: float) -> list[float]:
 
 
 def _saving(plain: np.ndarray, train: Train) -> float:
-    """Both whitening filters have a leading tap of one, so their outputs' variances compare."""
-    fit = np.isfinite(plain).sum() * np.log(np.nanstd(plain) / np.nanstd(train.residual))
+    """Both whitening filters have a leading tap of one, so their outputs' variances compare.
+
+    They are compared block by block, or a template could gain by fitting the loudest seconds.
+    """
+    edges = np.arange(0, max(len(plain) - _BLOCK, 1), _BLOCK)
+    seen, before, after = (
+        np.add.reduceat(np.nan_to_num(a), edges)
+        for a in (np.isfinite(plain) * 1.0, plain**2, train.residual**2)
+    )
+    usable = (before > 0) & (after > 0)
+    fit = seen[usable] @ np.log(before[usable] / after[usable]) / 2
     taps = min(np.median(np.diff(train.starts)), len(train.template)) / FINE
     return float(fit - train.costs.sum() - taps * (1 + np.log(len(train.starts))) / 2)
 

@@ -22,6 +22,11 @@ class Train(NamedTuple):
     costs: np.ndarray  # nats that it takes to say where each beat is
 
 
+def upsampled(x: np.ndarray) -> np.ndarray:
+    """`x` on the fine grid, with zero for NaN."""
+    return signal.resample_poly(np.nan_to_num(x), FINE, 1)
+
+
 def best_chain(score: np.ndarray, lags: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
     """The places, spaced by consecutive `lags`, with the highest sum of scores and log priors."""
     shortest, longest = lags[0], lags[-1]
@@ -46,7 +51,7 @@ class TrainFitter:
 
     def __init__(self, y: np.ndarray, fs: float, taps: int) -> None:
         self.y, self.rate, self.width = y, FINE * fs, FINE * taps
-        self.fine = signal.resample_poly(np.nan_to_num(y), FINE, 1)
+        self.fine = upsampled(y)
         self.seen = np.isfinite(y).repeat(FINE).astype(float)
 
     def seed(self, period: float) -> np.ndarray:
