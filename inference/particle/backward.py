@@ -14,7 +14,7 @@ from cardiozoo.inference.loop import CHUNK, run_forward_backward
 from cardiozoo.inference.particle.kernel import alive
 from cardiozoo.inference.particle.lanes import each_particle, take
 from cardiozoo.inference.particle.randomness import Sampled, Stream
-from cardiozoo.inference.particle.resampling import multinomial, normalized, owners
+from cardiozoo.inference.particle.resampling import normalized, owners
 from cardiozoo.inference.particle.split import Split
 
 Walk = Literal["density", "ancestry", "best"]
@@ -48,7 +48,7 @@ def trace(kernel: Any, key: Array, reading: Reading, walk: Walk, paths: int) -> 
     records, (sites, indices), (roots, _) = run_forward_backward(
         tracer,
         _Back(tracer),
-        lambda last: _turn(tracer, last),
+        tracer.turn,
         declaration,
         cloud,
         reading.xs,
@@ -75,11 +75,14 @@ class _Tracer:
         return after, (record, (sites, before))
 
     def turn(self, last: Any) -> tuple[Array, Array]:
-        stream = Stream(last.position)
-        if self.walk == "best":
-            return last.log_weights.argmax()[None].astype(jnp.int32), stream.position
-        indices = multinomial(stream.keys(), last.log_weights, self.paths)
-        return indices.astype(jnp.int32), stream.position
+        """Where the paths end. NumPy does it, which saves a compilation."""
+        log_weights = np.asarray(last.log_weights)
+        ends = log_weights.argmax(keepdims=True)
+        if self.walk != "best":
+            edges = np.exp(log_weights).cumsum()
+            points = np.random.default_rng(int(last.position)).random(self.paths)
+            ends = np.searchsorted(edges[:-1], points * edges[-1], side="right")
+        return jax.device_put(ends.astype(np.int32)), last.position
 
 
 @dataclass(frozen=True)
@@ -108,4 +111,3 @@ class _Back:
 
 
 _first = jax.jit(lambda kernel, *args: kernel.first(*args), static_argnums=0)
-_turn = jax.jit(_Tracer.turn, static_argnums=0)

@@ -49,7 +49,7 @@ class ParticleMethod(Filter, offered=False):
         return filter_groups(declaration, [records])
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
-        """For a method whose own weights are not a posterior; paths come from a filter's that are."""
+        """The method's own weights are not a posterior, so paths come from `_exact_kernel`."""
         groups = self._estimate(key, reading)
         if self.num_draws:
             exact = self._with_paths(self._exact_kernel(reading.declaration), key, reading)

@@ -52,9 +52,9 @@ def complete(
     carry, shift, loading = _start_filter(plan, declaration, trace.first, key)
     noise, adjoint = np.zeros((length, 0, plan.paths)), np.zeros((split.states.size, plan.paths))
     if split.has_linear_part:
-        turn = partial(lambda zero, _: jax.device_put(zero), adjoint)
+        last = jax.device_put(adjoint)
         _, noise, adjoint = run_forward_backward(
-            _Filter(plan), _Smooth(plan), turn, declaration, carry, xs, length, chunk
+            _Filter(plan), _Smooth(plan), lambda _: last, declaration, carry, xs, length, chunk
         )
     carry = _start_replay(plan, declaration, trace.first, shift, loading, adjoint, key)
     _, paths = run_forward(_Replay(plan), declaration, carry, (*xs, noise), length, chunk)

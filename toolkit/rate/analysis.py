@@ -7,7 +7,7 @@ import xarray as xr
 
 from cardiozoo import dsp
 from cardiozoo.errors import InputError
-from cardiozoo.models.harmonic import multi_harmonic
+from cardiozoo.models import multi_harmonic
 from cardiozoo.progress import tracked
 from cardiozoo.rate.survey import survey
 from cardiozoo.rate.tracking import Track, track

@@ -8,9 +8,8 @@ from scipy import ndimage
 
 from cardiozoo import dsp
 from cardiozoo.errors import InputError
-from cardiozoo.inference.particle.most_probable import MAMParticleFilter
-from cardiozoo.models import WrappedNormal
-from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.inference import Description, MAMParticleFilter, describe
+from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
 from cardiozoo.rate.survey import Survey
 from cardiozoo.variants import Model, arguments_for
 
@@ -52,20 +51,27 @@ def _filter(found: Survey, stretch: slice, model: Model, seed: int) -> np.ndarra
         "settings": lambda: _settings(limits, fs),
         "fs": lambda: fs,
     }
+    arguments = arguments_for(model, offered, multi_harmonic)
+    if not stretch.start:
+        _check_names(describe(model, **arguments))
     method = MAMParticleFilter(model, num_particles=_PARTICLES, exploration=_EXPLORATION)
-    result = method.run(seed, **arguments_for(model, offered, multi_harmonic))
+    result = method.run(seed, **arguments)
     path, online = result["map"], result["filtered"]
-    if missing := [name for name in ("frequency", "signal") if name not in path]:
-        raise InputError(
-            f"The model has no state or deterministic site '{missing[0]}'. Tracking a rate needs "
-            "'frequency', in Hz, and 'signal', the observation without its noise."
-        )
     rate, at_the_time = (
         dsp.moving_mean(group["frequency"].values, _RATE_SECONDS * fs) for group in (path, online)
     )
     # A best path has no posterior. How far later data moved it is a measure of its error.
     variance = dsp.moving_mean((rate - at_the_time) ** 2, 2 * _RATE_SECONDS * fs)
     return np.stack([rate, variance, path["signal"].values])
+
+
+def _check_names(found: Description) -> None:
+    for name in ("frequency", "signal"):
+        if name not in (*found.linear, *found.nonlinear, *found.deterministic):
+            raise InputError(
+                f"The model has no state or deterministic site '{name}'. Tracking a rate needs "
+                "'frequency', in Hz, and 'signal', the observation without its noise."
+            )
 
 
 def _settings(limits: np.ndarray, fs: float) -> HarmonicSettings:

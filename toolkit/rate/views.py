@@ -51,7 +51,7 @@ def views_of(signal: Signal, kind: str | None) -> list[View]:
 
 
 def _level(values: np.ndarray, fs: float) -> tuple[np.ndarray, np.ndarray]:
-    """The swings of `values` at unit variance, and their size. What is mere leakage becomes zero."""
+    """The swings of `values` at unit variance, and their size. Mere leakage becomes zero."""
     known, filled = np.isfinite(values), dsp.bridge_gaps(values)
     swings = known * dsp.bandpass(filled, fs, 0.4, None)
     power, share, mean = (

@@ -117,7 +117,9 @@ def test_fast_mam_regains_a_frequency_that_jumps():
     clean = np.cos(angles + rng.uniform(0, 2 * np.pi, 5)).sum(1)
     y = clean + np.sqrt(clean.var() / 10) * rng.normal(size=len(times))
     y[4000:4050] = np.nan
-    result = MAMParticleFilter(multi_harmonic).run(0, y, settings=HarmonicSettings.kim(np.nanvar(y)))
+    result = MAMParticleFilter(multi_harmonic).run(
+        0, y, settings=HarmonicSettings.kim(np.nanvar(y))
+    )
     settled = (times > 50) | ((times > 5) & (times < 28))
     for group in ("filtered", "map"):
         assert (abs(result[group]["frequency"] - frequency)[settled] < 0.1).mean() > 0.95
