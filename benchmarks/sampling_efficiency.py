@@ -1,4 +1,4 @@
-"""Effective samples a second from NUTS on a local level, with the states sampled or integrated out."""
+"""Effective samples a second from NUTS, with the states sampled or integrated out."""
 
 import time
 from typing import Any

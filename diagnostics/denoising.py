@@ -19,7 +19,7 @@ _SMALLEST_LEVEL = 0.1  # of the R wave; without it, any error in a flat ST segme
 
 
 def snr_gain(clean: Any, noisy: Any, estimate: Any, where: Any = None) -> float:
-    """The drop in error variance, in dB. A constant offset is no error; NaN samples are left out."""
+    """The drop in error variance, in dB. A constant offset is no error; NaN is left out."""
     before, after = (np.asarray(x, float) - np.asarray(clean, float) for x in (noisy, estimate))
     keep = np.isfinite(before) & np.isfinite(after)
     chosen = keep if where is None else keep & where
@@ -63,7 +63,7 @@ def diagnostic_distortion(
     size = np.maximum(np.maximum(np.abs(true), np.abs(found)), least + 1e-300)
     errors = np.nan_to_num(np.minimum(np.abs(found - true) / size, 1), nan=1.0)
     errors[np.isnan(true) & np.isnan(found)] = 0
-    weights = [_RR_WEIGHT, *(feature[0] for feature in (*_DURATIONS.values(), *_LEVELS.values()))]
+    weights = [_RR_WEIGHT, *(d[0] for d in _DURATIONS.values()), *(a[0] for a in _LEVELS.values())]
     return float(100 * np.average(errors**2, axis=1, weights=weights).mean())
 
 

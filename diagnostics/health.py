@@ -11,6 +11,20 @@ from cardiozoo.diagnostics.innovations import channels, innovation_checks
 
 _UNLIKELY = 1e-3
 Finding = tuple[str, str]
+_ADVICE = {
+    "weight collapse": "Try more particles, MarginalizedParticleFilter, or heavier-tailed noise.",
+    "path degeneracy": (
+        "Their spread there is too small. Try more chains or particles, or give every state noise "
+        "of its own, which allows backward sampling."
+    ),
+    "correlated innovations": (
+        "The model misses some structure. Try another state, or refit the process noise."
+    ),
+    "mis-scaled innovations": (
+        "Below 1, bands tend to be too wide; above 1, too narrow. Try refitting the noise levels."
+    ),
+    "lost lock": "Look at the signal there. Try more particles, or more process noise.",
+}
 
 
 @dataclass(frozen=True)
@@ -34,13 +48,13 @@ def summary(result: xr.DataTree) -> Summary:
     for check in (_weights, _paths, _innovations, _lock):
         for kind, message in check(result):
             warnings[kind] = f"{warnings.get(kind, '')} {message}".strip()
-    return Summary(headline, warnings)
+    return Summary(headline, {kind: f"{seen} {_ADVICE[kind]}" for kind, seen in warnings.items()})
 
 
 def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:
     """(runs, time)."""
     stats = result.children.get("sample_stats")
-    return np.atleast_2d(stats[name].values) if stats is not None and name in stats else None
+    return np.atleast_2d(stats.dataset[name].values) if stats is not None and name in stats else None
 
 
 def _weights(result: xr.DataTree) -> Iterator[Finding]:
@@ -48,62 +62,34 @@ def _weights(result: xr.DataTree) -> Iterator[Finding]:
         return
     particles = json.loads(result.attrs.get("options", "{}")).get("num_particles", ess.max())
     collapsed = ess < min(3, 0.1 * particles)
-    if collapsed.mean() > 0.01:
-        yield (
-            "weight collapse",
-            (
-                f"Fewer than 3 particles carry the weight at {collapsed.mean():.0%} of the steps, first "
-                f"at step {collapsed.any(0).argmax()}. Try more particles, MarginalizedParticleFilter, "
-                "or an observation noise with heavier tails."
-            ),
-        )
+    if (share := collapsed.mean()) > 0.01:
+        first = collapsed.any(0).argmax()
+        yield "weight collapse", f"At {share:.0%} of the steps, first at step {first}, "
+ "fewer than 3 particles carry the weight."
 
 
 def _paths(result: xr.DataTree) -> Iterator[Finding]:
     if (ancestors := _statistic(result, "distinct_ancestors")) is None:
         return
-    if (share := np.mean(ancestors < np.minimum(3, ancestors.max()).clip(2))) > 0.1:
-        yield (
-            "path degeneracy",
-            (
-                f"The drawn paths share one or two ancestors over {share:.0%} of the series, so their "
-                "spread there is too small. Try more chains or particles, or give every state noise of "
-                "its own, which allows backward sampling."
-            ),
-        )
+    if (share := np.mean(ancestors < np.clip(ancestors.max(), 2, 3))) > 0.1:
+        yield "path degeneracy", f"Over {share:.0%} of the series the drawn paths share one or two ancestors."
 
 
 def _innovations(result: xr.DataTree) -> Iterator[Finding]:
     if not any(channels(result)):
         return
     for name, row in innovation_checks(result).iterrows():
-        if row["white_p"] < _UNLIKELY and abs(row["autocorrelation"]) > 0.1:
-            yield (
-                "correlated innovations",
-                (
-                    f"Prediction errors of '{name}' have an autocorrelation of "
-                    f"{row['autocorrelation']:.2f}: the model misses some structure. Try another state, "
-                    "such as coloured noise, or refit the process noise."
-                ),
-            )
+        errors, correlation = f"Prediction errors of '{name}'", row["autocorrelation"]
+        if row["white_p"] < _UNLIKELY and abs(correlation) > 0.1:
+            yield "correlated innovations", f"{errors} have an autocorrelation of {correlation:.2f}."
         if row["scale_p"] < _UNLIKELY and not 0.8 < row["sd"] < 1.25:
-            yield (
-                "mis-scaled innovations",
-                (
-                    f"Prediction errors of '{name}' are {row['sd']:.2g} times the size that the model "
-                    f"expects, so its bands are likely too {'wide' if row['sd'] < 1 else 'narrow'}. "
-                    "Try fit_parameters on the noise levels."
-                ),
-            )
+            yield "mis-scaled innovations", f"{errors} are {row['sd']:.2g} times their expected size."
 
 
 def _lock(result: xr.DataTree) -> Iterator[Finding]:
-    advice = (
-        "Look at the signal there; try more particles, more process noise or MAMParticleFilter."
-    )
     if "rate" in result.children and "locked" in result["rate"]:
         if (share := 1 - float(result["rate"].dataset["locked"].mean())) > 0.05:
-            yield "lost lock", f"The rate is not locked for {share:.0%} of the time. {advice}"
+            yield "lost lock", f"The rate is not locked for {share:.0%} of the time."
     elif (increments := _statistic(result, "log_evidence_increment")) is not None:
         size = max(20, increments.shape[1] // 50)
         blocks = increments[:, : increments.shape[1] // size * size].reshape(
@@ -117,10 +103,6 @@ def _lock(result: xr.DataTree) -> Iterator[Finding]:
             typical < np.ma.median(typical[:, : 1 + blocks.shape[1] // 4]) - 3, False
         )
         if lost.sum(1).max() >= 2:
-            yield (
-                "lost lock",
-                (
-                    f"From about step {size * lost.any(0).argmax()}, predictions are far worse than at "
-                    f"the start, for {lost.mean():.0%} of the series. {advice}"
-                ),
-            )
+            first = size * lost.any(0).argmax()
+            yield "lost lock", f"Predictions are far worse than at the start for {lost.mean():.0%} "
+ f"of the series, from about step {first}."

@@ -1,4 +1,4 @@
-"""Checks on one-step prediction errors, which are white and standard normal under the true model."""
+"""Checks on one-step prediction errors: white and standard normal under the true model."""
 
 from collections.abc import Iterator
 

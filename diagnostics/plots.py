@@ -47,7 +47,7 @@ def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
     cloud, ax = result["particles"].to_dataset(), _axes(ax)
     cloud = cloud.isel(chain=0, missing_dims="ignore")
     cloud = cloud.isel(time=slice(None, None, -(-cloud.sizes["time"] // 200)))
-    weight = np.exp(cloud["log_weight"] - cloud["log_weight"].max("particle"))
+    weight: Any = np.exp(cloud["log_weight"] - cloud["log_weight"].max("particle"))
     times, values, weight = (
         a.values.ravel() for a in xr.broadcast(cloud["time"], cloud[name], weight)
     )

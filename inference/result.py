@@ -39,7 +39,7 @@ def dataset(arrays: Mapping[str, Any], dims: tuple[str, ...] = ("time",)) -> xr.
 
 @lru_cache(maxsize=4)
 def _counters(sizes: tuple[tuple[str, int], ...]) -> xr.Coordinates:
-    """A result's groups share their indexes, which spares xarray from building and aligning each."""
+    """A result's groups share their indexes, which spares xarray from building each."""
     return xr.Coordinates({dim: np.arange(size) for dim, size in sizes})
 
 

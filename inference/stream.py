@@ -124,7 +124,7 @@ class Stream:
         groups.pop("map", None)  # the most probable path needs the whole past
         result = method._result(self._seed, reading, groups)
         for group in result.children.values():
-            group.coords["time"] = group["time"].values + self.steps
+            group.coords["time"] = group.dataset["time"].values + self.steps
         return result, _to_arrays(carry)
 
 
@@ -151,7 +151,9 @@ def _from_arrays(like: Any, arrays: dict[str, np.ndarray]) -> Any:
     leaves, tree = jax.tree.flatten(like)
     values = [jax.device_put(arrays[name]) for name in expected]
     pairs = zip(leaves, values, strict=True)
-    return tree.unflatten([jax.random.wrap_key_data(v) if _is_key(old) else v for old, v in pairs])
+    return jax.tree.unflatten(
+        tree, [jax.random.wrap_key_data(v) if _is_key(old) else v for old, v in pairs]
+    )
 
 
 def _reporting_observations(declaration: Declaration) -> Declaration:

@@ -70,7 +70,7 @@ class Bands:
 
 @dataclass(frozen=True)
 class Oscillation:
-    """A tone whose amplitude and phase drift in `memory` seconds. Entry 0 of the state is the tone."""
+    """A tone, entry 0 of the state, whose amplitude and phase drift in `memory` seconds."""
 
     frequency: float
     memory: float

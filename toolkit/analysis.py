@@ -14,7 +14,7 @@ from cardiozoo.beats.qrs import find_qrs
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.io import names
-from cardiozoo.io.channels import find_name, pick_name
+from cardiozoo.io.channels import Sensors, find_name, pick_name
 from cardiozoo.io.reader import open_recording
 from cardiozoo.results import analysis_result, series
 from cardiozoo.signals import as_signal
@@ -59,7 +59,7 @@ def analyze(
             groups["rate"] = track_rate(main, fs, kind=kind, seed=seed)["rate"].to_dataset()
     used = [str(c.name) for c in (main, second) if c is not None]
     result = analysis_result(
-        "analyze", groups, float(main.attrs.get("fs", fs)), kind=kind, seed=seed
+        "analyze", groups, float(main.attrs.get("fs") or fs or 0), kind=kind, seed=seed
     )
     notes += [f"{label.capitalize()}. {text}" for label, text in summary(result).warnings.items()]
     result.attrs |= {
@@ -83,6 +83,7 @@ def choose_channels(
     """The main channel's kind, that channel, and an ECG's pulse channel. Only these are loaded."""
     if kind not in (None, *KINDS):
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    sensors: Sensors
     if isinstance(recording, xr.Dataset):
         if start is not None or stop is not None:
             raise InputError("start and stop apply to a file. Pass them to read instead.")

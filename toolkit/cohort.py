@@ -42,7 +42,7 @@ class Job:
         saved = json.loads(marker.read_text("utf-8"))
         if Settings(**saved["settings"]) != self.settings:
             raise InputError(
-                f"{self.out} was made with other options. Choose another --out, or pass --overwrite."
+                f"{self.out} was made with other options. Choose another --out, or --overwrite."
             )
         return saved["row"]
 

@@ -76,8 +76,8 @@ def plot_transit(result: xr.DataTree) -> Figure:
     beats = result["beats"].to_dataset()
     start = float(beats["foot"].median()) - DETAIL_SECONDS / 2
     span = {"time": slice(start, start + DETAIL_SECONDS)}
-    draw_signal(detail, result["observed_data"]["abp"].sel(span), color=RAW)
-    draw_signal(detail, result["smoothed"]["abp"].sel(span), color=ESTIMATE)
+    draw_signal(detail, result["observed_data"].dataset["abp"].sel(span), color=RAW)
+    draw_signal(detail, result["smoothed"].dataset["abp"].sel(span), color=ESTIMATE)
     shown = beats.isel(beat=(beats["r_peak"] > start) & (beats["foot"] < start + DETAIL_SECONDS))
     detail.hlines(shown["dbp"], shown["r_peak"], shown["foot"], MARK, label="R peak to foot")
     detail.legend(loc="upper right")

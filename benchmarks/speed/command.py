@@ -1,4 +1,4 @@
-"""Whole processes: `cardiozoo delineate` against NeuroKit2's `ecg_process` on MIT-BIH record 100."""
+"""Whole processes: `cardiozoo delineate` against NeuroKit2's `ecg_process`."""
 
 import os
 import subprocess
@@ -14,6 +14,11 @@ PEER = """
 import sys, neurokit2, wfdb
 record = wfdb.rdrecord(sys.argv[1], channels=[0])
 print(len(neurokit2.ecg_process(record.p_signal[:, 0], record.fs)[1]["ECG_R_Peaks"]))
+"""
+HELP = """
+import sys, cardiozoo.cli
+cardiozoo.cli.app(["--help"], standalone_mode=False)
+print("jax" in sys.modules)
 """
 # A child's peak memory starts from its parent's, so a small process stands in between.
 LAUNCHER = """
@@ -52,6 +57,5 @@ def report(record: Path) -> None:
         print(
             f"| {name} | {seconds:.1f} | {memory:.2f} | {count} | {peer_seconds / seconds:.1f}× |"
         )
-    code = "import sys, cardiozoo.cli as c; c.app(['--help'], standalone_mode=False); print('jax' in sys.modules)"
-    seconds, _, words = process([sys.executable, "-c", code])
+    seconds, _, words = process([sys.executable, "-c", HELP])
     print(f"\n`cardiozoo --help` takes {seconds:.1f} s; JAX imported: {words[-1]}.")

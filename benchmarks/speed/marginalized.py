@@ -1,4 +1,4 @@
-"""The marginalized filter on a target with three manoeuvres, at an error no larger than dynamax's."""
+"""The marginalized filter on a manoeuvring target, at an error no larger than dynamax's."""
 
 from functools import partial
 from typing import Any

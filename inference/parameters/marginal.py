@@ -76,7 +76,7 @@ def _fitting(declaration: Declaration) -> MethodFactory:
 
 
 def _in_float64(function: Callable[[Any], Array], values: dict[str, Array]) -> Array:
-    """JAX differentiates outside `enable_x64`, so the gradient is taken inside, by a custom rule."""
+    """JAX differentiates outside `enable_x64`, so a custom rule takes the gradient inside."""
     with float64():
         unravel = ravel_pytree({k: jnp.zeros(jnp.shape(v)) for k, v in values.items()})[1]
     flat = ravel_pytree(values)[0]

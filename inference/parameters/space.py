@@ -31,7 +31,10 @@ class ParameterSpace:
         free, values, jacobians = self._unravel(point), {}, []
 
         def place(site: dict[str, Any]) -> Any:
-            if (name := site.get("name")) not in free or site["type"] not in ("sample", "param"):
+            if (name := site.get("name", "")) not in free or site["type"] not in (
+                "sample",
+                "param",
+            ):
                 return None
             transform = biject_to(_support(site))
             values[name] = transform(free[name])

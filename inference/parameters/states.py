@@ -45,7 +45,8 @@ def draw_states(
         read = jax.jit(lambda values: reading_at(model, values, args, kwargs)[:2])
         keys, paths = jax.random.split(as_key(rng_key), len(each)), []
         for key, values in zip(keys, each, strict=True):
-            groups = chosen._infer(key, Reading(*read(values), first.length))
+            declaration, xs = read(values)
+            groups = chosen._infer(key, Reading(declaration, xs, first.length))
             paths.append(
                 {g: {str(n): v.values[0, 0] for n, v in groups[g].items()} for g in _GROUPS}
             )

@@ -64,8 +64,9 @@ def ptt(
     beats = result["beats"].to_dataset()
     usual = beats.median()
     typer.echo(
-        f"{int(beats['ptt'].count())} of {beats.sizes['beat']} beats have a pulse. Medians: transit "
-        f"time {1000 * usual['ptt']:.0f} ms, {pressure.name} {usual['sbp']:.4g}/{usual['dbp']:.4g}."
+        f"{int(beats['ptt'].count())} of {beats.sizes['beat']} beats have a pulse. Medians: "
+        f"transit time {1000 * usual['ptt']:.0f} ms, "
+        f"{pressure.name} {usual['sbp']:.4g}/{usual['dbp']:.4g}."
     )
     outputs.write(
         lambda path: write_netcdf(result, path),

@@ -66,7 +66,7 @@ def denoise(
                 )
             whole[part.start : part.stop] += fade * result[group][name].values
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
-        for name, values in result["sample_stats"].items():
+        for name, values in result["sample_stats"].dataset.items():
             if values.dims == ("time",):
                 stats.setdefault(name, np.empty(length, np.float32))
                 stats[name][part.keep_start : part.keep_stop] = values.values[kept]

@@ -78,7 +78,7 @@ def fit_shapes(
 
 
 def _smooth_solution(normal: np.ndarray, right: np.ndarray, width: int, size: float) -> np.ndarray:
-    """Expectation–maximization of a variance for each stretch of each shape's second differences."""
+    """Learns a variance for each stretch of each shape's second differences as it solves."""
     count = len(right) // width
     inner = np.tile((np.arange(width) > 0) & (np.arange(width) < width - 1), count)
     bend = sparse.block_diag([np.diff(np.eye(width), 2, axis=0)] * count, "csr")[:, inner]

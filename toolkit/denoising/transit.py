@@ -35,8 +35,8 @@ def transit_time(
 
 
 def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
-    fs, clean = denoised.attrs["fs"], denoised["smoothed"]
-    beats = denoised["beats"]["time"].values
+    fs, clean = denoised.attrs["fs"], denoised["smoothed"].dataset
+    beats = denoised["beats"].dataset["time"].values
     r_peak, r_sd = _r_peaks(clean["ecg"].values, clean["ecg_sd"].values, beats, fs)
     pressure, sd = bandpass(clean["abp"].values, fs, None, _TANGENT_BAND, 4), clean["abp_sd"].values
     slope = np.gradient(pressure)
@@ -50,7 +50,7 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     height, rise = pressure[top] - pressure[bottom], np.maximum(slope[steepest], 1e-300)
     inner = np.clip(steepest, 1, len(slope) - 2)
     is_upstroke = slope[steepest] >= np.maximum(slope[inner - 1], slope[inner + 1])
-    missing = np.cumsum(np.isnan(denoised["observed_data"]["abp"].values))
+    missing = np.cumsum(np.isnan(denoised["observed_data"].dataset["abp"].values))
     found = (
         is_upstroke
         & (slope[steepest] > 0)

@@ -85,7 +85,9 @@ def _tile(lines: list[np.ndarray], levels: int) -> dict[str, Any]:
 
 def _trends(result: xr.DataTree) -> list[dict[str, Any]]:
     beats = result["beats"].dataset
-    rate = [{"label": "beat to beat", "values": _floats(np.round(60 / beats["interval"], 1))}]
+    rate: list[dict[str, Any]] = [
+        {"label": "beat to beat", "values": _floats(np.round(60 / beats["interval"], 1))}
+    ]
     if "rate" in result.children:
         track = result["rate"].dataset
         per_second = max(1, round(1 / float(track["time"][1] - track["time"][0])))
