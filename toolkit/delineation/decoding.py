@@ -3,14 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import expit, logit, softmax
 
 from cardiozoo.errors import InputError
 from cardiozoo.models.cued_segments import POINTS_PASSED
 
 _PEAKS = [1, 4, 7]
+_CREST_WIDTHS = {1: 0.008, 7: 0.014}  # s of smoothing, by point
+_CREST_PULL = 15.0  # log odds of a wave's top against its base
 _R_REACH = 0.016  # s
-_P_SWAY = (-2.7, 1.3)  # log odds gained if none, and if all, of the like beats have a P wave
+_P_SWAY = (-2.4, 1.6)  # log odds gained if none, and if all, of the like beats have a P wave
 # By the number of segments: how many of a beat's nine points lie before each.
 _PASSED = {7: np.array([0, 1, 3, 4, 6, 7, 9]), len(POINTS_PASSED): POINTS_PASSED}
 
@@ -84,6 +87,24 @@ def with_r_on_the_trace(points: Points, ecg: np.ndarray, offsets: np.ndarray) ->
     turns &= (np.abs(times - peak) < reach) & (times > onset) & (times < end)
     best, offset = np.where(turns, np.abs(ecg[:, 1:-1]), -1.0).argmax(1), points.offset.copy()
     offset[:, 4] = np.where(turns[rows, best], times[rows, best], offset[:, 4])
+    return points._replace(offset=offset)
+
+
+def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarray) -> Points:
+    """Draw P and T peaks, within their uncertainty, to where the wave stands highest off its base."""
+    offset = points.offset.copy()
+    for k, width in _CREST_WIDTHS.items():
+        smooth = gaussian_filter1d(ecg, width / (offsets[1] - offsets[0]), axis=1)
+        onset, peak, end = points.offset[:, k - 1 : k + 2].T[..., None]
+        places = np.minimum(np.searchsorted(offsets, np.hstack([onset, end])), len(offsets) - 1)
+        levels = np.take_along_axis(smooth, places, axis=1)
+        share = (offsets - onset) / np.maximum(end - onset, 1e-6)
+        height = np.abs(smooth - levels[:, :1] - share * np.diff(levels)) * (
+            np.abs(share - 0.5) < 0.5
+        )
+        height /= np.maximum(height.max(1, keepdims=True), 1e-300)
+        doubt = 0.5 * ((offsets - peak) / (1.5 * points.sd[:, [k]])) ** 2
+        offset[:, k] = softmax(_CREST_PULL * height - doubt, axis=1) @ offsets
     return points._replace(offset=offset)
 
 

@@ -60,6 +60,7 @@ def find_points(
     if not rules.has_peak_segments(probability):
         return rules.with_largest_deflections(points, beats.own, OFFSETS)
     points = rules.with_r_on_the_trace(points, beats.own, OFFSETS)
+    points = rules.with_peaks_on_the_crests(points, beats.own, OFFSETS)
     points = rules.with_shared_p_odds(points, like_neighbours(qrs_shapes(beats.own)))
     return points._replace(sd=np.hypot(_WIDENING * points.sd, _MARKING_SD))
 

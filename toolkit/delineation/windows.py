@@ -11,6 +11,8 @@ from cardiozoo.signals import Signal
 WINDOW_FS = 250.0
 OFFSETS = (np.arange(-120, 200) + 0.5) / WINDOW_FS  # s from the R peak
 NEIGHBOURS = 10  # on each side
+_P_SPAN, _T_SPAN = (-0.32, -0.06), (0.1, 0.45)  # s
+_MISFIT = 8.0  # times the squared distance to the third closest neighbour
 _MAINS = (50.0, 60.0)
 _UNLIKE = 0.45  # QRS complexes that differ by this share of their size are not averaged
 
@@ -36,7 +38,7 @@ def cut_windows(ecg: Signal, beats: np.ndarray, offsets: np.ndarray = OFFSETS) -
     seen = windows(np.isfinite(x).astype(float), beats * fs, offsets * fs) > 0.999
     level = np.ma.median(np.ma.array(own, mask=~seen)[:, ::4], axis=1).filled(0.0)
     own = np.where(seen, own - level[:, None], 0.0)
-    typical, spread = _pool(own, seen, like_neighbours(qrs_shapes(own, offsets)))
+    typical, spread = _pool(own, seen, offsets)
     intervals = np.diff(beats) if len(beats) > 1 else np.ones(1)
     changes = np.abs(np.diff(np.log(intervals))) if len(intervals) > 1 else np.zeros(1)
     usual = ndimage.median_filter(changes, NEIGHBOURS + 1, mode="mirror")
@@ -80,7 +82,24 @@ def _clean(x: np.ndarray, fs: float, original_fs: float) -> np.ndarray:
     return x
 
 
-def _pool(own: np.ndarray, seen: np.ndarray, like: Any) -> tuple[np.ndarray, np.ndarray]:
-    total = np.maximum(like @ seen, 0.5)
-    mean = like @ own / total
-    return mean, np.sqrt(np.maximum(like @ own**2 / total - mean**2, 0.0))
+def _pool(own: np.ndarray, seen: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and spread of like beats, with weights of their own before and after the R peak."""
+    like, moments = like_neighbours(qrs_shapes(own, offsets)), []
+    for side, (first, last) in ((offsets < 0, _P_SPAN), (offsets >= 0, _T_SPAN)):
+        weights = _without_misfits(like, own[:, (offsets > first) & (offsets < last)][:, ::2])
+        total = np.maximum(weights @ seen[:, side], 0.5)
+        moments.append([weights @ own[:, side] / total, weights @ own[:, side] ** 2 / total])
+    mean, square = np.concatenate(moments, axis=-1)
+    return mean, np.sqrt(np.maximum(square - mean**2, 0.0))
+
+
+def _without_misfits(like: Any, waves: np.ndarray) -> Any:
+    """Fade out the neighbours whose wave differs far more than the closest few do: it has moved,
+    and would leave a ghost in the mean."""
+    pairs, waves = like.tocoo(), signal.detrend(waves)
+    distances = ((waves[pairs.row] - waves[pairs.col]) ** 2).sum(1)
+    table = np.full((len(waves), 2 * NEIGHBOURS + 1), np.inf)
+    table[pairs.row, pairs.col - pairs.row + NEIGHBOURS] = distances
+    noise = np.sort(table)[:, 3] + 1e-6 * (waves**2).sum(1) + 1e-300
+    excess = np.minimum(distances / noise[pairs.row] / _MISFIT, 5.0)
+    return sparse.csr_array((pairs.data * np.exp(-(excess**4)), pairs.coords), like.shape)
