@@ -26,6 +26,10 @@ def reach(jaxpr: core.Jaxpr, labels: Sequence[str | None]) -> list[Reach]:
     return _follow(jaxpr, [Reach(frozenset([] if name is None else [name])) for name in labels])
 
 
+def _size(atom: Any) -> int:
+    return atom.aval.size
+
+
 def _follow(jaxpr: core.Jaxpr, inputs: Sequence[Reach]) -> list[Reach]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -40,7 +44,7 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[Reach]) -> list[Reach]:
             outputs = _follow(next(inner_jaxprs(eqn.params)), [of(atom) for atom in eqn.invars])
         else:
             apart = eqn.primitive.name in _ELEMENTWISE and all(
-                atom.aval.size == eqn.outvars[0].aval.size and not of(atom).mixed for atom in used
+                _size(atom) == _size(eqn.outvars[0]) and not of(atom).mixed for atom in used
             )
             sources = frozenset().union(*(of(atom).sources for atom in used))
             outputs = [Reach(sources, not apart)] * len(eqn.outvars)

@@ -23,7 +23,9 @@ def trace(key: Array, reading: Reading, first: Values, lineage: Lineage, count: 
     indices = np.repeat(chosen[::-1], block, axis=0)[: reading.length]
     split = Split.marginalizing(reading.declaration, None)
     sites = {
-        name: np.moveaxis(lineage.sites[name][steps // block, steps % block, indices], 1, -1)
+        name: np.moveaxis(
+            np.asarray(lineage.sites[name])[steps // block, steps % block, indices], 1, -1
+        )
         for name in split.traced
     }
     origins = {name: np.moveaxis(np.asarray(v)[indices[0]], 0, -1) for name, v in first.items()}

@@ -78,7 +78,7 @@ def look_ahead(
             jnp.where((slots == parent) | (ages < _GRACE), jnp.inf, score),
             jnp.ones(len(slots)),
         )
-        (bank, _, fractions), newborn = lax.scan(branch, start, _NODE_TIMES)
+        (bank, _, fractions), newborn = lax.scan(branch, start, jnp.asarray(_NODE_TIMES))
         bank, fit, none = jax.vmap(follow, (0, 0, None))(bank, fractions, x)
         fit, none = jnp.where(is_valid, jnp.fmax(fit, _LEAST), 0.0), jnp.fmax(none, _LEAST)
         some = jnp.fmax(jnp.log(-jnp.expm1(none)), _LEAST)

@@ -87,7 +87,7 @@ def advance(
     given = partial(_given_case, plan, declaration, particle, x, proposal)
     if not plan.enumerated:
         return _apply(plan, particle.covariance, *given(jnp.zeros(0, int)))
-    options = jax.vmap(given)(plan.cases)
+    options = jax.vmap(given)(jnp.asarray(plan.cases))
     scores = options[0].log_weight
     top = jnp.maximum(scores.max(), -1e300)
     below = matvec(jnp.tri(len(scores)), jnp.exp(scores - top))

@@ -57,7 +57,7 @@ def make_plan(declaration: Declaration) -> Plan:
     structure = find_structure(declaration)
     linear = [v for v in declaration.states if v.name in structure.linear]
     latent = [site for site in declaration.noise_sites if site.name in structure.linear_noise]
-    unknown = {item.name for item in (*linear, *latent)}
+    unknown = {v.name for v in linear} | {site.name for site in latent}
     channels = [
         site
         for site in declaration.observed_sites

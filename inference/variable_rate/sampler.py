@@ -105,7 +105,7 @@ class BlockKernel:
             favour = jnp.logaddexp(favour, foreseen) - np.log(2)
 
         def resample() -> tuple[Particle, Array, Array]:
-            chosen = owners(normalized(favour), (np.arange(count) + offset) / count)
+            chosen = owners(normalized(favour), (jnp.arange(count) + offset) / count)
             survivors = jax.tree.map(lambda leaf: leaf[chosen], particles)
             return survivors, (log_weights - favour)[chosen] - np.log(count), chosen.astype(int)
 
@@ -141,7 +141,7 @@ class BlockKernel:
             return carry, carry[0]
 
         # One loop serves both stages, so the step is compiled once. The pilot's rows go to a spare.
-        spans = np.array([[0, self.block], [self.block, lag]], np.uint32)
+        spans = jnp.array([[0, self.block], [self.block, lag]], np.uint32)
         shapes = jax.eval_shape(step, start, at(jnp.uint32(0)))[1]
         rows = jax.tree.map(lambda r: jnp.zeros((self.block + 1, *r.shape), r.dtype), shapes)
         (ended, rows), stages = lax.scan(stage, (start, rows), spans)

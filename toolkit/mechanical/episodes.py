@@ -8,12 +8,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from cardiozoo.mechanical.starting import Start, starting_values
 
 MARGIN = 3.0  # seconds of context round an episode
 _SHORTEST = 8.0  # seconds: a shorter stretch is left to its neighbours' filter
 _SEARCHED = 50.0  # seconds: a longer stretch without a heartbeat is searched again, in halves
+_TURNING = 4.0  # seconds of movement after which the beat is learned afresh
 _SWITCH = 15.0  # nats that it takes to believe that the template starts or stops to fit
 _MOST_SUPPORT = 8.0  # nats from one beat, so that a lucky match in noise counts for little
 
@@ -33,8 +35,10 @@ def find_episodes(x: np.ndarray, fs: float, taps: int, first: int, last: int) ->
         edges = [first, (first + last) // 2, last] if last - first > _SEARCHED * fs else []
     else:
         fits = _likeliest_runs(np.minimum(start.support, _MOST_SUPPORT))
+        moving = ndimage.binary_opening(start.hidden, np.ones(round(_TURNING * fs), bool))
+        changes = np.append(start.places[1:][np.diff(fits)], np.flatnonzero(np.diff(moving)))
         edges = [first]
-        for edge in (offset + start.places[1:][fits[1:] != fits[:-1]]).astype(int):
+        for edge in offset + np.sort(changes).astype(int):
             if min(edge - edges[-1], last - edge) > _SHORTEST * fs:
                 edges.append(int(edge))
         if len(edges) == 1:

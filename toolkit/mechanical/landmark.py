@@ -13,7 +13,7 @@ _SAME_SHAPE = 0.8  # the correlation above which two mean beats share their land
 
 class Landmark(NamedTuple):
     feature: np.ndarray  # the mean beat or its slope, on a fine grid
-    index: int  # of the landmark in it
+    place: int  # of the landmark in it
     delay: float  # seconds from the changepoint
 
 
@@ -37,6 +37,6 @@ def find_landmark(
     if last is not None and len(peaks):
         likeness = signal.correlate(feature, last.feature)
         if likeness.max() > _SAME_SHAPE * np.linalg.norm(feature) * np.linalg.norm(last.feature):
-            moved = last.index + likeness.argmax() - (len(last.feature) - 1)
+            moved = last.place + likeness.argmax() - (len(last.feature) - 1)
             index = int(peaks[np.abs(peaks - moved).argmin()])
     return Landmark(feature, index, float(lags[index]))

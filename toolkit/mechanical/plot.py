@@ -12,12 +12,14 @@ from cardiozoo.mechanical.sensors import SENSORS
 from cardiozoo.plots import DETAIL_SECONDS, ESTIMATE, MARK, RAW, draw_signal, stacked_axes
 
 _SHADES = {"clutter": "#e8b339", "disturbed": "#9467bd", "untracked": "0.45"}
+_GROUPS = ("beats", "stretches", "episodes")
 _MOST_SHAPES = 40
 
 
 def plot_mechanical(channel: xr.DataArray, result: xr.DataTree) -> Figure:
     """The whole band-passed channel, the rate, some seconds in detail, and the mean beats."""
-    beats, sensor, fs = result["beats"], SENSORS[result.attrs["kind"]], result.attrs["fs"]
+    beats, stretches, episodes = (result.children[g].to_dataset() for g in _GROUPS)
+    sensor, fs = SENSORS[result.attrs["kind"]], result.attrs["fs"]
     times, hidden = beats["time"].values, beats["obscured"].values > 0.5
     band = f"band-passed from {sensor.low:g} to {sensor.high:g} Hz"
     title = f"{len(times) or 'No'} beats in {channel.name}, {band}"
@@ -43,9 +45,9 @@ def plot_mechanical(channel: xr.DataArray, result: xr.DataTree) -> Figure:
     rate.set(ylabel="rate (bpm)", xlim=whole.get_xlim())
     detail.set(xlabel="time (s)", xlim=(start, stop))
     for ax in (whole, rate, detail):
-        _shade(ax, result["stretches"].to_dataset())
+        _shade(ax, stretches)
 
-    means = result["episodes"]["mean_beat"]
+    means = episodes["mean_beat"]
     shapes.plot(means["lag"], means[:: len(means) // _MOST_SHAPES + 1].T, color=ESTIMATE, alpha=0.6)
     shapes.axvline(0, color=MARK, linewidth=0.7)
     shapes.set(xlabel="time from the beat (s)", ylabel="mean beats")

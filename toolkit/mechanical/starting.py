@@ -27,6 +27,7 @@ class Start(NamedTuple):
     period_sd: float
     stray: float
     gain_sd: float
+    hidden: np.ndarray  # the samples that were too loud to learn from, or missing
     places: np.ndarray  # of the rough beats, in samples
     support: np.ndarray  # nats in favour of each
 
@@ -78,7 +79,7 @@ def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | N
     stray = float(np.clip(np.mean(steps > 4 * period_sd), 0.03, 0.4))
     spread = 1.48 * np.nanmedian(np.abs(train.gains - np.nanmedian(train.gains)))
     gain_sd = float(np.sqrt(max(spread**2 - 1 / (template @ template), _LEAST_GAIN_SD**2)))
-    evidence = train.starts / FINE, train.nats - train.costs
+    evidence = hidden, train.starts / FINE, train.nats - train.costs
     return Start(y / noise, template, period, period_sd, stray, gain_sd, *evidence)
 
 

@@ -89,7 +89,7 @@ def read_track(result: xr.DataTree, start: Start, fs: float) -> Track:
     waveform = np.full((2, len(energy)), np.nan)
     if "waveform" in states and states["waveform"].shape[1:] == energy.shape:
         waveform = np.stack([states[name].values.mean(0) for name in ("waveform", "waveform_sd")])
-    beats = (column[keep] for column in (starts, sd, probability, obscured))
+    beats = starts[keep], sd[keep], probability[keep], obscured[keep]
     ess = result["sample_stats"]["ess"].values
     return Track(*beats, clutter > 0.5, disturbed > 0.5, blind, ess, waveform)
 

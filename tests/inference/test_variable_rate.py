@@ -1,0 +1,189 @@
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from exact_changepoints import exact_changepoints, lagged_chances, level_data
+from numpyro.contrib.control_flow import scan
+from scipy import stats
+
+from cardiozoo.inference import InferenceError, UnsupportedModelError
+from cardiozoo.inference.declaration.reader import read
+from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
+from cardiozoo.inference.variable_rate.plan import make_plan
+from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
+from cardiozoo.models.changepoints import Changepoint
+from cardiozoo.models.piecewise_level import piecewise_level
+
+LEVEL, Y = {"duration": 8.0, "noise": 0.5}, level_data()
+PLAIN = {"num_particles": 2000}
+GUIDED = {"num_particles": 2000, "lag": 7, "block": 3, "num_draws": 500}
+
+
+def assert_agrees(runs, truth, slack):
+    """The mean of independent runs is within four standard errors, which must be small."""
+    runs = np.asarray(runs)
+    error = runs.std(0, ddof=1) / np.sqrt(len(runs))
+    assert (np.abs(runs.mean(0) - truth) <= 4 * error + slack).all()
+    assert error.max() < 10 * slack
+
+
+@pytest.mark.parametrize(
+    "options", [PLAIN, PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, GUIDED], ids=str
+)
+def test_level_matches_the_exact_recursion(options):
+    method = VariableRateParticleFilter(piecewise_level, **options)
+    results = [method.run(seed, Y, **LEVEL) for seed in range(12)]
+    log_evidence, _, level = exact_changepoints(Y, **LEVEL)
+    chances = lagged_chances(Y, max(method.lag, 1), method.block, **LEVEL, cells=6)
+    states = [result["smoothed" if method.lag else "filtered"] for result in results]
+    assert_agrees([s["changepoint_prob"].values for s in states], chances, 0.004)
+    assert_agrees([s["level"].values[-1] for s in states], level, 0.001)
+    assert_agrees([np.exp(r.attrs["log_evidence"] - log_evidence) for r in results], 1.0, 0.01)
+    assert all(1 <= r["sample_stats"]["ess"].min() < 2000 for r in results)
+
+
+def test_paths_follow_the_joint_posterior():
+    result = VariableRateParticleFilter(piecewise_level, **GUIDED, num_chains=12).run(0, Y, **LEVEL)
+    _, chances, level = exact_changepoints(Y, **LEVEL)
+    changed, levels = result["posterior"]["age"].values < 1, result["posterior"]["level"].values
+    assert_agrees(changed[..., 1:].mean(1), chances[1:], 0.005)
+    assert_agrees(levels[..., -1].mean(1), level, 0.002)
+    assert ((np.abs(np.diff(levels)) > 1e-9) == changed[..., 1:]).all()
+    assert result["sample_stats"]["ess"].dims == ("chain", "time")
+
+
+TURN, RATE, SWITCH, SDS = np.array([[0.8, 0.5], [-0.5, 0.8]]), 0.3, (0.2, 0.6), (0.3, 0.5)
+
+
+def kicked_pair(y):
+    """Coupled states, two channels, and Cauchy outliers that a Markov chain switches on."""
+
+    def step(state, y_t):
+        wait = numpyro.sample("wait", Changepoint(dist.Exponential(RATE), 0.0))
+        kick = numpyro.sample("kick", dist.Normal(jnp.zeros(2), 1.5))
+        pair = TURN @ state["pair"] + jnp.where(wait < 1, kick, 0.0)
+        bad = numpyro.sample("bad", dist.Bernoulli(jnp.array(SWITCH)[state["bad"]]))
+        total = numpyro.deterministic("total", pair.sum())
+        seen = dist.Normal(jnp.array([pair[0], total]), jnp.array(SDS))
+        numpyro.sample("y", seen.mask(bad == 0), obs=y_t)
+        numpyro.sample("outlier", dist.Cauchy(jnp.zeros(2), 2.0).mask(bad == 1), obs=y_t)
+        return {"pair": pair, "bad": bad}, None
+
+    scan(step, {"pair": numpyro.sample("start", dist.Normal(jnp.zeros(2), 1.0)), "bad": 0}, y)
+
+
+def enumerate_kicked_pair(y):
+    """Every history's weight, its indicators, and its last total's mean and variance."""
+    histories = np.array(list(product((0, 1), repeat=2 * len(y)))).reshape(-1, len(y), 2)
+    count, rows = len(histories), np.array([[1.0, 0.0], [1.0, 1.0]])
+    weight, mean, covariance = np.ones(count), np.zeros((count, 2)), np.eye(2)
+    before = np.zeros(count, int)
+    for values, (kicked, bad) in zip(y, histories.transpose(1, 2, 0), strict=True):
+        weight *= stats.bernoulli.pmf(kicked, 1 - np.exp(-RATE))
+        weight *= stats.bernoulli.pmf(bad, np.take(SWITCH, before))
+        mean, before = mean @ TURN.T, bad
+        covariance = TURN @ covariance @ TURN.T + kicked[:, None, None] * 1.5**2 * np.eye(2)
+        for row, sd, value in zip(rows, SDS, values, strict=True):
+            if np.isfinite(value):
+                cross = covariance @ row
+                variance, error = cross @ row + sd**2, value - mean @ row
+                normal = stats.norm.pdf(error, 0, np.sqrt(variance))
+                weight *= np.where(bad, stats.cauchy.pdf(value, 0, 2), normal)
+                gain = cross * ((1 - bad) / variance)[:, None]
+                mean = mean + gain * error[:, None]
+                covariance = covariance - gain[:, :, None] * cross[:, None]
+    return weight, histories, mean.sum(1), covariance.sum((1, 2))
+
+
+def test_outliers_and_coupled_states_match_enumeration():
+    y = np.array([[0.5, 1.0], [0.9, np.nan], [6.0, -3.0], [-1.5, 0.2], [-0.3, 1.9]])
+    weight, histories, mean, variance = enumerate_kicked_pair(y)
+    evidence, weight = weight.sum(), weight / weight.sum()
+    method = VariableRateParticleFilter(kicked_pair, num_particles=2000, lag=5, block=4)
+    results = [method.run(seed, y) for seed in range(12)]
+    states = [result["smoothed"] for result in results]
+    assert_agrees([np.exp(r.attrs["log_evidence"]) / evidence for r in results], 1.0, 0.005)
+    assert_agrees([s["changepoint_prob"] for s in states], weight @ histories[..., 0], 0.002)
+    assert_agrees([s["bad_prob"][:, 1] for s in states], weight @ histories[..., 1], 0.002)
+    assert_agrees([s["total"][-1] for s in states], weight @ mean, 0.003)
+    spread = np.sqrt(weight @ (variance + mean**2) - (weight @ mean) ** 2)
+    assert_agrees([s["total_sd"][-1] for s in states], spread, 0.003)
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "linear", "diagonal"),
+    [
+        (bunch_bcg, np.zeros(3), ["waveform"], True),
+        (adaptive_beats, np.zeros(3), ["gain", "waveform"], True),
+        (kicked_pair, np.zeros((3, 2)), ["pair"], False),
+    ],
+)
+def test_structure_is_discovered(model, y, linear, diagonal):
+    with jax.enable_x64(True):
+        plan = make_plan(read(model, y).declaration)
+    assert ([name for name, _ in plan.linear.shapes], plan.diagonal) == (linear, diagonal)
+    assert [name for name, _ in plan.channels.shapes] == ["y"]
+
+
+@pytest.mark.parametrize(
+    "move", [lambda v, e: v[::-1] + e, lambda v, e: v + e[0], lambda v, e: v - v.mean() + e]
+)
+def test_mixing_elements_rules_out_the_diagonal_path(move):
+    def model(y):
+        def step(vector, y_t):
+            wait = numpyro.sample("wait", Changepoint(dist.Exponential(1.0), 0.0))
+            noise = numpyro.sample("noise", dist.Normal(jnp.zeros(2), 1.0))
+            numpyro.sample("y", dist.Normal(vector.sum(), 1.0), obs=y_t)
+            return jnp.where(wait < 1, move(vector, noise), vector), None
+
+        scan(step, jnp.zeros(2), y)
+
+    with jax.enable_x64(True):
+        assert not make_plan(read(model, np.zeros(3)).declaration).diagonal
+
+
+def test_new_data_and_numbers_compile_nothing(compilations):
+    method = VariableRateParticleFilter(piecewise_level, **PLAIN)
+    first = method.run(0, Y, **LEVEL)
+    compilations.clear()
+    method.run(1, np.tile(Y, 2), duration=5.0, noise=0.7)
+    assert not compilations
+    assert method.run(0, Y, **LEVEL).identical(first)
+
+
+def test_an_impossible_observation_is_reported():
+    with pytest.raises(InferenceError, match="time step 11"):
+        y = np.where(np.arange(len(Y)) == 11, np.inf, Y)
+        VariableRateParticleFilter(piecewise_level, **PLAIN).run(0, y, **LEVEL)
+
+
+def test_a_model_without_changepoints_is_refused():
+    def walk(y):
+        def step(level, y_t):
+            numpyro.sample("y", dist.Normal(level, 1.0), obs=y_t)
+            return numpyro.sample("level", dist.Normal(level, 1.0)), None
+
+        scan(step, 0.0, y)
+
+    with pytest.raises(UnsupportedModelError, match=r"no site .* Changepoint.*KalmanFilter"):
+        VariableRateParticleFilter(walk).run(0, Y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lag": -1},
+        {"lag": 4, "block": 5},
+        {"block": 2},
+        {"lag": 1.5},
+        {"num_particles": 1},
+        {"proposal": "best"},
+    ],
+)
+def test_bad_options_are_refused(options):
+    with pytest.raises(ValueError, match=r"lag|particles|proposal"):
+        VariableRateParticleFilter(piecewise_level, **options)
