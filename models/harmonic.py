@@ -103,10 +103,11 @@ def multi_harmonic(
         moved = old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step)
         mean = _reflect(moved, *(s.limits if limits is None else now["limits"]))
         pulled = old["mean_frequency"] + s.persistence * (old["frequency"] - old["mean_frequency"])
+        wander = dist.Normal(pulled, s.frequency_sd)  # (14)
         new = {
             "phase": phase,
             "mean_frequency": numpyro.deterministic("mean_frequency", mean),  # (13)
-            "frequency": numpyro.sample("frequency", dist.Normal(pulled, s.frequency_sd)),  # (14)
+            "frequency": numpyro.sample("frequency", wander, infer={"units": "Hz"}),
             "a": numpyro.sample("a", dist.Normal(old["a"], s.coefficient_sd).to_event(1)),
             "b": numpyro.sample("b", dist.Normal(old["b"], s.coefficient_sd).to_event(1)),
             "level": numpyro.sample("level", dist.Normal(old["level"], s.level_sd)),

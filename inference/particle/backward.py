@@ -1,18 +1,19 @@
 """Runs a filter, then walks back through its particles to pick the sampled sites of each path."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import prod
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.loop import CHUNK, run_forward_backward
 from cardiozoo.inference.particle.kernel import alive
-from cardiozoo.inference.particle.lanes import each_particle, take
+from cardiozoo.inference.particle.lanes import each_particle, particles_first, take
+from cardiozoo.inference.particle.limits import check_pairs, numbers_per_particle
 from cardiozoo.inference.particle.randomness import Sampled, Stream
 from cardiozoo.inference.particle.resampling import normalized, owners
 from cardiozoo.inference.particle.split import Split
@@ -36,14 +37,17 @@ def has_density(declaration: Declaration, split: Split) -> bool:
 
 def chunk_for(declaration: Declaration, count: int) -> int:
     """Steps in a chunk, if each step records `count` copies of the states and sites."""
-    items: Any = (*declaration.states, *declaration.reports, *declaration.transition.sites)
-    numbers = count * sum(prod(item.shape) for item in items)
+    numbers = count * numbers_per_particle(declaration)
     return int(np.clip(_CHUNK_NUMBERS // numbers, 16, CHUNK))
 
 
 def trace(kernel: Any, key: Array, reading: Reading, walk: Walk, paths: int) -> tuple[Any, Trace]:
     """The filter's records and `paths` paths. `kernel` is a `ParticleKernel` or `ViterbiKernel`."""
     tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
+    if walk == "density":
+        check_pairs(kernel.count, paths, reading.length, "num_draws")
+    if walk == "best":
+        check_pairs(kernel.count, kernel.count, reading.length, "num_particles")
     cloud, first = _first(kernel, declaration, key)
     records, (sites, indices), (roots, _) = run_forward_backward(
         tracer,
@@ -77,7 +81,7 @@ class _Tracer:
     def turn(self, last: Any) -> tuple[Array, Array]:
         """Where the paths end. NumPy does it, which saves a compilation."""
         log_weights = np.asarray(last.log_weights)
-        ends = log_weights.argmax(keepdims=True)
+        ends = np.array([log_weights.argmax()])
         if self.walk != "best":
             edges = np.exp(log_weights).cumsum()
             points = np.random.default_rng(int(last.position)).random(self.paths)
@@ -104,10 +108,18 @@ class _Back:
             return owners(normalized(log_weights), uniform).astype(jnp.int32)
 
         if self.tracer.walk == "density":
-            earlier = jax.vmap(predecessor, -1)(chosen, stream.uniform(indices.shape))
+            batch = min(len(indices), 1 + _CHUNK_NUMBERS // self.tracer.kernel.count)
+            each_path = particles_first(chosen), stream.uniform(indices.shape)
+            earlier = lax.map(lambda path: predecessor(*path), each_path, batch_size=batch)
         else:
             earlier = take(before, indices)
         return (earlier, stream.position), (chosen, indices)
 
 
-_first = jax.jit(lambda kernel, *args: kernel.first(*args), static_argnums=0)
+def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For what runs once a run, so that optimizing it would cost more than it saves."""
+    options: Any = {"xla_backend_optimization_level": 0}
+    return jax.jit(function, static_argnums=0, compiler_options=options)
+
+
+_first = compiled_quickly(lambda kernel, *args: kernel.first(*args))

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.method import Filter, start_kernel
 from cardiozoo.inference.particle.backward import Walk, chunk_for, distinct, has_density, trace
 from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.limits import MOST_PARTICLES, check_kept
 from cardiozoo.inference.particle.paths import complete
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
 from cardiozoo.inference.result import Groups
@@ -23,17 +24,24 @@ _DRAW_GROUPS = ("posterior", "posterior_predictive", "log_likelihood")
 
 
 class ParticleMethod(Filter, offered=False):
+    _most_particles: ClassVar[int] = MOST_PARTICLES
+
     def __init__(
         self, model: Model, num_particles: int, num_draws: int, num_chains: int, keep: bool
     ) -> None:
         super().__init__(model)
-        if not isinstance(num_particles, Integral) or num_particles < 1:
-            raise ValueError(f"num_particles is a whole number from 1 up, not {num_particles!r}.")
         check_draws(num_draws, num_chains)
-        self.num_particles = int(num_particles)
-        self.num_draws = num_draws
-        self.num_chains = num_chains
-        self.keep_particles = keep
+        self.num_particles: int = _check_count(num_particles, self._most_particles)
+        self.num_draws: int = num_draws
+        self.num_chains: int = num_chains
+        self.keep_particles: bool = keep
+
+    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
+        declaration, _, length = reading = super()._read(args, kwargs)
+        check_kept(declaration, self.num_chains * self.num_draws, length, "num_draws")
+        if self.keep_particles:
+            check_kept(declaration, self.num_chains * self.num_particles, length, "keep_particles")
+        return reading
 
     @classmethod
     def _obstacle(cls, declaration: Declaration) -> str | None:
@@ -90,6 +98,12 @@ class ParticleMethod(Filter, offered=False):
 
     def _chain_keys(self, key: Array) -> list[Array]:
         return [key, *(jax.random.fold_in(key, chain) for chain in range(1, self.num_chains))]
+
+
+def _check_count(value: Any, most: int) -> int:
+    if not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise ValueError(f"num_particles is a whole number from 1 to {most:,}, not {value!r}.")
+    return int(value)
 
 
 def check_share(name: str, value: float, with_zero: bool = True) -> float:

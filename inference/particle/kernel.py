@@ -148,7 +148,7 @@ class ParticleKernel:
         return chosen._replace(log_likelihood=top + jnp.log(edges[-1]))
 
 
-def _discrete_choices(split: Split) -> dict[str, np.ndarray]:
+def _discrete_choices(split: Split) -> dict[str, Any]:
     """Every joint value of as many scalar discrete sites as `_MOST_CHOICES` allows."""
     ranges, total = {}, 1
     for site in split.sampled:

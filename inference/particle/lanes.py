@@ -18,6 +18,7 @@ from jax.extend import core
 from cardiozoo.inference.particle import fastmath
 
 _LONGEST_UNROLLED_SUM = 48
+_SMALLEST_STORED = 32  # elements; fewer cost less to repeat than a loop costs to compile
 _ELEMENTWISE = frozenset(
     "add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge select_n clamp "
     "nextafter shift_left shift_right_logical shift_right_arithmetic".split()
@@ -66,11 +67,13 @@ def stored(array: Array) -> Array:
     XLA otherwise repeats its whole computation inside each use, for each element that reads it.
     It does so across `optimization_barrier` too, but not across a loop, even one that never runs.
     """
+    if array.size < _SMALLEST_STORED:
+        return array
     never = lax.optimization_barrier(jnp.array(False))
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] * s[1]), (never, array))[1]
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), *tangents))
+stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
 
 
 def particles_first(tree: Any) -> Any:

@@ -10,6 +10,7 @@ from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.particle.backward import trace
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
 from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.limits import MOST_VITERBI_PARTICLES
 from cardiozoo.inference.particle.paths import complete
 from cardiozoo.inference.particle.schemes import STANDARD
 from cardiozoo.inference.particle.split import Split, state_names
@@ -24,6 +25,8 @@ class MAPParticleFilter(ParticleMethod):
     `exploration` of the particles roams under the prior; the rest stay near the best paths.
     Posterior paths, if asked for, come from a `ParticleFilter` run beside it.
     """
+
+    _most_particles = MOST_VITERBI_PARTICLES
 
     def __init__(
         self,

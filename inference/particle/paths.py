@@ -6,7 +6,6 @@ probable noise into an exact posterior draw (Durbin & Koopman 2002).
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -18,7 +17,7 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading, Va
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.draws import Paths
 from cardiozoo.inference.loop import run_forward, run_forward_backward
-from cardiozoo.inference.particle.backward import Trace, chunk_for
+from cardiozoo.inference.particle.backward import Trace, chunk_for, compiled_quickly
 from cardiozoo.inference.particle.lanes import each_particle
 from cardiozoo.inference.particle.motion import Particle, begin, linear_rows, move
 from cardiozoo.inference.particle.randomness import Sampled, Stream, Typical
@@ -61,7 +60,7 @@ def complete(
     return jax.tree.map(lambda array: np.moveaxis(array, -1, 1), paths)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_quickly
 def _start_filter(plan: _Plan, declaration: Declaration, first: Values, key: Array) -> Any:
     def one(sites: Values, shift: Array) -> tuple[Particle, Array]:
         adaptive = plan.beta is not None
@@ -108,7 +107,7 @@ class _Smooth:
         return each_particle(one, self.plan.paths)(adjoint, sites, *tape)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled_quickly
 def _start_replay(
     plan: _Plan,
     declaration: Declaration,

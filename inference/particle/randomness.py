@@ -45,9 +45,7 @@ _SPLITMIX = define_prng_impl(
     seed=lambda seed: _halves(_words(seed.astype(jnp.uint64), ())),
     split=lambda key, shape: _halves(_words(_whole(key), shape)),
     random_bits=lambda key, width, shape: _words(_whole(key), shape).astype(f"uint{width}"),
-    fold_in=lambda key, data: _halves(
-        _words(_whole(key) ^ _words(~data.astype(jnp.uint64), ()), ())
-    ),
+    fold_in=lambda key, data: _halves(_words(_whole(key) ^ _words(~jnp.uint64(data), ()), ())),
     name="splitmix64",
     tag="smx",
 )

@@ -57,7 +57,7 @@ def _abrupt_changes(rates: np.ndarray) -> list[int]:
     cuts = [0]
     for cut in 1 + np.flatnonzero(abs(np.diff(np.log(rates))) > np.log(_ABRUPT)):
         if min(cut - cuts[-1], len(rates) - cut) >= _FEWEST_WINDOWS:
-            cuts.append(cut)
+            cuts.append(int(cut))
     return cuts[1:]
 
 

@@ -56,7 +56,7 @@ def _filter(found: Survey, stretch: slice, model: Model, seed: int) -> np.ndarra
         _check_names(describe(model, **arguments))
     method = MAMParticleFilter(model, num_particles=_PARTICLES, exploration=_EXPLORATION)
     result = method.run(seed, **arguments)
-    path, online = result["map"], result["filtered"]
+    path, online = result["map"].dataset, result["filtered"].dataset
     rate, at_the_time = (
         dsp.moving_mean(group["frequency"].values, _RATE_SECONDS * fs) for group in (path, online)
     )

@@ -7,13 +7,17 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 from toy_models import local_level, with_step
 
-from cardiozoo.inference import InferenceError, KalmanFilter, KalmanSmoother, UnsupportedModelError
-from cardiozoo.inference.particle.approximate import (
+from cardiozoo.inference import (
+    AuxiliaryParticleFilter,
     GaussianParticleFilter,
+    InferenceError,
+    KalmanFilter,
+    KalmanSmoother,
     MonteCarloKalmanFilter,
     ObservationLeveragedParticleFilter,
+    ParticleFilter,
+    UnsupportedModelError,
 )
-from cardiozoo.inference.particle.filters import AuxiliaryParticleFilter, ParticleFilter
 from cardiozoo.models import WrappedNormal
 
 FEW, MANY = 64, 4096

@@ -9,10 +9,14 @@ from numpyro.contrib.control_flow import scan
 from scipy import stats
 from toy_models import with_step
 
-from cardiozoo.inference import KalmanSmoother, UnsupportedModelError, describe
-from cardiozoo.inference.particle.filters import MarginalizedParticleFilter
-from cardiozoo.inference.particle.most_probable import MAMParticleFilter
-from cardiozoo.models.harmonic import multi_harmonic
+from cardiozoo.inference import (
+    KalmanSmoother,
+    MAMParticleFilter,
+    MarginalizedParticleFilter,
+    UnsupportedModelError,
+    describe,
+)
+from cardiozoo.models import multi_harmonic
 
 
 def tracking(y):

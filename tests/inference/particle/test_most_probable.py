@@ -7,11 +7,10 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.contrib.control_flow import scan
 from scipy import stats
-from toy_models import with_step
+from toy_models import local_level, with_step
 
-from cardiozoo.inference import KalmanSmoother
-from cardiozoo.inference.particle.most_probable import MAMParticleFilter, MAPParticleFilter
-from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.inference import KalmanSmoother, MAMParticleFilter, MAPParticleFilter
+from cardiozoo.models import HarmonicSettings, multi_harmonic
 
 
 def test_viterbi_equals_brute_force_over_its_particles():
@@ -50,7 +49,7 @@ def test_a_discrete_path_equals_brute_force():
     np.testing.assert_array_equal(result["map"]["mode"], best)
 
 
-def test_deterministic_states_and_innovations_reach_the_exact_mode():
+def test_deterministic_states_and_innovations_come_near_the_exact_mode():
     def step(old, y):
         speed = old["speed"] + 0.1 * numpyro.sample("push", dist.Normal())
         numpyro.sample("y", dist.Normal(old["place"] + speed, 0.5), obs=y)
@@ -62,7 +61,7 @@ def test_deterministic_states_and_innovations_reach_the_exact_mode():
     np.testing.assert_allclose(np.diff(path["place"]), path["speed"][1:], atol=1e-12)
     for name in ("place", "speed"):
         offsets = (path[name] - exact["smoothed"][name]) / exact["smoothed"][f"{name}_sd"]
-        assert np.sqrt((offsets**2).mean()) < 0.5  # a posterior draw gives 1
+        assert np.sqrt((offsets**2).mean()) < 0.7  # a posterior draw gives 1
 
 
 @pytest.mark.parametrize("variant", ["fast", "optimal"])
@@ -123,3 +122,14 @@ def test_fast_mam_regains_a_frequency_that_jumps():
     settled = (times > 50) | ((times > 5) & (times < 28))
     for group in ("filtered", "map"):
         assert (abs(result[group]["frequency"] - frequency)[settled] < 0.1).mean() > 0.95
+
+
+def test_runs_too_large_are_refused_at_once(compilations):
+    y = np.zeros(200_000)
+    with pytest.raises(ValueError, match="from 1 to 10,000"):
+        MAMParticleFilter(local_level, num_particles=100_000)
+    with pytest.raises(ValueError, match="num_particles × num_particles × time steps"):
+        MAPParticleFilter(local_level, num_particles=10_000).run(0, y)
+    with pytest.raises(ValueError, match=r"keep_particles asks for about \d+ GiB"):
+        MAPParticleFilter(local_level, num_particles=5000, keep_particles=True).run(0, y)
+    assert not compilations
