@@ -54,7 +54,9 @@ def summary(result: xr.DataTree) -> Summary:
 def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:
     """(runs, time)."""
     stats = result.children.get("sample_stats")
-    return np.atleast_2d(stats.dataset[name].values) if stats is not None and name in stats else None
+    return (
+        np.atleast_2d(stats.dataset[name].values) if stats is not None and name in stats else None
+    )
 
 
 def _weights(result: xr.DataTree) -> Iterator[Finding]:
@@ -64,15 +66,23 @@ def _weights(result: xr.DataTree) -> Iterator[Finding]:
     collapsed = ess < min(3, 0.1 * particles)
     if (share := collapsed.mean()) > 0.01:
         first = collapsed.any(0).argmax()
-        yield "weight collapse", f"At {share:.0%} of the steps, first at step {first}, "
- "fewer than 3 particles carry the weight."
+        yield (
+            "weight collapse",
+            (
+                f"At {share:.0%} of the steps, first at step {first}, "
+                "fewer than 3 particles carry the weight."
+            ),
+        )
 
 
 def _paths(result: xr.DataTree) -> Iterator[Finding]:
     if (ancestors := _statistic(result, "distinct_ancestors")) is None:
         return
     if (share := np.mean(ancestors < np.clip(ancestors.max(), 2, 3))) > 0.1:
-        yield "path degeneracy", f"Over {share:.0%} of the series the drawn paths share one or two ancestors."
+        yield (
+            "path degeneracy",
+            f"Over {share:.0%} of the series the drawn paths share one or two ancestors.",
+        )
 
 
 def _innovations(result: xr.DataTree) -> Iterator[Finding]:
@@ -81,9 +91,15 @@ def _innovations(result: xr.DataTree) -> Iterator[Finding]:
     for name, row in innovation_checks(result).iterrows():
         errors, correlation = f"Prediction errors of '{name}'", row["autocorrelation"]
         if row["white_p"] < _UNLIKELY and abs(correlation) > 0.1:
-            yield "correlated innovations", f"{errors} have an autocorrelation of {correlation:.2f}."
+            yield (
+                "correlated innovations",
+                f"{errors} have an autocorrelation of {correlation:.2f}.",
+            )
         if row["scale_p"] < _UNLIKELY and not 0.8 < row["sd"] < 1.25:
-            yield "mis-scaled innovations", f"{errors} are {row['sd']:.2g} times their expected size."
+            yield (
+                "mis-scaled innovations",
+                f"{errors} are {row['sd']:.2g} times their expected size.",
+            )
 
 
 def _lock(result: xr.DataTree) -> Iterator[Finding]:
@@ -104,5 +120,10 @@ def _lock(result: xr.DataTree) -> Iterator[Finding]:
         )
         if lost.sum(1).max() >= 2:
             first = size * lost.any(0).argmax()
-            yield "lost lock", f"Predictions are far worse than at the start for {lost.mean():.0%} "
- f"of the series, from about step {first}."
+            yield (
+                "lost lock",
+                (
+                    f"Predictions are far worse than at the start for {lost.mean():.0%} "
+                    f"of the series, from about step {first}."
+                ),
+            )
