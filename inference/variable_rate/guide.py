@@ -28,6 +28,7 @@ CELLS = 12  # parts of a step; a parabola through the nodes gives each its log l
 _NODE_TIMES, _CELL_TIMES = ((np.arange(n) + 0.5) / n for n in (NODES, CELLS))
 _TO_CELLS = np.vander(_CELL_TIMES, NODES) @ np.linalg.inv(np.vander(_NODE_TIMES))
 _EVICTED = 5.0  # nats by which a track that lost its place is taken to trail its successor
+_LEAST_HAZARD = 3e-4  # a track's own marks may rule out a changepoint that a particle's allow
 _LEAST = -1e4  # stands for an impossible step, so that sums of tracks stay finite
 
 
@@ -81,7 +82,7 @@ def look_ahead(
         (bank, _, fractions), newborn = lax.scan(branch, start, jnp.asarray(_NODE_TIMES))
         bank, fit, none = jax.vmap(follow, (0, 0, None))(bank, fractions, x)
         fit, none = jnp.where(is_valid, jnp.fmax(fit, _LEAST), 0.0), jnp.fmax(none, _LEAST)
-        some = jnp.fmax(jnp.log(-jnp.expm1(none)), _LEAST)
+        some = jnp.log(_LEAST_HAZARD - jnp.expm1(none))
         born, inherited = fractions < 1, (score + some)[parent]
         score = fit + jnp.where(born, inherited, score + none)
         carry = bank, score, jnp.where(born, _LEAST, some), jnp.where(born, 1, ages + 1)

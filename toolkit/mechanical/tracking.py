@@ -100,7 +100,7 @@ def _is_absent(start: Start, places: np.ndarray, obscured: np.ndarray) -> np.nda
     y = dsp.windows(upsampled(start.y), places[:, 0] * FINE, np.arange(len(template)) * FINE)
     own = places < np.append(places[1:, 0], np.inf)[: len(places), None]
     cut_off = own @ template**2 < 0.3 * total
-    faint = (own * y) @ template < 0.3 * total - np.sqrt(total)
+    faint = (own * y) @ template < 0.3 * total - 2 * np.sqrt(total)
     hides_nothing = y**2 @ template**2 < total + 0.25 * (template**4).sum()
     return cut_off | np.where(obscured, hides_nothing, faint)
 
