@@ -140,6 +140,8 @@ def _displacement(beats: BeatWindows, points: Points, pattern: Pattern) -> np.nd
     """(beat, point): how each mark should move from beat to beat, up to a constant."""
     middle, waveforms = _centred(beats, points)
     estimates, moved = points.offset - middle - pattern.unaided, np.zeros_like(points.offset)
+    # An estimated peak can leap to another lobe; the wave as a whole does not.
+    estimates[:, 1::3] = np.median(estimates.reshape(-1, 3, 3), axis=2)
     pause = np.log(np.minimum(beats.before, 2.0))
     for follows, (near, wide, usual), wave in zip(_FOLLOWS, _MATCHING, WAVES.values(), strict=True):
         marked = wave.start + np.flatnonzero(np.isfinite(pattern.marked[wave]))

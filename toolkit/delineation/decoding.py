@@ -91,7 +91,7 @@ def with_r_on_the_trace(points: Points, ecg: np.ndarray, offsets: np.ndarray) ->
 
 
 def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarray) -> Points:
-    """Draw P and T peaks, within their uncertainty, to where the wave stands highest off its base."""
+    """Draw P and T peaks, within their uncertainty, to where the wave is farthest off its base."""
     offset = points.offset.copy()
     for k, width in _CREST_WIDTHS.items():
         smooth = gaussian_filter1d(ecg, width / (offsets[1] - offsets[0]), axis=1)
