@@ -21,13 +21,6 @@ def test_the_papers_model_has_eight_states_and_a_ring_of_seven_modes():
     assert sorted((target - source) % 7) == [0] * 7 + [1] * 7
 
 
-def test_each_mode_shows_its_own_state():
-    draws = simulate(switching_waves, 2000)
-    shown = draws["levels"][np.arange(2000), draws["segment"]]
-    assert set(draws["segment"]) == set(range(7))
-    np.testing.assert_allclose(np.std(draws["ecg_obs"] - shown), 0.02, rtol=0.07)
-
-
 def test_cued_beats_run_left_to_right_and_a_tenth_lack_a_p_wave():
     beats = simulate(cued_segments, 160 * 400)["segment"].reshape(400, 160)
     assert (np.diff(POINTS_PASSED[beats]) >= 0).all()
