@@ -90,7 +90,7 @@ def read_track(result: xr.DataTree, start: Start, fs: float) -> Track:
     if "waveform" in states and states["waveform"].shape[1:] == energy.shape:
         waveform = np.stack([states[name].values.mean(0) for name in ("waveform", "waveform_sd")])
     beats = starts[keep], sd[keep], probability[keep], obscured[keep]
-    ess = result["sample_stats"]["ess"].values
+    ess = np.asarray(result["sample_stats"]["ess"])
     return Track(*beats, clutter > 0.5, disturbed > 0.5, blind, ess, waveform)
 
 
