@@ -36,7 +36,7 @@ def _draw_marks(ax: Any, part: xr.DataArray, beats: xr.Dataset) -> None:
     near = beats.isel(beat=(beats["r_peak"] > times[0] - 1) & (beats["r_peak"] < times[-1] + 1))
     draw_signal(ax, part, color="0.2")
     for wave, columns in WAVES.items():
-        onset, peak, offset = POINTS[columns]
+        onset, peak, offset = list(POINTS)[columns]
         for start, stop in zip(near[onset].values, near[offset].values, strict=True):
             if np.isfinite(stop - start):
                 ax.axvspan(start, stop, color=_COLOURS[wave], alpha=0.13, linewidth=0)
