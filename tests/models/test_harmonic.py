@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import jax
 import numpy as np
@@ -8,16 +9,27 @@ from numpyro.infer import Predictive
 
 from cardiozoo.models import HarmonicSettings, multi_harmonic
 
+LOW = np.linspace(1, 3, 6000)
 
-def simulate(**arguments):
+
+@cache
+def simulated(preset):
+    """Kim's mean frequency takes large steps here, between limits that move."""
+    settings, arguments = HarmonicSettings.ashik(), {"length": len(LOW)}
+    if preset == "kim":
+        settings = replace(HarmonicSettings.kim(), mean_step=dist.Uniform(-0.5, 0.5))
+        arguments = {"limits": np.column_stack([LOW, LOW + 1])}
     with jax.enable_x64(True):
-        draws = Predictive(multi_harmonic, num_samples=1)(jax.random.key(0), **arguments)
-    return {name: np.asarray(values[0]) for name, values in draws.items()}
+        simulate = Predictive(multi_harmonic, num_samples=1)
+        draws = jax.jit(lambda key: simulate(key, settings=settings, **arguments))(
+            jax.random.key(0)
+        )
+    return settings, {name: np.asarray(values)[0] for name, values in draws.items()}
 
 
-@pytest.mark.parametrize("settings", [HarmonicSettings.kim(), HarmonicSettings.ashik()])
-def test_simulation_follows_the_equations(settings):
-    s = simulate(settings=settings, fs=50.0, length=3000)
+@pytest.mark.parametrize("preset", ["kim", "ashik"])
+def test_simulation_follows_the_equations(preset):
+    settings, s = simulated(preset)
     angles = np.outer(s["phase"], np.arange(1, 6))
     waves = (s["a"] * np.cos(angles) + s["b"] * np.sin(angles)).sum(1)
     np.testing.assert_allclose(s["signal"], waves + s["level"], atol=1e-9)
@@ -32,9 +44,7 @@ def test_simulation_follows_the_equations(settings):
 
 
 def test_the_mean_frequency_fills_limits_that_move():
-    settings = replace(HarmonicSettings.kim(), mean_step=dist.Uniform(-0.5, 0.5))
-    low = np.linspace(1, 3, 6000)
-    mean = simulate(settings=settings, limits=np.column_stack([low, low + 1]))["mean_frequency"]
-    shares = np.histogram((mean - low)[20:], np.linspace(0, 1, 5))[0] / 5980
+    offsets = (simulated("kim")[1]["mean_frequency"] - LOW)[20:]
+    shares = np.histogram(offsets, np.linspace(0, 1, 5))[0] / len(offsets)
     assert shares.sum() == pytest.approx(1)
     np.testing.assert_allclose(shares, 0.25, atol=0.04)

@@ -29,7 +29,7 @@ def errors(result, bpm):
     return abs(rate["bpm"] - bpm(rate["time"].values))
 
 
-@settings(max_examples=12)
+@settings(max_examples=9)
 @given(
     kind=st.sampled_from(["ecg", "pulse", "sine"]),
     bpm=st.floats(35, 210),

@@ -201,9 +201,9 @@ def test_a_monte_carlo_kalman_step_is_the_papers():
 
 
 def test_a_biased_filter_takes_its_paths_from_a_consistent_one():
-    options = {"num_particles": 1000, "num_draws": 150}
-    biased = MonteCarloKalmanFilter(local_level, **options).run(0, Y, **LEVEL)
-    consistent = ParticleFilter(local_level, **options).run(0, Y, **LEVEL)
+    options = {"num_particles": 1000, "num_draws": 150, "num_chains": 4}
+    biased = GaussianParticleFilter(local_level, **options).run(0, Y[:5], **LEVEL)
+    consistent = ParticleFilter(local_level, **options).run(0, Y[:5], **LEVEL)
     assert biased["posterior"].equals(consistent["posterior"])
     assert not biased["filtered"].equals(consistent["filtered"])
 

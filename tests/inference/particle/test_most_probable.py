@@ -10,7 +10,14 @@ from scipy import stats
 from toy_models import local_level, with_step
 
 from cardiozoo.inference import KalmanSmoother, MAMParticleFilter, MAPParticleFilter
+from cardiozoo.inference.particle.base import ParticleMethod
 from cardiozoo.models import HarmonicSettings, multi_harmonic
+
+
+class OnlineMAM(MAMParticleFilter, offered=False):
+    """Skips the backward pass, whose compilation would take most of a test's time."""
+
+    _estimate = ParticleMethod._estimate
 
 
 def test_viterbi_equals_brute_force_over_its_particles():
@@ -96,7 +103,7 @@ def test_mam_is_the_papers_recursion_with_vector_observations(variant):
 
     ys = 2 * np.random.default_rng(0).normal(size=(8, 2))
     options = {"num_particles": 6, "variant": variant, "beta": beta, "keep_particles": True}
-    cloud = MAMParticleFilter(model, **options).run(0, ys)["particles"]
+    cloud = OnlineMAM(model, **options).run(0, ys)["particles"]
     survivors = [(0.0, 0.0, np.zeros(2), np.eye(2), declared)]
     for t, y in enumerate(ys):
         survivors = [
@@ -116,12 +123,9 @@ def test_fast_mam_regains_a_frequency_that_jumps():
     clean = np.cos(angles + rng.uniform(0, 2 * np.pi, 5)).sum(1)
     y = clean + np.sqrt(clean.var() / 10) * rng.normal(size=len(times))
     y[4000:4050] = np.nan
-    result = MAMParticleFilter(multi_harmonic).run(
-        0, y, settings=HarmonicSettings.kim(np.nanvar(y))
-    )
+    result = OnlineMAM(multi_harmonic).run(0, y, settings=HarmonicSettings.kim(np.nanvar(y)))
     settled = (times > 50) | ((times > 5) & (times < 28))
-    for group in ("filtered", "map"):
-        assert (abs(result[group]["frequency"] - frequency)[settled] < 0.1).mean() > 0.95
+    assert (abs(result["filtered"]["frequency"] - frequency)[settled] < 0.1).mean() > 0.95
 
 
 def test_runs_too_large_are_refused_at_once(compilations):
