@@ -40,7 +40,11 @@ def wavelet_shrinkage(x: np.ndarray) -> np.ndarray:
 
 
 def by_model(model: str, method: Any, joint: bool, ecg: np.ndarray, abp: np.ndarray) -> Pair:
-    result = cz.denoise(ecg, abp if joint else None, fs=FS, model=model, method=method)
+    try:
+        result = cz.denoise(ecg, abp if joint else None, fs=FS, model=model, method=method)
+    except cz.InputError as error:
+        print(f"{model} refused a signal, which counts as no gain: {error}")
+        return ecg, abp if joint else None
     clean = result["smoothed" if method is ci.KalmanSmoother else "filtered"]
     return clean["ecg"].values, clean["abp"].values if joint else None
 

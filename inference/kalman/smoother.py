@@ -50,7 +50,7 @@ class Adjoint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Forward:
+class TapingFilter:
     kernel: KalmanKernel
     paths: int
 
@@ -80,7 +80,7 @@ class _Forward:
         return (state, simulation), (record, tape)
 
 
-def _backward(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
+def smooth_step(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
     record, tape, _ = taped
     size, angles = len(record.mean), reported(declaration)[1]
     shift, cross = matmul(tape.cross, later.score), tape.cross[:size]
@@ -111,11 +111,14 @@ class KalmanSmoother(KalmanFilter):
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         declaration, count = reading.declaration, self.num_draws * self.num_chains
-        forward, n = _Forward(self._kernel(declaration), count), Layout.of(declaration.states).size
+        forward, n = (
+            TapingFilter(self._kernel(declaration), count),
+            Layout.of(declaration.states).size,
+        )
         nothing_later = Adjoint(np.zeros((n, 1 + count)), np.zeros((n, n)))  # type: ignore[arg-type]
         records, (mean, variance, draws), _ = run_forward_backward(
             forward,
-            _backward,
+            smooth_step,
             lambda _: jax.device_put(nothing_later),
             declaration,
             start_kernel(forward, declaration, key),
@@ -127,12 +130,12 @@ class KalmanSmoother(KalmanFilter):
         require_finite((mean, variance))
         groups["smoothed"] = dataset(moments(rows.unpack(mean), rows.unpack(variance)))
         if count:
-            paths = _split_paths(declaration, draws)
+            paths = split_paths(declaration, draws)
             groups |= draw_groups(jax.random.fold_in(key, 2), reading, paths, self.num_chains)
         return groups
 
 
-def _split_paths(declaration: Declaration, draws: np.ndarray) -> Paths:
+def split_paths(declaration: Declaration, draws: np.ndarray) -> Paths:
     (rows, angles), states = reported(declaration), Layout.of(declaration.states)
     values, previous, noise = np.split(draws, [rows.size, rows.size + states.size], axis=-1)
     values[..., angles] = (values[..., angles] + np.pi) % (2 * np.pi) - np.pi

@@ -10,7 +10,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
 from cardiozoo.inference.draws import Paths
-from cardiozoo.inference.kalman.smoother import Adjoint, _backward, _Forward, _split_paths
+from cardiozoo.inference.kalman.smoother import Adjoint, TapingFilter, smooth_step, split_paths
 from cardiozoo.inference.loop import run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.switching.conditional import (
@@ -30,7 +30,7 @@ class _AlongPaths:
 
     def start(self, declaration: Declaration, key: Array, first: Array) -> Any:
         def one(choice: Array, key: Array) -> Any:
-            return _Forward(self.kernel.kalman, 1).start(given(declaration, first=choice), key)
+            return TapingFilter(self.kernel.kalman, 1).start(given(declaration, first=choice), key)
 
         choices = jnp.asarray(self.kernel.graph.first.choice)[first]
         return jax.vmap(one)(choices, jax.random.split(key, len(first)))
@@ -40,7 +40,7 @@ class _AlongPaths:
 
         def one(carry: Any, mode: Array, choice: Array) -> tuple[Any, Any]:
             part = given(declaration, mode=mode, choice=choice)
-            carry, taped = _Forward(self.kernel.kalman, 1)(part, carry, x)
+            carry, taped = TapingFilter(self.kernel.kalman, 1)(part, carry, x)
             return carry, ((), taped)
 
         tables = self.kernel.graph.modes[source], choice
@@ -49,7 +49,7 @@ class _AlongPaths:
 
 def _back_along_paths(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
     def one(later: Adjoint, taped: Any) -> tuple[Adjoint, Array]:
-        earlier, (_, _, path) = _backward(given(declaration), later, (*taped, None))
+        earlier, (_, _, path) = smooth_step(given(declaration), later, (*taped, None))
         return earlier, path[0]
 
     return jax.vmap(one)(later, taped[1])
@@ -85,5 +85,5 @@ def complete_paths(
         reading.length,
         chunk=max(_PATH_STEPS // count, 16),
     )
-    continuous = _split_paths(given(declaration), draws)
+    continuous = split_paths(given(declaration), draws)
     return Paths(*(one | other for one, other in zip(discrete, continuous, strict=True)))

@@ -105,11 +105,6 @@ SPOILED = {
     "asystole": (lambda x: x, BEATS[(BEATS < 9) | (BEATS > 16)], "asystole"),
     "beats_on_the_edges": (lambda x: x, np.linspace(0, TIME[-1], 29), None),
 }
-KNOWN_FAILURES = {
-    "asystole-pulse_beats": "the 8 s on either side of the pause are left untracked",
-    "asystole-bcg_beats": "the 8 s after the pause are left untracked",
-    "asystole-scg_beats": "no beats are found on either side of the pause",
-}
 # name: (the signal for a shape, its rate, the message)
 UNUSABLE = {
     "empty": (lambda shape: [], FS, "empty"),
@@ -125,9 +120,7 @@ UNUSABLE = {
 
 @each_analysis
 @pytest.mark.parametrize(("spoil", "beats", "excuse"), SPOILED.values(), ids=list(SPOILED))
-def test_spoiled_input_gets_a_right_answer(request, run, shape, spoil, beats, excuse):
-    if reason := KNOWN_FAILURES.get(request.node.callspec.id):
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats, excuse):
     try:
         run(spoil(recorded(shape, beats)), FS, beats, 80 + 40 * recorded(PULSE, beats))
     except cz.InputError as error:

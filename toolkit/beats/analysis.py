@@ -73,7 +73,8 @@ def complexes_in(part: Segment, ecg: Signal, pulse: Signal | None) -> Complexes:
     if len(found.times) < 2:
         return nothing
     # A search finds look-alikes in any noise, the more so the fewer and the less regular they are.
-    chance = 2.0 + 4 * min(-regularity(found.times), 0.5) + 4 / np.sqrt(len(found.times))
+    irregularity = min(-regularity(found.times), 0.1 if pulse else 0.3)
+    chance = 2.0 + 4 * irregularity + 4 / np.sqrt(len(found.times))
     return found if found.clarity > chance else nothing
 
 

@@ -7,7 +7,7 @@ import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
-from cardiozoo.cli.running import Outputs, load_model, working
+from cardiozoo.cli.running import Outputs, load_model, read_channels, working
 
 Calibration = Annotated[
     Path | None,
@@ -33,12 +33,12 @@ def delineate(
     """Mark each beat's P wave, QRS complex and T wave, and measure PR, QRS and QT."""
     from cardiozoo.delineation.figure import plot_delineation
     from cardiozoo.delineation.marks import write_marks
-    from cardiozoo.io.channels import pick_channel
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
-    data = cz.read(recording, fs=fs, start=start, stop=stop)
-    ecg, rate, first = pick_channel(data, "ecg", channel), data.attrs["fs"], data.attrs["start"]
+    [ecg] = read_channels(recording, fs, start, stop, ecg=channel)
+    rate = ecg.attrs["fs"]
+    first = round((start or 0) * rate) / rate
     marks = calibration and _marks_within(calibration, rate, first, len(ecg) / rate)
     with working("Delineating"):
         options: dict[str, Any] = {"model": load_model(model), "decoding": decoding}

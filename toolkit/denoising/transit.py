@@ -47,7 +47,7 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     bottom = _top_between(-pressure, steepest - 0.2 * fs, steepest)
     top = _top_between(pressure, steepest, steepest + 0.25 * fs)
 
-    height, rise = pressure[top] - pressure[bottom], np.maximum(slope[steepest], 1e-300)
+    height, rise = pressure[top] - pressure[bottom], np.maximum(slope[steepest], 1e-100)
     inner = np.clip(steepest, 1, len(slope) - 2)
     is_upstroke = slope[steepest] >= np.maximum(slope[inner - 1], slope[inner + 1])
     missing = np.cumsum(np.isnan(denoised["observed_data"].dataset["abp"].values))
@@ -63,8 +63,11 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     if not found.any():
         raise InputError("No beat is followed by a pulse. Check the pressure or PPG channel.")
     # The foot is where the steepest tangent meets the level of the preceding minimum.
-    foot = (steepest - (pressure[steepest] - pressure[bottom]) / rise) / fs
-    foot_sd = np.hypot(sd[steepest], sd[bottom]) / rise / fs
+    lever = (pressure[steepest] - pressure[bottom]) / rise
+    foot = (steepest - lever) / fs
+    # The tangent's tilt is as uncertain as a line through two points half a pulse apart.
+    tilt_sd = np.sqrt(8) * sd[steepest] / np.maximum(height, 1e-100)
+    foot_sd = np.hypot(np.hypot(sd[steepest], sd[bottom]) / rise, lever * tilt_sd) / fs
     units = clean["abp"].attrs.get("units", "")
     measured = {
         "foot": (foot, foot_sd, "s"),

@@ -7,7 +7,7 @@ wins, and there is a heartbeat only if that is clearly fewer than coloured noise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 from cardiozoo import dsp
 from cardiozoo.mechanical.sensors import loud, whiten
@@ -41,7 +41,16 @@ def starting_values(x: np.ndarray, fs: float, taps: int) -> Start | None:
     start = _learn(x, most, fs, taps)
     if start is None and np.mean(most & ~least) > 0.05:
         start = _learn(x, least, fs, taps)
+    if start is None and (pause := _silent(x, fs)).any():
+        start = _learn(x, pause | _hidden(np.where(pause, np.nan, x), fs, 0.9), fs, taps)
     return start
+
+
+def _silent(x: np.ndarray, fs: float) -> np.ndarray:
+    """Stretches longer than any interval that are far quieter than the rest: they hold no beat."""
+    size, span = np.abs(np.nan_to_num(x)), round(LONGEST_PERIOD * fs) | 1
+    tops = ndimage.maximum_filter1d(size, span)
+    return ndimage.maximum_filter1d(tops < 0.2 * np.median(tops), span) & np.isfinite(x)
 
 
 def _hidden(x: np.ndarray, fs: float, typical: float) -> np.ndarray:
