@@ -52,6 +52,8 @@ class Course(NamedTuple):
 
 
 class ChannelFit(NamedTuple):
+    """What `adaptive_ecg` is told of one channel; `denoise` estimates it from the recording."""
+
     shapes: Shapes
     course: Course
     offset: float = 0.0
@@ -62,7 +64,7 @@ class ChannelFit(NamedTuple):
 
 @dataclass(frozen=True)
 class AdaptiveChannel:
-    """One channel's states. An ECG is `noisy`: it has coloured noise and hum; a pressure is not."""
+    """One channel of `adaptive_ecg`. An ECG is `noisy`, with coloured noise and hum."""
 
     name: str
     fit: ChannelFit
@@ -109,8 +111,9 @@ def adaptive_ecg(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """The default for `denoise`. It has a pressure channel if given `abp`, `abp_fit` or no data.
+    """Beats of learned shapes in changing noise: the default for `denoise`.
 
+    It has a pressure channel if given `abp`, `abp_fit` or no data.
     `measurement(clean + interference, white noise level)` is the distribution of a sample.
     """
     length = len(ecg) if length is None else length

@@ -63,7 +63,7 @@ def bunch_bcg(
     fs: float = 30.0,
     length: int | None = None,
 ) -> None:
-    """The paper's model, §5. `drift` and the relative `shift_sd` are per beat."""
+    """Bunch's beat train (§5). `drift` and the relative `shift_sd` are per beat."""
     template, dt = typical_template(fs) if template is None else template, 1 / fs
     excess = jnp.minimum(np.sqrt(_INTERVAL_SHAPE - 2) * period_sd, 0.7 * period)
     scale, steadiness = excess * (_INTERVAL_SHAPE - 1), shift_sd**-2

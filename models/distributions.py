@@ -12,9 +12,8 @@ from numpyro.distributions.util import promote_shapes
 
 
 def wrap_angle(angle: ArrayLike) -> Array:
-    """The same angle in [-π, π]."""
-    angle = jnp.asarray(angle)
-    return angle - 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))  # vectorizes, unlike jnp.mod
+    """The same angle in [-π, π)."""
+    return jnp.mod(jnp.asarray(angle) + jnp.pi, 2 * jnp.pi) - jnp.pi
 
 
 class WrappedNormal(Distribution):

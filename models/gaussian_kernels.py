@@ -66,7 +66,7 @@ def kernel_ecg(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """The two-state model (2), (3): a phase and an ECG. `omega` is a number or a series."""
+    """A phase and an ECG of Gaussian kernels. (2), (3); `omega` is a number or a series."""
     _kernel_model({"ecg": (ecg, ecg_wave)}, phase, omega, omega_sd, phase_sd, fs, length)
 
 
@@ -83,7 +83,7 @@ def joint_ecg_abp(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """The three-state model (8), (9): one phase drives an ECG and a pressure."""
+    """One phase that drives an ECG and a pressure. (8), (9)."""
     channels = {"ecg": (ecg, ecg_wave), "abp": (abp, abp_wave)}
     _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length)
 
@@ -100,7 +100,7 @@ def drifting_kernel_ecg(
     length: int | None = None,
     memory: float = 5.0,
 ) -> None:
-    """The paper's "EKF17": the kernels are states that forget a change in `memory` seconds."""
+    """`kernel_ecg` whose kernels are states that forget in `memory` seconds ("EKF17")."""
     channels = {"ecg": (ecg, ecg_wave)}
     _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length, np.exp(-1 / memory / fs))
 

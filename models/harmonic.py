@@ -19,7 +19,10 @@ from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
 
 @dataclass(frozen=True)
 class HarmonicSettings:
-    """Noise levels are standard deviations per sample. Vary a preset with `dataclasses.replace`."""
+    """The numbers of `multi_harmonic`. Vary a preset with `dataclasses.replace`.
+
+    Noise levels are standard deviations per sample.
+    """
 
     harmonics: int
     limits: tuple[float, float]  # of the mean frequency, Hz
@@ -87,7 +90,7 @@ def multi_harmonic(
     fs: float = 50.0,
     length: int | None = None,
 ) -> None:
-    """The model (11) to (18). `settings` defaults to `HarmonicSettings.kim(fs=fs)`.
+    """Harmonics of one wandering frequency. `settings` defaults to `HarmonicSettings.kim(fs=fs)`.
 
     `limits`, of shape (time, 2), lets the mean frequency's limits change with time.
     """

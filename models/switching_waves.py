@@ -21,7 +21,7 @@ KERNELS_OF = {"p": slice(0, 1), "qrs": slice(1, 4), "t": slice(4, 5)}
 
 
 class SegmentWaves(NamedTuple):
-    """One recording's parameters. Noise levels are per sample."""
+    """One recording's parameters of `switching_waves`. Noise levels are per sample."""
 
     kernels: Any  # rows α, b and θ; columns P, Q, R, S and T
     rest: Any  # this and the next three follow `LEVELS`: each state's value as a beat begins
@@ -52,7 +52,7 @@ def switching_waves(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """Eight states (2) and seven modes (7), left to right. `omega` is a number or a series.
+    """Akhbari's ECG: eight states (2) and seven modes (7), left to right. `omega` is a number or a series.
 
     Where `starts` is true, a beat begins afresh in the first mode, as each does in the paper.
     Without it the last mode leads back to the first.

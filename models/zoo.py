@@ -12,7 +12,7 @@ from cardiozoo.models.switching_waves import switching_waves
 
 
 class ZooEntry(NamedTuple):
-    """Every model simulates from its defaults, given `length=`, and takes `fs=`."""
+    """A model, its paper and its data. It takes `fs=`, and simulates given `length=`."""
 
     model: Callable[..., None]
     data: dict[str, str]  # each argument that takes data, and the site that simulates it

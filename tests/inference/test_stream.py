@@ -1,4 +1,5 @@
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import numpyro
@@ -80,3 +81,12 @@ def test_refusals(tmp_path):
     (tmp_path / "junk").write_bytes(b"junk")
     with pytest.raises(ValueError, match="not a saved stream"):
         ci.Stream.restore(ci.KalmanFilter(local_level), tmp_path / "junk")
+
+
+def test_a_state_saved_in_format_1_continues():
+    stream = ci.Stream.restore(
+        ci.KalmanFilter(local_level), Path(__file__).with_name("stream_1.npz")
+    )
+    stream.feed(np.array([0.5, 1.0]))
+    whole = ci.KalmanFilter(local_level).run(0, np.array([1.0, 2.0, np.nan, 0.5, 1.0]))
+    assert stream.log_evidence == pytest.approx(whole.attrs["log_evidence"], abs=1e-12)

@@ -81,7 +81,9 @@ def test_segments_join_without_a_lost_or_doubled_beat():
 @pytest.mark.parametrize("seed", range(3))
 def test_noise_has_no_beats(seed):
     with pytest.raises(cz.InputError, match="No heartbeats"):
-        found(np.random.default_rng(seed).normal(size=7500))
+        found(noise := np.random.default_rng(seed).normal(size=7500))
+    with pytest.raises(cz.InputError, match="No heartbeats"):
+        found(noise, pulse=noisy(waves(beat_times(30), 30, shape=PULSE), 1.0, seed=9))
 
 
 @given(seed=st.integers(0, 10**6))

@@ -69,13 +69,14 @@ def complexes_in(part: Segment, ecg: Signal, pulse: Signal | None) -> Complexes:
     pulse = pulse and pulse.part(part.start, part.stop)
     if not ecg.has_data:
         return nothing
-    found = find_qrs(ecg, Pulses(pulse) if pulse and pulse.has_data else None)
+    pulses = Pulses(pulse) if pulse and pulse.has_data else None
+    found = find_qrs(ecg, pulses)
     if len(found.times) < 2:
         return nothing
     # A search finds look-alikes in any noise, the more so the fewer and the less regular they are.
-    irregularity = min(-regularity(found.times), 0.1 if pulse else 0.3)
+    irregularity = min(-regularity(found.times), 0.3)
     chance = 2.0 + 4 * irregularity + 4 / np.sqrt(len(found.times))
-    return found if found.clarity > chance else nothing
+    return found if found.clarity > chance or (pulses and pulses.echo_in(ecg)) else nothing
 
 
 def join_beats(parts: Iterable[tuple[Segment, np.ndarray]], fs: float) -> np.ndarray:

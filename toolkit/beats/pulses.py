@@ -36,6 +36,14 @@ class Pulses:
         good = np.flatnonzero(tops & (mean >= 0.8 * mean.max()))
         return float(lags[good[0] if len(good) else mean.argmax()] / self.fs)
 
+    def echo_in(self, ecg: Signal) -> bool:
+        """Whether the ECG, averaged over the pulses, holds far more than noise would leave."""
+        if len(upstrokes := self.upstrokes()) < 8:
+            return False
+        x = bandpass(bridge_gaps(ecg.values), ecg.fs, 3.0, 25.0)
+        mean = windows(x, upstrokes * ecg.fs, np.arange(-round(LONGEST_DELAY * ecg.fs), 0)).mean(0)
+        return bool(len(upstrokes) * mean.var() > 3 * x.var())
+
     def log_odds(self, times: np.ndarray, beats: np.ndarray) -> np.ndarray:
         """Of a beat at each time; zero wherever pulses do not follow the known `beats`."""
         rise, delay = (
