@@ -9,7 +9,7 @@ from scipy import special, stats
 
 
 def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
-    """Tests of the innovations, a row per observed channel. A small p-value speaks against the model.
+    """Tests of each channel's innovations. A small p-value speaks against the model.
 
     `sd` should be 1 (`scale_p`), `autocorrelation`, the largest up to `lags`, should be 0
     (`white_p`, by Ljung and Box), and the PIT values uniform (`pit_p`, by Kolmogorov and Smirnov).

@@ -52,7 +52,7 @@ def switching_waves(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """Akhbari's ECG: eight states (2) and seven modes (7), left to right. `omega` is a number or a series.
+    """Akhbari's ECG: eight states and seven modes. `omega` is a number or a series.
 
     Where `starts` is true, a beat begins afresh in the first mode, as each does in the paper.
     Without it the last mode leads back to the first.
