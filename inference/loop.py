@@ -83,16 +83,31 @@ def run_forward_backward(
 
 
 class _Stack:
+    """Copies each chunk's records one chunk late, so that XLA computes while Python prepares."""
+
     def __init__(self, length: int) -> None:
-        self.length = length
-        self.arrays: Any = None
+        self._length = length
+        self._arrays: Any = None
+        self._waiting: list[tuple[int, int, Any]] = []
 
     def write(self, start: int, stop: int, part: Any) -> None:
-        if self.arrays is None:
-            self.arrays = jax.tree.map(
-                lambda a: np.empty((self.length, *a.shape[1:]), a.dtype), part
+        self._flush()
+        self._waiting.append((start, stop, part))
+
+    @property
+    def arrays(self) -> Any:
+        self._flush()
+        return self._arrays
+
+    def _flush(self) -> None:
+        if not self._waiting:
+            return
+        start, stop, part = self._waiting.pop()
+        if self._arrays is None:
+            self._arrays = jax.tree.map(
+                lambda a: np.empty((self._length, *a.shape[1:]), a.dtype), part
             )
-        for whole, piece in zip(jax.tree.leaves(self.arrays), jax.tree.leaves(part), strict=True):
+        for whole, piece in zip(jax.tree.leaves(self._arrays), jax.tree.leaves(part), strict=True):
             whole[start:stop] = np.asarray(piece)[: stop - start]
 
 

@@ -175,7 +175,8 @@ def marginals(
     arrays = {} if mixed is None else moments(*map(rows.unpack, mixed))
     for state, values in zip(states, Layout.of(states).unpack(modes).values(), strict=True):
         categories = np.arange(state.categories or values.max() + 1)
-        arrays[f"{state.name}_prob"] = np.tensordot(probability, values[..., None] == categories, 1)
+        members = (values[..., None] == categories).astype(float)
+        arrays[f"{state.name}_prob"] = np.einsum("tm,m...->t...", probability, members)
     return arrays
 
 

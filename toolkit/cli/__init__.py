@@ -1,5 +1,6 @@
 """The `cardiozoo` command. Commands import the heavy libraries only when they run."""
 
+import gc
 import sys
 
 import typer
@@ -29,9 +30,13 @@ for command in (
 
 
 def main() -> None:
+    # The libraries make a million lasting objects, which the collector would walk again and again.
+    gc.set_threshold(100_000)
     try:
         app()
     except (ValueError, RuntimeError, OSError) as error:
         if not (isinstance(error, OSError) or type(error).__module__.startswith("cardiozoo")):
             raise
         sys.exit(f"cardiozoo: {' '.join(str(error).split())}")
+    finally:
+        gc.freeze()

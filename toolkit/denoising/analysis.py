@@ -66,10 +66,10 @@ def denoise(
                 )
             whole[part.start : part.stop] += fade * result[group][name].values
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
-        for name, values in result["sample_stats"].dataset.items():
+        for key, values in result["sample_stats"].dataset.items():
             if values.dims == ("time",):
-                stats.setdefault(name, np.empty(length, np.float32))
-                stats[name][part.keep_start : part.keep_stop] = values.values[kept]
+                column = stats.setdefault(str(key), np.empty(length, np.float32))
+                column[part.keep_start : part.keep_stop] = values.values[kept]
 
     times = first.times
     estimates = {name: (clean[name], channels[name.removesuffix("_sd")].units) for name in clean}
