@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := toolkit models inference diagnostics
 
+# Bytecode is compiled on first use and kept, or every process would compile JAX's source anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 # A strict editable install links file by file, so it is renewed when a folder's contents change.
 SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
@@ -12,7 +15,7 @@ demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/ruff check .
@@ -20,7 +23,7 @@ lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/mypy -p cardiozoo
 
 bench: $(VENV)/.bench-tools $(VENV)/.linked
-	PARTICLES_PYTHON=$(VENV)/particles/bin/python $(BIN)/python benchmarks/speed
+	PARTICLES_PYTHON=$(VENV)/particles/bin/python $(BIN)/python benchmarks/speed $(ROWS)
 
 $(VENV)/.bench-tools: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet -e ".[bench]" --config-settings editable_mode=strict
