@@ -58,7 +58,9 @@ def plot_denoised(result: xr.DataTree) -> Figure:
     """Per channel: the whole recording, and the seconds in which most noise was removed."""
     raw, clean = result["observed_data"].to_dataset(), result["smoothed"].to_dataset()
     figure, axes = stacked_axes(2 * len(raw), "Raw signal, estimate and 95% band")
-    span = _noisiest(raw["ecg"] - clean["ecg"], round(DETAIL_SECONDS * result.attrs["fs"]))
+    span = _noisiest(
+        raw["ecg"].values, clean["ecg"].values, round(DETAIL_SECONDS * result.attrs["fs"])
+    )
     for name, whole, detail in zip(raw, axes[: len(raw)], axes[len(raw) :], strict=True):
         for ax, part in ((whole, slice(None)), (detail, span)):
             draw_signal(ax, raw[name][part], color=RAW, label="raw")
@@ -92,9 +94,9 @@ def plot_transit(result: xr.DataTree) -> Figure:
     return figure
 
 
-def _noisiest(removed: xr.DataArray, samples: int) -> slice:
-    samples = min(samples, len(removed))
-    blocks = np.nan_to_num(np.diff(removed.values, prepend=np.nan))
-    blocks = blocks[: len(blocks) // samples * samples].reshape(-1, samples)
-    start = samples * int(np.abs(blocks).mean(1).argmax())
-    return slice(start, start + samples)
+def _noisiest(raw: np.ndarray, clean: np.ndarray, samples: int) -> slice:
+    def removed(span: slice) -> float:
+        return np.nansum(np.abs(np.diff(raw[span] - clean[span])))
+
+    starts = range(0, max(len(raw) - samples, 0) + 1, samples)
+    return max((slice(start, start + samples) for start in starts), key=removed)

@@ -1,5 +1,6 @@
 """Tells a listener, such as a progress bar, how much of an analysis is done."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,8 +20,11 @@ def listen(callback: Callable[[float], None]) -> Iterator[None]:
 
 
 def tracked(items: Iterable[Item]) -> Iterator[Item]:
-    """Yield the items, and report the finished share after each."""
+    """Yield the items. After each, report the finished share and free what it left behind."""
     pending = list(items)
     for done, item in enumerate(pending, 1):
         yield item
+        # A result's tree is a cycle of few objects and large arrays, which the collector puts off.
+        if done < len(pending):
+            gc.collect(1 if done % 10 else 2)
         _listener.get()(done / len(pending))

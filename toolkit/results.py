@@ -5,6 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 SCHEMA_VERSION = 1
@@ -13,7 +14,8 @@ Columns = Mapping[str, tuple[Any, str]]  # name: (values, units)
 
 def series(times: np.ndarray, columns: Columns) -> xr.Dataset:
     """Variables over `time`, in seconds from the first sample."""
-    return xr.Dataset(_variables("time", columns), {"time": ("time", times, {"units": "s"})})
+    index = pd.Index(times, copy=False)
+    return xr.Dataset(_variables("time", columns), {"time": ("time", index, {"units": "s"})})
 
 
 def table(columns: Columns, row: str = "beat") -> xr.Dataset:

@@ -27,7 +27,7 @@ class Signal:
 
     @property
     def times(self) -> np.ndarray:
-        return np.arange(len(self.values)) / self.fs
+        return np.arange(len(self.values), dtype=float) / self.fs
 
     @property
     def has_data(self) -> bool:
@@ -53,7 +53,8 @@ def as_signal(x: Any, fs: float | None, role: str, lowest_fs: float) -> Signal:
         )
     if not np.isfinite(values).any():
         raise InputError(f"The {role} has no finite sample: it is all NaN or infinite.")
-    values[~np.isfinite(values) | _stuck(values, round(_STUCK_SECONDS * fs))] = np.nan
+    if (unusable := np.isinf(values) | _stuck(values, round(_STUCK_SECONDS * fs))).any():
+        values = np.where(unusable, np.nan, values)
     if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
         raise InputError(f"The {role} is flat. Check the channel and the sensor's contact.")
     return Signal(values, fs, str(attrs.get("units", "")))
@@ -94,7 +95,7 @@ def _as_vector(x: Any, role: str) -> np.ndarray:
     try:
         if np.iscomplexobj(x):
             raise TypeError
-        values = np.ma.filled(x.astype(float), np.nan) if np.ma.isMA(x) else np.array(x, float)
+        values = np.ma.filled(x.astype(float), np.nan) if np.ma.isMA(x) else np.asarray(x, float)
     except (TypeError, ValueError):
         raise InputError(f"The {role} must hold real numbers only.") from None
     if values.ndim == 0 or (values.size and values.size != max(values.shape)):

@@ -23,15 +23,23 @@ def denoise(
     from cardiozoo.plots import plot_denoised
 
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
-    ecg, abp = read_channels(recording, fs, start, stop, ecg=channel, pulse=pulse)
+    # The result has its own times, and a day's worth is large.
+    ecg, abp = (
+        None if x is None else x.drop_vars("time")
+        for x in read_channels(recording, fs, start, stop, ecg=channel, pulse=pulse)
+    )
     with working("Denoising"):
         result = cz.denoise(ecg, abp, model=load_model(model))
     clean = result["smoothed"].to_dataset()
     typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
+    some = slice(None, None, 1 + clean.sizes["time"] // 10**6)
     for name, raw in (("ecg", ecg), ("abp", abp)):
         if raw is not None:
-            removed = float((result["observed_data"][name] - clean[name]).std())
-            band, units = 1.96 * float(clean[f"{name}_sd"].median()), raw.attrs.get("units", "")
+            removed = float((result["observed_data"][name][some] - clean[name][some]).std())
+            band, units = (
+                1.96 * float(clean[f"{name}_sd"][some].median()),
+                raw.attrs.get("units", ""),
+            )
             typer.echo(f"{raw.name}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}.")
     outputs.write(
         lambda path: write_netcdf(result, path),
