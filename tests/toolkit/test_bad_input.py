@@ -20,7 +20,9 @@ LAG = 0.15  # from the R peak to the start of the pulse's shape
 
 def recorded(shape, beats=BEATS):
     x = waves(beats + LAG * (shape is PULSE), SECONDS, FS, shape)
-    return noisy(x / max(size for *_, size in shape), 0.01)
+    x = noisy(x / max(size for *_, size in shape), 0.01)
+    x.flags.writeable = False  # no analysis may change its input
+    return x
 
 
 def check_beats(found, beats, slack, any_lag=False):
