@@ -60,6 +60,7 @@ class ChannelFit(NamedTuple):
     gain_sd: float = 0.05  # slow change of amplitude, as a share
     shift_sd: float = 0.002  # s; error in a beat's time
     mains: float = 50.0  # Hz
+    rest: float = 0.0  # the level of an ECG's summed shapes that counts as zero
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,8 @@ class AdaptiveChannel:
             return new, clean + fit.offset, jnp.zeros(())
         return (
             new,
-            clean,
-            fit.offset + (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0],
+            clean - fit.rest,
+            fit.offset + fit.rest + (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0],
         )
 
 

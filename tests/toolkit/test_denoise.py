@@ -87,6 +87,12 @@ def test_segments_leave_no_seam_even_past_one_with_no_data(monkeypatch):
     assert sd[62 * 250 : 78 * 250].min() > 0.5 * truth.std()
 
 
+def test_segments_agree_on_the_baseline_of_a_paced_rhythm(data):
+    ecg = cz.denoise(cz.read(data / "icu" / "a653l")["II"])["smoothed"]["ecg"]
+    before, after = (ecg.sel(time=slice(start, start + 20)).median() for start in (140, 170))
+    assert abs(before - after) < 0.02
+
+
 def test_the_papers_model_and_a_filter_are_selectable():
     x = noisy(ECG, 0.15)
     result = cz.denoise(x, fs=250, model="kernel_ecg", method=ci.KalmanFilter)

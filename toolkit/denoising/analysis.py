@@ -55,15 +55,12 @@ def denoise(
     for part, complexes in tracked(found):
         pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
         arguments = arguments_for(model, _offer(pieces, complexes, channels), adaptive_ecg)
+        _require(channels, arguments, model)
         result = _run(model, method, seed, arguments)
         group = "smoothed" if "smoothed" in result else "filtered"
+        _require(channels, result[group], model)
         fade = _fade(part, length, _FADE_SECONDS * first.fs)
         for name, whole in clean.items():
-            if name.removesuffix("_sd") not in arguments or name not in result[group]:
-                raise InputError(
-                    f"The model {model_name(model)} must take '{name}' as an argument, and have a "
-                    "state or deterministic site of that name. Choose another, or omit the channel."
-                )
             whole[part.start : part.stop] += fade * result[group][name].values
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
         for key, values in result["sample_stats"].dataset.items():
@@ -80,6 +77,14 @@ def denoise(
         "beats": beat_table(beats, first),
     }
     return analysis_result("denoise", groups, first.fs, model=model_name(model), seed=seed)
+
+
+def _require(channels: Channels, names: Any, model: Model) -> None:
+    if missing := [name for name in channels if name not in names]:
+        raise InputError(
+            f"The model {model_name(model)} must take '{missing[0]}' as an argument, and have a "
+            "state or deterministic site of that name. Choose another, or omit the channel."
+        )
 
 
 def _run(model: Model, method: Any, seed: int, arguments: dict[str, Any]) -> xr.DataTree:

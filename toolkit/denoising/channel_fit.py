@@ -75,7 +75,9 @@ def fit_ecg(ecg: Signal, complexes: Complexes) -> ChannelFit:
     levels = np.sqrt(detail.T), np.sqrt(noise.T + _LEAST_NOISE * x.var()), np.sqrt(white), hum
     course = Course(*fit.train.near(ecg.times, fit.shapes.start), *levels)
     level = offset + float(np.mean((x - fit.beats)[known]))
-    return ChannelFit(fit.shapes, course, level, fit.gain_sd, fit.shift_sd, mains)
+    # A steady rhythm leaves the shapes' level undecided, and segments must agree on it.
+    rest = float(np.median(fit.beats[np.abs(lag) < period])) if len(train.times) else 0.0
+    return ChannelFit(fit.shapes, course, level, fit.gain_sd, fit.shift_sd, mains, rest)
 
 
 def fit_pulse(pulse: Signal, beats: np.ndarray) -> ChannelFit:
