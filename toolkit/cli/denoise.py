@@ -35,7 +35,7 @@ def denoise(
     some = slice(None, None, 1 + clean.sizes["time"] // 10**6)
     for name, raw in (("ecg", ecg), ("abp", abp)):
         if raw is not None:
-            removed = float((result["observed_data"][name][some] - clean[name][some]).std())
+            removed = float((result["observed_data"].dataset[name][some] - clean[name][some]).std())
             band, units = (
                 1.96 * float(clean[f"{name}_sd"][some].median()),
                 raw.attrs.get("units", ""),
