@@ -35,8 +35,9 @@ def can_fuse(jaxpr: core.Jaxpr) -> bool:
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def marked(*args: Any) -> Any:
-        # XLA aborts on a marked call with an argument that it has optimized away. Handing every
-        # argument back keeps it in use.
+        # XLA aborts on a marked call if an argument is a large constant, which the first barrier
+        # hides, or is optimized away, which handing it back prevents.
+        args = lax.optimization_barrier(args)
         both = jax.jit(lambda *args: (function(*args), lax.optimization_barrier(args)))(*args)
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
@@ -45,33 +46,18 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def fused(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, as one kernel if it can be, within a `jit` that has `COMPILER_OPTIONS`."""
-    return _fused_if(can_fuse, function, args)
+    """`function(*args)`, as one kernel if it can be.
 
-
-def fused_if_small(function: Callable[..., Any], *args: Any) -> Any:
-    """The same within anyone's `jit`, where XLA may hand large operations to a library."""
-    return _fused_if(lambda jaxpr: can_fuse(jaxpr) and _is_small(jaxpr), function, args)
-
-
-def _fused_if(allowed: Callable[[Any], bool], function: Callable[..., Any], args: Any) -> Any:
+    Only for the backend's own `jit`, with `COMPILER_OPTIONS`: in any other, XLA may abort.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 
     def run(constants: Any, leaves: Any) -> Any:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
 
-    call = as_one_kernel(run) if allowed(traced.jaxpr) else run
+    call = as_one_kernel(run) if can_fuse(traced.jaxpr) else run
     outputs = jax.jit(call)(traced.consts, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def _is_small(jaxpr: core.Jaxpr) -> bool:
-    def fits(eqn: Any) -> bool:
-        name, size = eqn.primitive.name, max((v.aval.size for v in eqn.invars), default=0)
-        limit = 16 if name == "dot_general" else 512 if name.startswith("reduce") else size
-        return size <= limit and all(map(_is_small, inner_jaxprs(eqn.params)))
-
-    return all(map(fits, jaxpr.eqns))
 
 
 def _is_inline(eqn: Any) -> bool:

@@ -26,3 +26,7 @@ def with_step(step, **first):
         scan(lambda state, y_t: (step(state, y_t), None), carry, y)
 
     return model
+
+
+def free_level(y):
+    local_level(y, drift=numpyro.sample("drift", dist.LogNormal(-1.0, 0.5)))

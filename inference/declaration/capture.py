@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from threading import RLock
 from typing import Any
 
 import jax
@@ -16,6 +17,9 @@ from numpyro.primitives import Messenger
 from cardiozoo.inference.declaration.program import mark_site
 from cardiozoo.inference.declaration.sites import Observation, Site, describe_site
 from cardiozoo.inference.errors import DeclarationError
+
+HANDLER_STACK = RLock()
+"""NumPyro has one stack of handlers for all threads. Hold this to run a model or enter a handler."""
 
 
 @dataclass
@@ -163,7 +167,7 @@ class ParameterPass(Messenger):
         self.values: dict[str, Any] = {}
 
     def run(self, model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        with suppress(_ReachedScanError), self:
+        with HANDLER_STACK, suppress(_ReachedScanError), self:
             model(*args, **kwargs)
         return self.values
 

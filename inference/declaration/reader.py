@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cardiozoo.inference.declaration.capture import ScanRecorder
+from cardiozoo.inference.declaration.capture import HANDLER_STACK, ScanRecorder
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.program import Program, lift, sites_behind
 from cardiozoo.inference.declaration.step_reader import StepReader
 from cardiozoo.inference.errors import DeclarationError
-from cardiozoo.inference.precision import float64
+from cardiozoo.inference.precision import float64, with_fresh_views
 
 Model = Callable[..., Any]
 
@@ -59,6 +59,7 @@ def parameter_sites(model: Model, /, *args: Any, **kwargs: Any) -> list[str]:
 
 
 def _trace(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Trace:
+    model, args, kwargs = map(with_fresh_views, (model, args, kwargs))
     args, kwargs = jax.tree.map(_widen, (args, kwargs), is_leaf=_is_series)
     recorder: ScanRecorder = ScanRecorder(lambda call: step.read(call, recorder.sites))
     step = StepReader()
@@ -78,7 +79,7 @@ def _trace(model: Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> _Trac
             "fixed": {name: _traced(fn) for name, fn in recorder.fixed.items()},
         }
 
-    with float64():
+    with HANDLER_STACK, float64():
         closed, shapes = jax.make_jaxpr(run, return_shape=True)()
     outputs = jax.tree.unflatten(jax.tree.structure(shapes), closed.jaxpr.outvars)
     return _Trace(closed.jaxpr, list(closed.consts), outputs, step)

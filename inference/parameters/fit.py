@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import log_density
 
+from cardiozoo.inference.declaration.capture import HANDLER_STACK
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.parameters.evidence import MethodFactory
 from cardiozoo.inference.parameters.marginal import marginalize
 from cardiozoo.inference.parameters.space import ParameterSpace
-from cardiozoo.inference.precision import float64
+from cardiozoo.inference.precision import float64, with_fresh_views
 
 
 def fit_parameters(
@@ -24,6 +25,7 @@ def fit_parameters(
     """
     from scipy.optimize import minimize
 
+    model, args, kwargs = map(with_fresh_views, (model, args, kwargs))
     marginal = marginalize(model, method)
     with float64():
         space = ParameterSpace(model, args, kwargs)
@@ -31,7 +33,8 @@ def fit_parameters(
         @jax.jit
         @jax.value_and_grad
         def loss(point: Array) -> Array:
-            return -log_density(marginal, args, kwargs, space.constrain(point)[0])[0]
+            with HANDLER_STACK:
+                return -log_density(marginal, args, kwargs, space.constrain(point)[0])[0]
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = loss(point)

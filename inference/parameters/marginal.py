@@ -14,7 +14,6 @@ from cardiozoo.inference.declaration.capture import ParameterPass
 from cardiozoo.inference.declaration.declaration import Declaration
 from cardiozoo.inference.declaration.reader import Model, parameter_sites
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
-from cardiozoo.inference.fusion import fused_if_small
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.parameters.evidence import MethodFactory, log_evidence, reading_at
 from cardiozoo.inference.precision import float64
@@ -92,7 +91,7 @@ def _in_float64(function: Callable[[Any], Array], values: dict[str, Array]) -> A
 
     def widened(compute: Callable[[Array], Any], flat: Array) -> Any:
         with float64():
-            results = fused_if_small(compute, flat.astype(float))
+            results = jax.jit(compute)(flat.astype(float))
             return jax.tree.map(lambda result: result.astype(flat.dtype), results)
 
     @jax.custom_jvp

@@ -11,6 +11,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.infer import init_to_median
 from numpyro.infer.util import log_density
 
+from cardiozoo.inference.declaration.capture import HANDLER_STACK
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.parameters.marginal import draw_parameters
 
@@ -41,14 +42,14 @@ class ParameterSpace:
             jacobians.append(jnp.sum(transform.log_abs_det_jacobian(free[name], values[name])))
             return values[name]
 
-        log_prior, _ = log_density(
-            handlers.substitute(self._prior, substitute_fn=place), (), {}, {}
-        )
+        with HANDLER_STACK:
+            placed = handlers.substitute(self._prior, substitute_fn=place)
+            log_prior, _ = log_density(placed, (), {}, {})
         return values, log_prior, sum(jacobians, jnp.zeros(()))
 
     def _typical(self, key: Array) -> dict[str, Array]:
         started = handlers.substitute(handlers.seed(self._prior, key), substitute_fn=init_to_median)
-        with handlers.trace() as sites:
+        with HANDLER_STACK, handlers.trace() as sites:
             values = started()
         return {
             n: biject_to(_support(sites[n])).inv(jnp.asarray(v, float)) for n, v in values.items()

@@ -73,10 +73,11 @@ def _draw(model: Any, length: int, fs: float, takes_fs: bool, seed: int) -> tupl
     import numpy as np
     from numpyro.infer import Predictive
 
-    from cardiozoo.inference.precision import float64
+    from cardiozoo.inference.precision import float64, with_fresh_views
 
     with float64():
         rate = {"fs": fs} if takes_fs else {}
-        sites = Predictive(model, num_samples=1)(jax.random.key(seed), length=length, **rate)
+        simulate = Predictive(with_fresh_views(model), num_samples=1)
+        sites = simulate(jax.random.key(seed), length=length, **rate)
     scalar = {name: np.asarray(v)[0] for name, v in sites.items() if v.shape == (1, length)}
     return np.arange(length) / fs, scalar
