@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -12,6 +13,12 @@ from cardiozoo.diagnostics.innovations import channels, innovation_checks
 _UNLIKELY = 1e-3
 Finding = tuple[str, str]
 _ADVICE = {
+    "approximate likelihood": (
+        "Its evidence and bands may be off. ParticleFilter and MarginalizedParticleFilter converge "
+        "to the exact ones."
+    ),
+    "linearized moments": "Take them from draws, with num_draws=.",
+    "sites without moments": "Ask for draws, with num_draws=.",
     "weight collapse": "Try more particles, MarginalizedParticleFilter, or heavier-tailed noise.",
     "path degeneracy": (
         "Their spread there is too small. Try more chains or particles, or give every state noise "
@@ -40,12 +47,12 @@ class Summary:
 
 
 def summary(result: xr.DataTree) -> Summary:
-    """Look for weight collapse, path degeneracy, poor innovations and lost lock."""
+    """Look for approximations, weight collapse, path degeneracy, poor innovations and lost lock."""
     headline = str(result.attrs.get("method") or result.attrs.get("analysis", "result"))
     if "log_evidence" in result.attrs:
         headline += f", log evidence {result.attrs['log_evidence']:.2f}"
     warnings: dict[str, str] = {}
-    for check in (_weights, _paths, _innovations, _lock):
+    for check in (_approximations, _weights, _paths, _innovations, _lock):
         for kind, message in check(result):
             warnings[kind] = f"{warnings.get(kind, '')} {message}".strip()
     return Summary(headline, {kind: f"{seen} {_ADVICE[kind]}" for kind, seen in warnings.items()})
@@ -57,6 +64,25 @@ def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:
     return (
         np.atleast_2d(stats.dataset[name].values) if stats is not None and name in stats else None
     )
+
+
+def _approximations(result: xr.DataTree) -> Iterator[Finding]:
+    if reason := result.attrs.get("approximation"):
+        yield "approximate likelihood", f"The method is not exact here: {reason}."
+    elif "filtered" in result.children:
+        variables = result["filtered"].dataset.data_vars.items()
+        names = [
+            n for n, v in variables if "approximation" in v.attrs and not str(n).endswith("_sd")
+        ]
+        if names:
+            yield "linearized moments", f"The mean and sd of {_listed(names)} are approximate."
+    if "only_in_draws" in result.attrs and "posterior" not in result.children:
+        names = json.loads(result.attrs["only_in_draws"])
+        yield "sites without moments", f"No single time step holds {_listed(names)}."
+
+
+def _listed(names: list[Any]) -> str:
+    return ", ".join(map(repr, names))
 
 
 def _weights(result: xr.DataTree) -> Iterator[Finding]:

@@ -1,9 +1,15 @@
-"""Inference for any NumPyro model with one `scan`. Nothing here knows about hearts."""
+"""Inference for state-space models declared in NumPyro. Nothing here knows about hearts."""
 
 from cardiozoo.inference.description import Description, describe
-from cardiozoo.inference.errors import DeclarationError, InferenceError, UnsupportedModelError
+from cardiozoo.inference.errors import (
+    ApproximationWarning,
+    DeclarationError,
+    InferenceError,
+    UnsupportedModelError,
+)
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.smoother import KalmanSmoother
+from cardiozoo.inference.parameters.evidence import log_evidence
 from cardiozoo.inference.parameters.fit import fit_parameters
 from cardiozoo.inference.parameters.marginal import marginalize
 from cardiozoo.inference.parameters.metropolis import ParticleMarginalMH
@@ -25,6 +31,7 @@ from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
 
 __all__ = [
+    "ApproximationWarning",
     "AuxiliaryParticleFilter",
     "DeclarationError",
     "Description",
@@ -47,5 +54,6 @@ __all__ = [
     "describe",
     "draw_states",
     "fit_parameters",
+    "log_evidence",
     "marginalize",
 ]

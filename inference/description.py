@@ -1,14 +1,17 @@
 """`describe`: what the backend sees in a model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
-from numpyro import handlers
-
-from cardiozoo.inference.declaration.reader import Model, parameter_sites, read
+from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.structure import find_structure
+from cardiozoo.inference.declaration.survey import survey
+from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.method import suitable_methods
+from cardiozoo.inference.parameters.evidence import plan
+from cardiozoo.inference.parameters.unknowns import at_any_values, find_parameters, names_of
 from cardiozoo.inference.precision import float64
 
 
@@ -27,6 +30,8 @@ class Description:
     deterministic: tuple[str, ...]
     methods: tuple[str, ...]
     reasons: dict[str, str]
+    only_in_draws: tuple[str, ...] = ()  # sites that belong to no single time step
+    likelihood: str = ""  # what a Gaussian filter makes of it: exact, approximate, or unavailable
 
     def __repr__(self) -> str:
         rows = {
@@ -39,7 +44,9 @@ class Description:
             "process noise": self.noise,
             "observed": self.observed,
             "deterministic": self.deterministic,
+            "only in draws": self.only_in_draws,
             "methods": self.methods,
+            "Gaussian filter": (self.likelihood,) if self.likelihood else (),
         }
         lines = [f"{label:18}{', '.join(names)}" for label, names in rows.items() if names]
         lines += [f"'{name}' is nonlinear: {reason}" for name, reason in self.reasons.items()]
@@ -48,31 +55,40 @@ class Description:
 
 def describe(model: Model, /, *args: Any, **kwargs: Any) -> Description:
     """The structure of `model(*args, **kwargs)` with its parameters held fixed."""
-    with float64():
-        parameters = tuple(parameter_sites(model, *args, **kwargs))
-        if parameters:
-            model = handlers.substitute(model, substitute_fn=lambda s: _any_draw(s, parameters))
-        declaration = read(model, *args, **kwargs).declaration
+
+    def description(reading: Reading) -> Description:
+        declaration, outline = reading.declaration, reading.outline
         structure = find_structure(declaration)
+        layers = {name for p in outline.placements.values() for name in list(p.layers)[1:]}
+
+        def shown(names: Iterable[str]) -> tuple[str, ...]:
+            return tuple(name for name in names if name not in outline.hidden | layers)
+
         return Description(
-            linear=structure.linear,
-            nonlinear=structure.nonlinear,
-            discrete=structure.discrete,
+            linear=shown(structure.linear),
+            nonlinear=shown(structure.nonlinear),
+            discrete=shown(structure.discrete),
             angles=tuple(v.name for v in declaration.states if v.is_angle),
             initial=tuple(site.name for site in declaration.initial.sites),
-            parameters=parameters,
+            parameters=names_of(found),
             noise=tuple(site.name for site in declaration.noise_sites),
-            observed=tuple(site.name for site in declaration.observed_sites),
-            deterministic=tuple(v.name for v in declaration.reports),
-            methods=suitable_methods(declaration),
-            reasons=structure.reasons,
+            observed=shown(site.name for site in declaration.observed_sites),
+            deterministic=shown(v.name for v in declaration.reports),
+            methods=suitable_methods(reading),
+            reasons={name: structure.reasons[name] for name in shown(structure.reasons)},
+            only_in_draws=outline.only_in_draws,
+            likelihood=_likelihood(model, reading) if declaration.observed_sites else "",
         )
 
+    with float64():
+        found = find_parameters(survey(model, args, kwargs))
+        return at_any_values(found, description)
 
-def _any_draw(site: dict[str, Any], names: tuple[str, ...]) -> Any:
-    """Structure does not depend on a parameter's value, so any point of its support serves."""
-    if site["type"] != "sample" or site["name"] not in names:
-        return None
-    prototype = jax.numpy.zeros(site["fn"].shape(site["kwargs"]["sample_shape"]))
-    value = site["fn"].support.feasible_like(prototype)
-    return value.astype(int) if site["fn"].support.is_discrete else value
+
+def _likelihood(model: Model, reading: Reading) -> str:
+    try:
+        method, job = plan(model, None, reading)
+    except DeclarationError:
+        return "unavailable"
+    approximation = method._approximation(job.prepared)
+    return f"approximate: {approximation}" if approximation else "exact"

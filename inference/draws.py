@@ -1,16 +1,21 @@
 """ArviZ's groups for joint posterior paths, whichever method drew them."""
 
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
-from cardiozoo.inference.declaration.sites import Observation, Site, draw, log_likelihood
-from cardiozoo.inference.loop import run_forward
-from cardiozoo.inference.result import DRAWS, Groups, dataset
+from cardiozoo.inference.declaration.sites import Observation, Site, draw, log_densities
+from cardiozoo.inference.loop import CHUNK, run_forward
+from cardiozoo.inference.result import DRAWS, Groups, dataset, merged
+
+_CHUNK_BYTES = 2**25
 
 
 class Paths(NamedTuple):
@@ -18,7 +23,8 @@ class Paths(NamedTuple):
 
     values: dict[str, Any]  # the states after each step, and the deterministic sites
     previous: dict[str, Any]  # the states before each step
-    noise: dict[str, Any]  # the values of each step's latent sites
+    noise: dict[str, Any]  # the values of each step's sites, observed ones with their gaps filled
+    first: dict[str, Any]  # those of the sites before the scan, as if at one step
 
 
 def check_draws(num_draws: int, num_chains: int) -> None:
@@ -28,42 +34,75 @@ def check_draws(num_draws: int, num_chains: int) -> None:
         )
 
 
-def draw_groups(key: Array, reading: Reading, paths: Paths, num_chains: int) -> Groups:
-    """`posterior`, and the `posterior_predictive` and `log_likelihood` given each path."""
-    xs = reading.xs, paths.previous, paths.noise
-    _, (replicas, densities) = run_forward(_replicate, reading.declaration, key, xs, reading.length)
+def draw_groups(
+    key: Array, reading: Reading, paths: Paths, num_chains: int, curved: tuple[str, ...] = ()
+) -> Groups:
+    """`posterior`, the sites behind it, and the replicas and densities of the data given each path.
 
-    def by_chain(array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(array.reshape(len(array), num_chains, -1, *array.shape[2:]), 0, 2)
-
-    groups = {
-        "posterior": paths.values,
-        "posterior_predictive": replicas,
-        "log_likelihood": densities,
+    The `curved` values of the paths are linearized ones, so they are computed anew from the rest.
+    """
+    declaration, step = reading.declaration, _Replicate(curved)
+    states = {
+        v.name: paths.values[v.name] for v in declaration.states if curved and v.name not in curved
     }
+    xs = reading.xs, paths.previous, paths.noise, states
+    chunk = int(np.clip(_CHUNK_BYTES // sum(a[0].nbytes for a in jax.tree.leaves(xs)), 16, CHUNK))
+    _, (replicas, densities, values) = run_forward(
+        step, declaration, key, xs, reading.length, chunk
+    )
+
+    def by_chain(arrays: dict[str, Any], dims: tuple[str, ...] = DRAWS) -> xr.Dataset:
+        split = {
+            n: a.reshape(len(a), num_chains, a.shape[1] // num_chains, *a.shape[2:])
+            for n, a in arrays.items()
+        }
+        return dataset(
+            {n: np.moveaxis(a, 0, 2) if "time" in dims else a[0] for n, a in split.items()}, dims
+        )
+
     return {
-        group: dataset({name: by_chain(array) for name, array in arrays.items()}, DRAWS)
-        for group, arrays in groups.items()
+        "posterior": by_chain(paths.values | values),
+        "latent": merged(by_chain(paths.noise), by_chain(paths.first, DRAWS[:2])),
+        "posterior_predictive": by_chain(replicas),
+        "log_likelihood": by_chain(densities),
     }
 
 
-def _replicate(declaration: Declaration, key: Array, inputs: Any) -> tuple[Array, Any]:
-    x, previous, noise = inputs
+@dataclass(frozen=True)
+class _Replicate:
+    curved: tuple[str, ...]
 
-    def one_path(key: Array, state: Values, latent: Values) -> tuple[Values, Values]:
+    def __call__(self, declaration: Declaration, key: Array, inputs: Any) -> tuple[Array, Any]:
+        x, *arrays = inputs
+        keys = jax.random.split(key, 1 + len(jax.tree.leaves(arrays)[0]))
+        return keys[0], jax.vmap(partial(self._one_path, declaration, x))(keys[1:], *arrays)
+
+    def _one_path(
+        self, declaration: Declaration, x: Any, key: Array, old: Values, sites: Values, new: Values
+    ) -> tuple[Values, Values, Values]:
         replicas: Values = {}
         densities: Values = {}
 
         def choose(site: Site, distribution: Any, data: Observation | None) -> Array:
             if data is None:
-                return latent[site.name]
-            replica = draw(site, distribution, jax.random.fold_in(key, len(replicas)))
-            replicas[site.name] = replica
-            densities[site.name] = log_likelihood(site, distribution, data)
-            return jnp.where(data.present, data.value, replica)
+                return sites[site.name]
+            if site.can_sample:
+                replicas[site.name] = draw(
+                    site, distribution, jax.random.fold_in(key, len(replicas))
+                )
+            densities[site.name] = log_densities(site, distribution, data)
+            return jnp.where(
+                data.present, data.value, sites.get(site.name, replicas.get(site.name, 0))
+            )
 
-        declaration.step(state, x, choose)
-        return replicas, densities
-
-    keys = jax.random.split(key, 1 + len(jax.tree.leaves(previous)[0]))
-    return keys[0], jax.vmap(one_path)(keys[1:], previous, noise)
+        step, names = (
+            declaration.transition,
+            [v.name for v in (*declaration.states, *declaration.reports)],
+        )
+        slots = zip(declaration.states, step.code.outputs, strict=False)
+        pinned = {
+            s: new[v.name].astype(v.dtype) for v, s in slots if v.name in new and isinstance(s, int)
+        }
+        state = [old[v.name].astype(v.dtype) for v in declaration.states]
+        values = dict(zip(names, step.replay(choose, [*state, *x], pinned), strict=True))
+        return replicas, densities, {name: values[name] for name in self.curved}

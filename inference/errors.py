@@ -9,5 +9,9 @@ class UnsupportedModelError(DeclarationError):
     """The model was read, but this method cannot serve it."""
 
 
+class ApproximationWarning(UserWarning):
+    """A likelihood that parameters are inferred from is not exactly the model's."""
+
+
 class InferenceError(RuntimeError):
     """A method broke down on the data. The message gives the time step."""

@@ -13,18 +13,21 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from cardiozoo.inference.declaration.program import inner_jaxprs
+from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
+from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
+from cardiozoo.inference.declaration.graph import CALLS, inner_jaxprs, opened
 
 _NEEDS_MARK = jax.__version_info__ < (0, 12)
 
 # A marked call cannot hold the library calls that XLA would otherwise put in it.
 COMPILER_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": ""} if _NEEDS_MARK else None
 
-_CALLS_THE_RUNTIME = frozenset(
-    "sort top_k approx_top_k fft conv_general_dilated ffi_call cholesky cholesky_update eig eigh "
-    "geqrf hessenberg householder_product lu qr schur svd triangular_solve tridiagonal "
-    "tridiagonal_solve pure_callback io_callback debug_callback debug_print rng_bit_generator "
-    "select_and_scatter_add".split()
+# XLA aborts on a marked call that needs its runtime, so only these may be in one.
+_INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} | set(
+    "iota gather dynamic_slice dynamic_update_slice cumsum cumprod cummax cummin cumlogsumexp "
+    "while scan cond optimization_barrier bitcast_convert_type lt_to le_to eq_to empty empty2 clz "
+    "random_bits random_seed random_split random_fold_in random_wrap random_unwrap random_gamma "
+    "random_clone threefry2x32".split()
 )
 _LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to a library
 
@@ -69,5 +72,5 @@ def _is_inline(eqn: Any) -> bool:
             eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
         )
         return contracted * eqn.outvars[0].aval.size <= _LARGEST_INLINE_PRODUCT
-    inner = (inner_eqn for jaxpr in inner_jaxprs(eqn.params) for inner_eqn in jaxpr.eqns)
-    return name not in _CALLS_THE_RUNTIME and all(map(_is_inline, inner))
+    inner = (inner_eqn for jaxpr in inner_jaxprs(eqn.params) for inner_eqn in opened(jaxpr).eqns)
+    return name in _INLINE and all(map(_is_inline, inner))

@@ -10,11 +10,16 @@ import xarray as xr
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.members import find_members
 from cardiozoo.inference.declaration.reader import Model, read
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
+from cardiozoo.inference.finishing import add_outside_evidence, as_written, flag_linearized
+from cardiozoo.inference.job import Job, join_members
+from cardiozoo.inference.labels import with_labels
 from cardiozoo.inference.loop import run_forward
+from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.precision import float64
-from cardiozoo.inference.result import Groups, assemble, label, observed_data
+from cardiozoo.inference.result import Groups, assemble
 
 
 class Method(ABC):
@@ -26,19 +31,21 @@ class Method(ABC):
         if offered:
             Method._known.append(cls)
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, labelled: bool = False) -> None:
         if not callable(model):
             raise TypeError(
                 f"The first argument is the model function, not {type(model).__name__}."
             )
-        self.model = model
+        self.model, self.labelled = model, bool(labelled)
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
         """Infer the states of `model(*args, **kwargs)`. `rng_key` is a JAX key or an int seed."""
         with float64():
             key = as_key(rng_key)
-            reading = self._read(args, kwargs)
-            return self._result(rng_key, reading, self._infer(key, reading))
+            job = self._job(read(self.model, *args, **kwargs))
+            groups = self._solve(key, job) | {"observed_data": observed_data(job.written)[0]}
+            add_outside_evidence(groups, job.written)
+            return self._result(rng_key, job, groups, (args, kwargs))
 
     @classmethod
     @abstractmethod
@@ -49,42 +56,86 @@ class Method(ABC):
     def _infer(self, key: Array, reading: Reading) -> Groups:
         """The result's groups. `sample_stats["log_evidence_increment"]` defines the evidence."""
 
-    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
-        reading = read(self.model, *args, **kwargs)
-        self._check(reading.declaration)
+    @classmethod
+    def _data_obstacle(cls, reading: Reading, method: Any = None) -> str | None:
+        """An obstacle that lies in the numbers, or in the options of this `method`."""
+        return None
+
+    @classmethod
+    def _prepare(cls, reading: Reading, keeps_states: bool = False) -> Reading:
+        """The same model, in the form that suits the method."""
         return reading
 
-    def _check(self, declaration: Declaration) -> None:
-        if not declaration.observed_sites:
-            sites = ", ".join(repr(site.name) for site in declaration.noise_sites)
-            raise DeclarationError(
-                f"No site of the step ({sites}) is observed. Pass the data to run(), and on to the "
-                "site's obs=."
-            )
-        if obstacle := self._obstacle(declaration):
-            others = ", ".join(suitable_methods(declaration)) or "none"
+    def _extend(self, reading: Reading) -> Reading:
+        """The reading with whatever more the method must report to complete its result."""
+        return reading
+
+    def _splits(self, declaration: Declaration) -> bool:
+        """Whether to treat the independent members of a plate one by one."""
+        return True
+
+    def _approximation(self, reading: Reading) -> str | None:
+        """What the method approximates in this model, beyond Monte Carlo error."""
+        return None
+
+    def _linearized(self, declaration: Declaration) -> frozenset[str]:
+        """The states and reports whose moments come from linearizing them."""
+        return frozenset()
+
+    def _job(self, reading: Reading, keeps_states: bool = False) -> Job:
+        """With `keeps_states`, the filter's carry holds the model's own states, all together."""
+        require_data(reading.declaration)
+        job = self._divide(
+            reading, self._extend(self._prepare(reading, keeps_states)), keeps_states
+        )
+        if obstacle := self._obstacle(job.unit.declaration) or self._data_obstacle(
+            job.prepared, self
+        ):
+            others = ", ".join(m for m in suitable_methods(reading) if m != type(self).__name__)
             raise UnsupportedModelError(
                 f"{type(self).__name__} cannot serve this model: {obstacle}. "
-                f"Methods that can: {others}."
+                f"Methods that can: {others or 'none'}.{_start_advice(reading, obstacle)}"
             )
+        return job
+
+    def _divide(self, written: Reading, prepared: Reading, keeps_states: bool) -> Job:
+        splits = not keeps_states and self._splits(prepared.declaration)
+        return Job(written, prepared, find_members(prepared) if splits else None)
+
+    def _solve(self, key: Array, job: Job) -> Groups:
+        if job.members is None:
+            return self._infer(key, job.prepared)
+        keys = jax.random.split(key, job.members.axes.size)
+        return join_members(
+            job, (self._infer(k, r) for k, r in zip(keys, job.units(), strict=True))
+        )
 
     def _options(self) -> str:
         options = {k: v for k, v in vars(self).items() if k != "model" and not k.startswith("_")}
         return json.dumps(options, default=str)
 
-    def _result(self, rng_key: Array | int, reading: Reading, groups: Groups) -> xr.DataTree:
+    def _result(
+        self, rng_key: Array | int, job: Job, groups: Groups, data: Any, first_step: int = 0
+    ) -> xr.DataTree:
+        """`data` holds the model's arguments, which may have labels."""
         attrs: dict[str, Any] = {
             "method": type(self).__name__,
             "options": self._options(),
             "seed": seed_of(rng_key),
         }
-        if "log_evidence_increment" in (stats := groups.get("sample_stats", xr.Dataset())):
+        if "log_evidence_increment" in (stats := groups["sample_stats"]):
             # Independent runs each estimate the evidence without bias, so average it, not its log.
-            totals = np.ravel(stats["log_evidence_increment"].sum("time").values)
+            totals = np.ravel(stats["log_evidence_increment"].values.sum(-1))
             attrs["log_evidence"] = float(np.logaddexp.reduce(totals) - np.log(len(totals)))
-        groups = groups | {"observed_data": observed_data(reading)}
-        label(groups, reading.declaration)
-        return assemble(groups, attrs)
+        if approximation := self._approximation(job.prepared):
+            attrs["approximation"] = approximation
+        if later := job.written.outline.only_in_draws:
+            attrs["only_in_draws"] = json.dumps(later)
+        flag_linearized(groups, job.prepared, self._linearized(job.prepared.declaration))
+        groups, axes = as_written(groups, job, as_key(rng_key), self.labelled)
+        if first_step:
+            groups = {n: g.assign_coords(time=g["time"] + first_step) for n, g in groups.items()}
+        return assemble(with_labels(groups, axes, data) if self.labelled else groups, attrs)
 
 
 class Kernel(Protocol):
@@ -107,18 +158,56 @@ class Filter(Method, offered=False):
     def _groups(self, declaration: Declaration, records: Any) -> Groups:
         """Groups from the kernel's records, stacked over time."""
 
+    def _check_end(self, declaration: Declaration, carry: Any) -> None:
+        """Raise if the whole series has not been enough."""
+
+    def _total(self, carry: Any, log_evidence: Array) -> Array:
+        """The same test within traced code: the evidence, given the sum of its increments."""
+        return log_evidence
+
     def _infer(self, key: Array, reading: Reading) -> Groups:
         declaration, kernel = reading.declaration, self._kernel(reading.declaration)
         carry = start_kernel(kernel, declaration, key)
-        _, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
-        return self._groups(declaration, records)
+        carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
+        groups = self._groups(declaration, records)
+        self._check_end(declaration, carry)
+        return groups
 
 
 start_kernel = jax.jit(lambda kernel, *args: kernel.start(*args), static_argnums=0)
 
 
-def suitable_methods(declaration: Declaration) -> tuple[str, ...]:
-    return tuple(m.__name__ for m in Method._known if m._obstacle(declaration) is None)
+def require_data(declaration: Declaration) -> None:
+    if not declaration.observed_sites:
+        sites = ", ".join(repr(site.name) for site in declaration.noise_sites)
+        raise DeclarationError(
+            f"No site of the step ({sites}) is observed. Pass the data to run(), and on to the "
+            "site's obs=."
+        )
+
+
+def serves(method: type[Method], reading: Reading) -> bool:
+    prepared = method._prepare(reading)
+    if method._obstacle(prepared.declaration):
+        members = find_members(prepared)
+        if members is None or method._obstacle(members.reading(0).declaration):
+            return False
+    return method._data_obstacle(prepared) is None
+
+
+def suitable_methods(reading: Reading) -> tuple[str, ...]:
+    return tuple(method.__name__ for method in Method._known if serves(method, reading))
+
+
+def _start_advice(reading: Reading, obstacle: str) -> str:
+    named = [
+        s.name for s in reading.declaration.initial.sites if f"'{s.name}'" in obstacle.split()[:2]
+    ]
+    return "".join(
+        f" Or, if '{name}' is a parameter of the start, fix it with handlers.condition or infer it "
+        "through marginalize."
+        for name in named
+    )
 
 
 def as_key(rng_key: Any) -> Array:

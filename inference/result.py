@@ -7,17 +7,16 @@ from importlib.metadata import version
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
-from cardiozoo.inference.declaration.sites import Observation, Site
+from cardiozoo.inference.declaration.declaration import Declaration
 from cardiozoo.inference.errors import InferenceError
-from cardiozoo.inference.loop import CHUNK, run_forward
 
 SCHEMA_VERSION = 1
 DRAWS = ("chain", "draw", "time")
+# These hold sites; the others, states and reports. "latent" becomes part of "posterior".
+SITE_GROUPS = ("latent", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats")
 Groups = dict[str, xr.Dataset]
 
 
@@ -27,14 +26,28 @@ def dataset(arrays: Mapping[str, Any], dims: tuple[str, ...] = ("time",)) -> xr.
     coords: dict[str, int] = {}
     for name, array in arrays.items():
         array = np.asarray(array)
-        stem, _, suffix = name.rpartition("_")
-        stem = stem if suffix in ("sd", "prob", "innovation") else name
+        stem = stem_of(name)
         own = [f"{stem}_dim_{axis}" for axis in range(array.ndim - len(dims))]
-        if suffix == "prob" and own:
+        if name.endswith("_prob") and own:
             own[-1] = f"{stem}_category"
+        if any(coords.get(d, n) != n for d, n in zip(own, array.shape[len(dims) :], strict=True)):
+            own = [f"{name}_dim_{axis}" for axis in range(len(own))]  # as a site "x_sd" beside "x"
         variables[name] = (*dims, *own), array
         coords |= dict(zip((*dims, *own), array.shape, strict=True))
     return xr.Dataset(variables, _counters(tuple(coords.items())))
+
+
+def stem_of(name: str) -> str:
+    stem, _, suffix = name.rpartition("_")
+    return stem if suffix in ("sd", "prob", "innovation") else name
+
+
+def merged(first: xr.Dataset, *others: xr.Dataset) -> xr.Dataset:
+    """All their variables. One whose own dimension clashes with an earlier one's gets another."""
+    for other in filter(len, others):
+        clashes = [d for d, size in other.sizes.items() if first.sizes.get(d, size) != size]
+        first = first.assign(other.rename({d: f"{d}_" for d in clashes}).data_vars)
+    return first
 
 
 @lru_cache(maxsize=4)
@@ -67,15 +80,7 @@ def require_finite(records: Any) -> None:
         )
 
 
-def observed_data(reading: Reading) -> xr.Dataset:
-    """What each observed site saw; NaN where it was missing."""
-    _, values = run_forward(
-        _observe, reading.declaration, (), reading.xs, reading.length, 4 * CHUNK
-    )
-    return dataset(values)
-
-
-def label(groups: Groups, declaration: Declaration) -> None:
+def describe_variables(groups: Groups, declaration: Declaration) -> None:
     """Attach the units that sites declare, and say what the pointwise densities are given."""
     units = {site.name: site.units for site in declaration.transition.sites}
     units |= {
@@ -95,18 +100,6 @@ def assemble(groups: Groups, attrs: dict[str, Any]) -> xr.DataTree:
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = attrs | {"versions": _versions(), "schema_version": SCHEMA_VERSION}
     return tree
-
-
-def _observe(declaration: Declaration, carry: Any, x: Any) -> tuple[Any, Values]:
-    seen = {}
-
-    def note(site: Site, _: Any, data: Observation | None) -> Any:
-        if data is not None:
-            seen[site.name] = jnp.where(data.present, data.value, jnp.nan)
-        return jnp.zeros(site.shape, site.dtype)
-
-    declaration.step({v.name: jnp.zeros(v.shape, v.dtype) for v in declaration.states}, x, note)
-    return carry, seen
 
 
 @cache

@@ -2,7 +2,6 @@
 
 import json
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -12,13 +11,23 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from cardiozoo.inference.declaration.declaration import Declaration, Reading, Variable
+from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.reader import read
 from cardiozoo.inference.errors import DeclarationError, InferenceError
+from cardiozoo.inference.finishing import add_outside_evidence
+from cardiozoo.inference.forecasting import NEEDS_INPUTS, reporting_observations, with_predictions
+from cardiozoo.inference.job import Job, join_members
+from cardiozoo.inference.kalman.family import GaussianFilter
+from cardiozoo.inference.labels import labels_after
 from cardiozoo.inference.loop import run_forward
 from cardiozoo.inference.method import Filter, as_key, seed_of, start_kernel
+from cardiozoo.inference.observed import observed_data
+from cardiozoo.inference.pieces import Pieces
 from cardiozoo.inference.precision import float64
+from cardiozoo.inference.result import Groups
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 still serves a carry that holds the model's own states, all together
+Arrays = dict[str, np.ndarray]
 
 
 class Stream:
@@ -35,16 +44,24 @@ class Stream:
                 "A stream keeps no past, so it has no draws or chains. Leave both out."
             )
         self._method, self._seed = method, seed_of(rng_key)
-        self._state: dict[str, np.ndarray] | None = None
-        self._declaration: Declaration | None = None
+        self._state: Arrays | None = None
+        self._version = FORMAT_VERSION
+        self._pieces, self._times = Pieces(method.model), None
         self.steps, self.log_evidence = 0, 0.0
 
     def feed(self, *args: Any, **kwargs: Any) -> xr.DataTree:
         """Filter the next piece, given as the model's arguments. An error changes nothing."""
         with float64():
-            reading = self._method._read(args, kwargs)
-            result, self._state = self._advance(reading)
-        self._declaration = reading.declaration
+            written = read(self._method.model, *args, **kwargs)
+            reading = self._pieces.continued(written, (args, kwargs), self.steps)
+            job = self._method._job(reading, self._version == 1)
+            groups, state = self._advance(job)
+            if not self.steps:
+                add_outside_evidence(groups, reading)
+            result = self._result(job, groups, (args, kwargs))
+        self._pieces.remember(written, (args, kwargs), self.steps)
+        self._state, self._version = state, 1 if _is_plain(job, state) else FORMAT_VERSION
+        self._times = result["filtered"].indexes["time"]
         self.steps += reading.length
         self.log_evidence += result.attrs.get("log_evidence", 0.0)
         return result
@@ -55,22 +72,27 @@ class Stream:
         A model with inputs needs its arguments for those steps, with NaN for the observations.
         """
         with float64():
-            reading = self._method._read(args, kwargs) if args or kwargs else self._blank(steps)
+            if args or kwargs:
+                written = read(self._method.model, *args, **kwargs)
+                reading = self._pieces.continued(written, (args, kwargs), self.steps)
+            else:
+                reading = self._pieces.blank(steps, self.steps)
             if reading.length != steps:
                 raise ValueError(f"The arguments cover {reading.length} steps, not {steps}.")
-            reading = reading._replace(declaration=_reporting_observations(reading.declaration))
             try:
-                result, _ = self._advance(reading)
+                ahead = self._predict(reading, (args, kwargs))
             except InferenceError as error:
                 if args or kwargs:
                     raise
-                raise DeclarationError(_NEEDS_INPUTS) from error
-        return result["filtered"].to_dataset()
+                raise DeclarationError(NEEDS_INPUTS) from error
+        has_labels = self._method.labelled and self._times is not None and not (args or kwargs)
+        return ahead.assign_coords(labels_after(self._times, steps)) if has_labels else ahead
 
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays; the model itself is not saved."""
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
-        header |= {"format_version": FORMAT_VERSION, "seed": self._seed}
+        header |= {"format_version": self._version if self._state else 1, "seed": self._seed}
+        header |= {"origins": self._pieces.origins}
         arrays: dict[str, Any] = {"header": json.dumps(header)} | (self._state or {})
         partial = Path(f"{path}.partial")
         with partial.open("wb") as file:
@@ -90,13 +112,15 @@ class Stream:
             raise ValueError(f"{path} was saved by a newer cardiozoo. Upgrade to restore it.")
         stream = cls(method, header["seed"])
         own = stream._identity()
+        header["options"].pop("labelled", None)  # it changes results alone
         if (
             own["method"] != header["method"]
             or own["options"] | header["options"] != own["options"]
         ):
             raise ValueError(f"{path} was saved from {header['method']} with {header['options']}.")
         stream._state, stream.steps = arrays or None, header["steps"]
-        stream.log_evidence = header["log_evidence"]
+        stream.log_evidence, stream._pieces.origins = header["log_evidence"], header.get("origins")
+        stream._version = header["format_version"] if arrays else FORMAT_VERSION
         return stream
 
     def _identity(self) -> dict[str, Any]:
@@ -105,63 +129,71 @@ class Stream:
             "options": json.loads(self._method._options()),
         }
 
-    def _blank(self, steps: int) -> Reading:
-        if steps < 1 or self._declaration is None:
-            raise ValueError("Forecast at least one step, after feeding some data.")
-        if any(x.is_discrete for x in self._declaration.inputs):
-            raise DeclarationError(_NEEDS_INPUTS)
-        xs = [np.full((steps, *x.shape), np.nan) for x in self._declaration.inputs]
-        return Reading(self._declaration, xs, steps)
+    def _predict(self, reading: Reading, data: Any) -> xr.Dataset:
+        by_moments = isinstance(self._method, GaussianFilter)
+        job = self._method._job(reporting_observations(reading, by_moments), self._version == 1)
+        result = self._result(job, self._advance(job)[0], data)
+        return with_predictions(result["filtered"].to_dataset(), reading.declaration)
 
-    def _advance(self, reading: Reading) -> tuple[xr.DataTree, dict[str, np.ndarray]]:
-        method, declaration = self._method, reading.declaration
-        kernel = method._kernel(declaration)
-        carry = start_kernel(kernel, declaration, as_key(self._seed))
-        if self._state is not None:
-            carry = _from_arrays(carry, self._state)
-        carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
-        groups = method._groups(declaration, records)
-        groups.pop("map", None)  # the most probable path needs the whole past
-        result = method._result(self._seed, reading, groups)
-        for group in result.children.values():
-            group.coords["time"] = group.dataset["time"].values + self.steps
-        return result, _to_arrays(carry)
+    def _advance(self, job: Job) -> tuple[Groups, Arrays]:
+        method, key, state, parts = self._method, as_key(self._seed), dict[str, np.ndarray](), []
+        keys = [key] if job.members is None else jax.random.split(key, job.members.axes.size)
+        for member, (key, reading) in enumerate(zip(keys, job.units(), strict=True)):
+            prefix = f"member{member}:" if job.members else "state"
+            kernel = method._kernel(declaration := reading.declaration)
+            carry = start_kernel(kernel, declaration, key)
+            if self._state is not None:
+                carry = _from_arrays(carry, prefix, self._state)
+            carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
+            parts.append(method._groups(declaration, records))
+            parts[-1].pop("map", None)  # the most probable path needs the whole past
+            state |= _to_arrays(carry, prefix)
+        saved = (self._state or {}).items()
+        if self._state and f"member{len(keys)}:" in "".join(self._state):
+            raise DeclarationError(_OTHER_STATES)
+        known = {name.removeprefix("known:"): v for name, v in saved if name.startswith("known:")}
+        seen, known = observed_data(job.written, known)
+        groups = join_members(job, parts) if job.members else parts[0]
+        state |= {f"known:{name}": np.asarray(value) for name, value in known.items()}
+        return groups | {"observed_data": seen}, state
+
+    def _result(self, job: Job, groups: Groups, data: Any) -> xr.DataTree:
+        return self._method._result(self._seed, job, groups, data, self.steps)
 
 
-_NEEDS_INPUTS = "The model has inputs. Pass its arguments for the steps ahead, with NaN as data."
+_OTHER_STATES = "The model's states differ from those that the stream holds."
+
+
+def _is_plain(job: Job, state: Arrays) -> bool:
+    names = ([v.name for v in r.declaration.states] for r in (job.written, job.prepared))
+    return next(names) == next(names) and all(name.startswith("state") for name in state)
 
 
 def _is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _to_arrays(carry: Any) -> dict[str, np.ndarray]:
+def _to_arrays(carry: Any, prefix: str) -> Arrays:
     return {
-        f"state{jax.tree_util.keystr(path)}": np.asarray(
+        f"{prefix}{jax.tree_util.keystr(path)}": np.asarray(
             jax.random.key_data(v) if _is_key(v) else v
         )
         for path, v in jax.tree.leaves_with_path(carry)
     }
 
 
-def _from_arrays(like: Any, arrays: dict[str, np.ndarray]) -> Any:
-    expected = {name: array.shape for name, array in _to_arrays(like).items()}
-    if expected != {name: array.shape for name, array in arrays.items()}:
-        raise DeclarationError("The model's states differ from those that the stream holds.")
+def _from_arrays(like: Any, prefix: str, arrays: Arrays) -> Any:
+    """Empty arrays come and go with the model's reports, so they do not count."""
+    expected = _to_arrays(like, prefix)
+    shapes = (
+        {name: array.shape for name, array in own.items() if array.size and name.startswith(prefix)}
+        for own in (expected, arrays)
+    )
+    if next(shapes) != next(shapes):
+        raise DeclarationError(_OTHER_STATES)
     leaves, tree = jax.tree.flatten(like)
-    values = [jax.device_put(arrays[name]) for name in expected]
+    values = [jax.device_put(arrays.get(name, empty)) for name, empty in expected.items()]
     pairs = zip(leaves, values, strict=True)
     return jax.tree.unflatten(
         tree, [jax.random.wrap_key_data(v) if _is_key(old) else v for old, v in pairs]
     )
-
-
-def _reporting_observations(declaration: Declaration) -> Declaration:
-    """A missing observation takes its predicted value, so reporting it gives its forecast."""
-    taken = {v.name for v in (*declaration.states, *declaration.reports)}
-    sites = [site for site in declaration.observed_sites if site.name not in taken]
-    extra = [
-        Variable(s.name, s.shape, s.dtype, s.name, s.kind == "angle", s.categories) for s in sites
-    ]
-    transition = declaration.transition.also_returning(sites)
-    return replace(declaration, transition=transition, reports=(*declaration.reports, *extra))

@@ -58,4 +58,4 @@ def observe(name: str, distribution: Distribution, value: Any) -> Array:
         return numpyro.sample(name, distribution)
     present = ~jnp.isnan(value)
     filled = jnp.where(present, value, distribution.support.feasible_like(jnp.asarray(value)))
-    return numpyro.sample(name, distribution.mask(present), obs=filled)
+    return numpyro.sample(name, distribution.mask(present), obs=filled, infer={"imputed": True})

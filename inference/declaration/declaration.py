@@ -1,7 +1,7 @@
 """A model as two pure functions, `start` and `step`, over named states."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any, NamedTuple
 
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cardiozoo.inference.declaration.program import Choose, Program
+from cardiozoo.inference.declaration.outline import Outline
+from cardiozoo.inference.declaration.program import Choose, Program, program_of
 from cardiozoo.inference.declaration.sites import Site
 
 Values = dict[str, Array]
@@ -26,6 +27,16 @@ class Variable:
     site: str | None = None  # the step's site whose value this is, unchanged
     is_angle: bool = False
     categories: int | None = None
+
+    @classmethod
+    def like(cls, name: str, value: Any) -> "Variable":
+        kind = np.dtype(getattr(value, "dtype", None) or jnp.result_type(value)).kind
+        dtype = np.dtype({"f": np.float64, "b": np.bool_}.get(kind, np.int64))
+        return cls(name, tuple(np.shape(value)), dtype, categories=2 if kind == "b" else None)
+
+    @property
+    def abstract(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
     @property
     def is_discrete(self) -> bool:
@@ -62,12 +73,39 @@ class Declaration:
         return _named(self.states, outputs[:count]), _named(self.reports, outputs[count:])
 
 
+def declare(
+    start: Callable[[], Sequence[Any]],
+    step: Callable[[list[Array], list[Array]], Sequence[Any]],
+    states: Sequence[Variable],
+    reports: Sequence[Variable],
+    inputs: Sequence[Variable],
+) -> Declaration:
+    """From two functions that call `mark_site`. `step` returns the states, then the reports."""
+    shapes = ([v.abstract for v in variables] for variables in (states, inputs))
+    programs = program_of(start), program_of(step, *shapes)
+    return Declaration(*programs, tuple(states), tuple(reports), tuple(inputs))
+
+
+def with_rule(declaration: Declaration, choose: Choose) -> Declaration:
+    """The declaration whose step passes each site through `choose`, which may mark it anew."""
+    shapes = (v.abstract for v in (*declaration.states, *declaration.inputs))
+    step = program_of(lambda *leaves: declaration.transition.replay(choose, leaves), *shapes)
+    return replace(declaration, transition=step)
+
+
+def reporting(declaration: Declaration, slots: Mapping[Variable, int]) -> Declaration:
+    """The declaration with further reports, which the step already computes in these slots."""
+    step = declaration.transition.returning([*declaration.transition.code.outputs, *slots.values()])
+    return replace(declaration, transition=step, reports=(*declaration.reports, *slots))
+
+
 class Reading(NamedTuple):
     """A declaration with the series that its scan runs over."""
 
     declaration: Declaration
     xs: list[Any]  # each with time on its first axis
     length: int
+    outline: Outline = Outline()
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,24 @@
-"""How each output of a jaxpr depends on its inputs: not at all, affinely, or otherwise.
+"""How each output of a function depends on its inputs: not at all, affinely, or otherwise.
 
 The analysis is sound: an operation counts as affine only if it is listed here.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.extend import core
+from jax import lax
 
-from cardiozoo.inference.declaration.program import inner_jaxprs
+from cardiozoo.inference.declaration.graph import CALLS, Fact, Graph, Node, inner_jaxprs
 
 Sources = frozenset[Any]
 
-_AFFINE = frozenset(
-    "add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze expand_dims transpose "
-    "rev slice concatenate stack unstack split pad tile copy copy_p device_put".split()
+REARRANGEMENTS = frozenset(
+    "broadcast_in_dim reshape squeeze expand_dims transpose rev slice concatenate stack unstack "
+    "split pad tile copy copy_p device_put".split()
 )
-_PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
-_CALLS = frozenset(["jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"])
+PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
+_AFFINE = REARRANGEMENTS | PRODUCTS | set("add add_any sub neg reduce_sum cumsum".split())
 # Affine in these operands while the others (indices, predicates, divisors) are held fixed.
 _AFFINE_OPERANDS = {
     "div": slice(0, 1),
@@ -38,51 +38,57 @@ class Dependence(NamedTuple):
     products: frozenset[tuple[Sources, Sources]] = frozenset()  # affine in either side, not both
 
 
-def dependence(jaxpr: core.Jaxpr, inputs: Sequence[Hashable | None]) -> list[Dependence]:
+def dependence(closed: Any, inputs: Sequence[Hashable | None]) -> list[Dependence]:
     """`inputs` labels each input of the jaxpr with its source, or None for a constant."""
     seeds = [Dependence(frozenset([] if label is None else [label])) for label in inputs]
-    return _propagate(jaxpr, seeds)
+    return facts_of_outputs(closed, seeds, lambda _: Dependence(), _rule)
 
 
-def _propagate(jaxpr: core.Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def facts_of_outputs(
+    closed: Any,
+    inputs: Sequence[Fact],
+    of_constant: Callable[[Any], Fact],
+    rule: Callable[[Node, list[Fact]], Fact],
+) -> list[Fact]:
+    """`Graph.propagate` through calls. To the rule, a `cond` is a choice among its branches."""
 
-    def of(atom: Any) -> Dependence:
-        return Dependence() if isinstance(atom, core.Literal) else known.get(atom, Dependence())
+    def outputs_of(node: Node, facts: list[Fact]) -> list[Fact]:
+        if node.name in CALLS:
+            return facts_of_outputs(next(inner_jaxprs(node.params)), facts, of_constant, rule)
+        if node.name != "cond":
+            return [rule(node, facts)] * len(node.outputs)
+        branches = (
+            facts_of_outputs(b, facts[1:], of_constant, rule) for b in node.params["branches"]
+        )
+        return [
+            rule(Node(lax.select_n_p, {}, (), (var,)), [facts[0], *options])
+            for var, *options in zip(node.outputs, *branches, strict=True)
+        ]
 
-    for eqn in jaxpr.eqns:
-        operands = [of(atom) for atom in eqn.invars]
-        if any(operand.sources for operand in operands):
-            known.update(zip(eqn.outvars, _apply(eqn, operands), strict=True))
-    return [of(atom) for atom in jaxpr.outvars]
+    graph = Graph(closed)
+    facts = graph.propagate(dict(zip(graph.inputs, inputs, strict=True)), of_constant, outputs_of)
+    return [facts[var] for var in graph.outputs]
 
 
-def _apply(eqn: Any, operands: list[Dependence]) -> list[Dependence]:
-    name = eqn.primitive.name
-    if name in _CALLS:
-        return _propagate(next(inner_jaxprs(eqn.params)), operands)
-    if name == "cond":
-        branches = [_propagate(branch, operands[1:]) for branch in inner_jaxprs(eqn.params)]
-        index = _bend(operands[0], name)
-        return [_join([index, *outputs]) for outputs in zip(*branches, strict=True)]
-    if name in _PRODUCTS and all(operand.sources for operand in operands):
+def _rule(node: Node, operands: list[Dependence]) -> Dependence:
+    if not any(operand.sources for operand in operands):
+        return Dependence()
+    if node.name in PRODUCTS and all(operand.sources for operand in operands):
         pair = (operands[0].sources, operands[1].sources)
         shared = frozenset((source, "a square") for source in pair[0] & pair[1])
-        result = _join([*operands, Dependence(bent=shared, products=frozenset([pair]))])
-    else:
-        affine = range(len(operands))[_affine_operands(eqn)]
-        result = _join([o if i in affine else _bend(o, name) for i, o in enumerate(operands)])
-    return [result] * len(eqn.outvars)
+        return _join([*operands, Dependence(bent=shared, products=frozenset([pair]))])
+    affine = range(len(operands))[affine_operands(node)]
+    return _join([o if i in affine else _bend(o, node.name) for i, o in enumerate(operands)])
 
 
-def _affine_operands(eqn: Any) -> slice:
-    name = eqn.primitive.name
-    if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+def affine_operands(node: Node) -> slice:
+    name = node.name
+    if not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.floating):
         return slice(0)
-    is_identity = name == "convert_element_type" or (name == "integer_pow" and eqn.params["y"] == 1)
-    if name in _AFFINE or name in _PRODUCTS or is_identity:
-        return slice(None)
-    return _AFFINE_OPERANDS.get(name, slice(0))
+    is_identity = name == "convert_element_type" or (
+        name == "integer_pow" and node.params["y"] == 1
+    )
+    return slice(None) if name in _AFFINE or is_identity else _AFFINE_OPERANDS.get(name, slice(0))
 
 
 def _bend(operand: Dependence, operation: str) -> Dependence:

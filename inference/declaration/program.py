@@ -4,8 +4,9 @@ Every number is lifted out of the trace. Two readings that differ only in their 
 `Code`, so JAX compiles a method once for both.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
@@ -16,19 +17,28 @@ from jax import Array
 from jax.extend import core
 from numpyro.distributions import Distribution
 
+from cardiozoo.inference.declaration.graph import (
+    MARKS,
+    Graph,
+    Var,
+    inner_jaxprs,
+    opened,
+    primitives_in,
+)
 from cardiozoo.inference.declaration.sites import Observation, Site
 
 Choose = Callable[[Site, Distribution, Observation | None], Array]
 """Gives a site's value from its distribution and, if it is observed, its data."""
 
-_site_p = core.Primitive("site")
-_site_p.def_abstract_eval(lambda *_, site, tree: jax.core.ShapedArray(site.shape, site.dtype))
+site_p = core.Primitive("site")
+site_p.def_abstract_eval(lambda *_, site, tree: jax.core.ShapedArray(site.shape, site.dtype))
+MARKS.add(site_p)
 
 
 def mark_site(site: Site, distribution: Distribution, data: Observation | None) -> Array:
     """Record a sample statement in the trace under way, and return its unknown value."""
     leaves, tree = jax.tree.flatten((distribution, data))
-    return _site_p.bind(*map(jnp.asarray, leaves), site=site, tree=tree)
+    return site_p.bind(*map(jnp.asarray, leaves), site=site, tree=tree)
 
 
 class Instruction(NamedTuple):
@@ -46,6 +56,18 @@ class Code:
     constants: tuple[int, ...]
     inputs: tuple[int, ...]
     outputs: tuple[Any, ...]
+    types: tuple[tuple[tuple[int, ...], Any], ...]  # each slot's shape and dtype
+
+    @cached_property
+    def site_slots(self) -> dict[Site, int]:
+        return {i.params["site"]: i.outputs[0] for i in self.instructions if i.primitive is site_p}
+
+    @cached_property
+    def primitives(self) -> frozenset[str]:
+        opaque = "custom_vjp_call"
+        calls = (i.params for i in self.instructions if i.primitive.name != opaque)
+        inner = (primitives_in(jaxpr) for params in calls for jaxpr in inner_jaxprs(params))
+        return frozenset(i.primitive.name for i in self.instructions).union(*inner)
 
 
 _codes: WeakValueDictionary[Hashable, Code] = WeakValueDictionary()
@@ -60,17 +82,18 @@ class Program:
 
     @property
     def sites(self) -> tuple[Site, ...]:
-        return tuple(i.params["site"] for i in self.code.instructions if i.primitive is _site_p)
+        return tuple(self.code.site_slots)
 
-    def also_returning(self, sites: Sequence[Site]) -> "Program":
-        marked = (i for i in self.code.instructions if i.primitive is _site_p)
-        slots = {i.params["site"]: i.outputs[0] for i in marked}
-        outputs = (*self.code.outputs, *(slots[site] for site in sites))
-        code = _codes.setdefault((self.code, *sites), replace(self.code, outputs=outputs))
+    def returning(self, slots: Sequence[Any]) -> "Program":
+        key = self.code, _fingerprint(slots)
+        code = _codes.setdefault(key, replace(self.code, outputs=tuple(slots)))
         return Program(self.constants, code)
 
-    def replay(self, choose: Choose, inputs: Sequence[Any] = ()) -> list[Any]:
-        code = self.code
+    def replay(
+        self, choose: Choose, inputs: Sequence[Any] = (), pinned: Mapping[int, Any] | None = None
+    ) -> list[Any]:
+        """The `pinned` slots hold the given values, whatever their instructions compute."""
+        code, pinned = self.code, pinned or {}
         slots = dict(zip(code.constants + code.inputs, [*self.constants, *inputs], strict=True))
 
         def fetch(atom: Any) -> Any:
@@ -78,83 +101,66 @@ class Program:
 
         for primitive, params, atoms, outputs in code.instructions:
             operands = [fetch(atom) for atom in atoms]
-            if primitive is _site_p:
+            if primitive is site_p:
                 site = params["site"]
                 value = choose(site, *jax.tree.unflatten(params["tree"], operands))
-                results = jnp.broadcast_to(jnp.asarray(value, site.dtype), site.shape)
+                results: Any = jnp.broadcast_to(jnp.asarray(value, site.dtype), site.shape)
             else:
                 results = primitive.bind(*operands, **primitive.get_bind_params(params))
-            slots.update(
-                zip(outputs, results if primitive.multiple_results else [results], strict=True)
-            )
+            results = results if primitive.multiple_results else [results]
+            slots.update((s, pinned.get(s, r)) for s, r in zip(outputs, results, strict=True))
         return [fetch(atom) for atom in code.outputs]
 
 
 def lift(
-    jaxpr: core.Jaxpr, constants: Sequence[Any], outputs: Sequence[Any], keep: Sequence[Any] = ()
+    graph: Graph,
+    inputs: Sequence[Var],
+    outputs: Sequence[Var],
+    given: Mapping[Var, Any] | None = None,
+    keep: Sequence[Var] = (),
 ) -> Program:
-    """The part of `jaxpr` that returns `outputs`, and also computes `keep`."""
-    equations = _needed(jaxpr.eqns, [*outputs, *keep])
-    known = dict(zip(jaxpr.constvars, constants, strict=True))
-    slots: dict[Any, int] = {var: slot for slot, var in enumerate(jaxpr.invars)}
+    """The part of `graph` that returns `outputs`, and also computes `keep`.
+
+    `given` holds the values of variables that are to count as constants.
+    """
+    known = graph.constants | dict(given or {})
+    slots: dict[Var, int] = {var: slot for slot, var in enumerate(inputs)}
+    nodes = graph.behind([*outputs, *keep], known.keys() | slots.keys())
     lifted: dict[int, Any] = {}
-    slot_types = [_type(var) for var in jaxpr.invars]
+    types = [_type(var) for var in inputs]
 
-    def allot(atom: Any) -> int:
-        slot_types.append(_type(atom))
-        return len(slot_types) - 1
-
-    def place(atom: Any, keep_literal: bool = False) -> Any:
-        if isinstance(atom, core.Literal):
-            dtype = np.dtype(_type(atom)[1])
-            if keep_literal or not jnp.issubdtype(dtype, jnp.floating):
-                return atom
-            lifted[slot := allot(atom)] = np.asarray(atom.val, dtype)
-            return slot
-        if atom not in slots:
-            slots[atom] = allot(atom)
-            if atom in known:
-                lifted[slots[atom]] = known[atom]
-        return slots[atom]
+    def place(var: Var, keep_literal: bool = False) -> Any:
+        is_float = var.literal is not None and jnp.issubdtype(var.aval.dtype, jnp.floating)
+        if var.literal is not None and (keep_literal or not is_float):
+            return var.literal
+        if var not in slots:
+            slots[var] = len(types)
+            types.append(_type(var))
+            if var in known:
+                value = known[var]
+                lifted[slots[var]] = np.asarray(value, var.aval.dtype) if is_float else value
+        return slots[var]
 
     instructions = []
-    for eqn in equations:
-        is_power = eqn.primitive.name == "pow"  # XLA simplifies only a known exponent
-        atoms = tuple(place(atom, is_power and i == 1) for i, atom in enumerate(eqn.invars))
-        targets = tuple(place(var) for var in eqn.outvars)
-        instructions.append(Instruction(eqn.primitive, eqn.params, atoms, targets))
-    results = tuple(place(atom) for atom in outputs)
-    signature = _fingerprint((instructions, results, slot_types, tuple(lifted)))
-    inputs = tuple(range(len(jaxpr.invars)))
-    code = Code(tuple(instructions), tuple(lifted), inputs, results)
+    for node in nodes:
+        is_power = node.name == "pow"  # XLA simplifies only a known exponent
+        atoms = tuple(place(var, is_power and i == 1) for i, var in enumerate(node.inputs))
+        targets = tuple(place(Var(v.aval) if v in slots else v) for v in node.outputs)
+        instructions.append(Instruction(node.primitive, node.params, atoms, targets))
+    results = tuple(map(place, outputs))
+    signature = _fingerprint((instructions, results, types, tuple(lifted), len(inputs)))
+    code = Code(tuple(instructions), tuple(lifted), tuple(range(len(inputs))), results, (*types,))
     return Program(list(lifted.values()), _codes.setdefault(signature, code))
 
 
-def sites_behind(jaxpr: core.Jaxpr, outputs: Sequence[Any]) -> list[str]:
-    """The sites whose values reach `outputs`, directly or through other sites."""
-    needed = _needed(jaxpr.eqns, outputs)
-    return [eqn.params["site"].name for eqn in needed if eqn.primitive is _site_p]
+def program_of(function: Callable[..., Sequence[Any]], *inputs: Any) -> Program:
+    """The program of a function of arrays that declares its sites with `mark_site`."""
+    graph, outputs = Graph.of(lambda *args: list(function(*args)), *inputs)
+    return lift(graph, graph.inputs, outputs, keep=site_values(graph))
 
 
-def inner_jaxprs(params: dict[str, Any]) -> Iterator[core.Jaxpr]:
-    for value in params.values():
-        for item in value if isinstance(value, tuple | list) else [value]:
-            if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
-                yield _open(item)
-
-
-def _open(jaxpr: Any) -> core.Jaxpr:
-    return getattr(jaxpr, "jaxpr", jaxpr)
-
-
-def _needed(equations: Sequence[Any], outputs: Iterable[Any]) -> list[Any]:
-    live = {atom for atom in outputs if not isinstance(atom, core.Literal)}
-    kept = []
-    for eqn in reversed(equations):
-        if live.intersection(eqn.outvars):
-            kept.append(eqn)
-            live.update(atom for atom in eqn.invars if not isinstance(atom, core.Literal))
-    return kept[::-1]
+def site_values(graph: Graph) -> list[Var]:
+    return [node.outputs[0] for node in graph.nodes if node.primitive is site_p]
 
 
 def _type(atom: Any) -> tuple[tuple[int, ...], Any]:
@@ -171,7 +177,7 @@ def _fingerprint(item: Any) -> Hashable:
         return "literal", _fingerprint(np.asarray(item.val))
     if isinstance(item, core.Jaxpr | core.ClosedJaxpr):
         if item not in _jaxpr_prints:  # JAX reuses the jaxprs of its own functions
-            _jaxpr_prints[item] = _fingerprint_jaxpr(_open(item), getattr(item, "consts", ()))
+            _jaxpr_prints[item] = _fingerprint_jaxpr(opened(item), getattr(item, "consts", ()))
         return _jaxpr_prints[item]
     if isinstance(item, np.ndarray | jax.Array):
         return item.shape, item.dtype, np.asarray(item).tobytes()

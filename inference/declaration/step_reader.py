@@ -1,68 +1,99 @@
 """Traces the function that a model hands to `scan`, and names its states."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
-from cardiozoo.inference.declaration.capture import ScanCall, ShapeRecorder, SiteRecorder
+from cardiozoo.inference.declaration.capture import ScanCall, StepRecorder, as_array
 from cardiozoo.inference.declaration.declaration import Variable
-from cardiozoo.inference.declaration.program import Program, lift
+from cardiozoo.inference.declaration.graph import MARKS, Graph, Var
+from cardiozoo.inference.declaration.lookups import series_looked_up
+from cardiozoo.inference.declaration.program import Program, lift, site_values
 from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.errors import DeclarationError
 
 Marked = list[tuple[Site, Array]]
 
+scan_p = core.Primitive("numpyro_scan")  # operands: traced constants, first carry, series
+scan_p.multiple_results = True
+scan_p.def_abstract_eval(lambda *_, results: results)
+MARKS.add(scan_p)
+
 
 class StepReader:
-    """`read` fills the attributes; arrays among them may belong to the trace of the whole model."""
+    """`read` fills the attributes, and leaves a `scan_p` in the trace of the whole model."""
 
-    program: Program
-    first_carry: list[Array]
-    xs: list[Any]
     length: int
     states: tuple[Variable, ...]
     reports: tuple[Variable, ...]
     inputs: tuple[Variable, ...]
+    outputs: list[Var]  # what the scan stacks
+    traced: list[Var]  # the constants that belong to the trace of the whole model
+    recorder: StepRecorder
 
-    def read(self, call: ScanCall, initial_sites: Marked) -> tuple[Any, Any]:
-        """Returns stand-ins for the scan's last carry and stacked outputs."""
+    def read(self, call: ScanCall, initial_sites: Marked) -> tuple[int, StepRecorder, Any, Any]:
+        """The length, the recorder, and stand-ins for the scan's last carry and stacked outputs."""
         first, carry_tree = jax.tree.flatten(call.carry)
         if not first:
             raise DeclarationError("The scan's carry is empty. Put the model's state in it.")
-        self.length = _length(call)
-        series, constant = _split_given(call, self.length)
-        self.xs, xs_tree = jax.tree.flatten((call.xs, series))
-        self.inputs = tuple(_variable(f"x{i}", np.shape(x)[1:], x) for i, x in enumerate(self.xs))
-        types = [_variable("", np.shape(leaf), leaf) for leaf in first]
+        xs, xs_tree = jax.tree.flatten(call.xs)
+        xs = list(map(as_array, xs))
+        self.length = _length(xs, call.length)
+        types = [Variable.like("", leaf) for leaf in first]
 
-        def step(*leaves: Array) -> Any:
-            x, now = jax.tree.unflatten(xs_tree, leaves[len(first) :])
-            given = {name: (v, call.given[name][1]) for name, v in (now | constant).items()}
-            with (recorder := SiteRecorder(given)):
-                carry, output = call.step(jax.tree.unflatten(carry_tree, leaves[: len(first)]), x)
+        def step(old: list[Array], x: list[Array]) -> Any:
+            self.recorder = recorder = StepRecorder(call.givers, self.length)
+            with recorder:
+                carry, output = call.step(
+                    jax.tree.unflatten(carry_tree, old), jax.tree.unflatten(xs_tree, x)
+                )
             self._name(call.carry, carry, recorder, initial_sites)
             reports = [recorder.deterministic[v.name] for v in self.reports]
-            return [*jax.tree.leaves(carry), *reports], [v for _, v in recorder.sites], output
+            return [*jax.tree.leaves(carry), *reports], output
 
         def trace(variables: Any) -> Any:
-            shapes = [jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (*variables, *self.inputs)]
-            return jax.make_jaxpr(step, return_shape=True)(*shapes)
+            return Graph.of(step, [v.abstract for v in variables], [_row(x).abstract for x in xs])
 
-        closed, (results, sites, output) = trace(types)
+        graph, (self._results, output) = trace(types)
         if [v.dtype for v in types] != [v.dtype for v in self.states]:  # as in a first carry of 0
-            closed, (results, sites, output) = trace(self.states)
-        atoms, count = closed.jaxpr.outvars, len(results)
-        self.program = lift(closed.jaxpr, closed.consts, atoms[:count], atoms[count:][: len(sites)])
-        self.first_carry = [
-            jnp.asarray(f, v.dtype) for f, v in zip(first, self.states, strict=True)
-        ]
-        stacked = jax.tree.map(lambda y: jnp.zeros((self.length, *y.shape), y.dtype), output)
-        return call.carry, stacked
+            graph, (self._results, output) = trace(self.states)
+        self._graph, (self.outputs, output_tree) = graph, jax.tree.flatten(output)
+        series = dict(zip(graph.inputs[len(first) :], xs, strict=True))
+        series |= series_looked_up(graph, series, self.length)
+        self._inputs = [*graph.inputs[: len(first)], *series]
+        self.inputs = tuple(Variable(f"x{i}", v.shape, v.aval.dtype) for i, v in enumerate(series))
+        self.traced = [v for v, c in graph.constants.items() if isinstance(c, jax.core.Tracer)]
+        results = scan_p.bind(
+            *(graph.constants[var] for var in self.traced),
+            *(jnp.asarray(f, v.dtype) for f, v in zip(first, self.states, strict=True)),
+            *(x.astype(var.aval.dtype, copy=False) for var, x in series.items()),
+            results=(
+                *(jax.core.ShapedArray(v.shape, v.dtype) for v in self.states),
+                *(
+                    jax.core.ShapedArray((self.length, *v.shape), v.aval.dtype)
+                    for v in self.outputs
+                ),
+            ),
+        )
+        last, stacked = results[: len(first)], results[len(first) :]
+        return (
+            self.length,
+            self.recorder,
+            jax.tree.unflatten(carry_tree, last),
+            jax.tree.unflatten(output_tree, stacked),
+        )
 
-    def _name(self, first: Any, carry: Any, step: SiteRecorder, initial_sites: Marked) -> None:
+    def program(self, outputs: list[Var]) -> Program:
+        """The step, which also returns `outputs`. Each constant in `traced` is its `Var`."""
+        given, sites = {var: var for var in self.traced}, site_values(self._graph)
+        return lift(self._graph, self._inputs, [*self._results, *outputs], given, sites)
+
+    def _name(self, first: Any, carry: Any, step: StepRecorder, initial_sites: Marked) -> None:
         expected: Any = jax.tree.structure(first)
         if expected != jax.tree.structure(carry):
             raise DeclarationError(
@@ -85,24 +116,27 @@ class StepReader:
                 raise DeclarationError(
                     f"'{name}' names both a state and a different deterministic site. Rename one."
                 )
-            states.append(_variable(name, np.shape(new), new, site, initial))
+            states.append(_variable(name, new, site, initial))
         self.states = tuple(states)
         self.reports = tuple(
-            _variable(name, np.shape(value), value, _site_of(value, step.sites))
+            _variable(name, value, _site_of(value, step.sites))
             for name, value in step.deterministic.items()
             if name not in {state.name for state in states}
         )
 
 
-def _variable(
-    name: str, shape: Any, value: Any, site: Site | None = None, initial: Site | None = None
-) -> Variable:
-    kind = np.dtype(jnp.result_type(value)).kind
-    dtype = np.dtype({"f": np.float64, "b": np.bool_}.get(kind, np.int64))
-    sources = [source for source in (site, initial) if source]
-    is_angle = any(source.kind == "angle" for source in sources)
-    categories = 2 if kind == "b" else site.categories if site else None
-    return Variable(name, tuple(shape), dtype, site.name if site else None, is_angle, categories)
+def _variable(name: str, value: Any, site: Site | None, initial: Site | None = None) -> Variable:
+    variable = Variable.like(name, value)
+    return replace(
+        variable,
+        site=site.name if site else None,
+        is_angle=any(source.kind == "angle" for source in (site, initial) if source),
+        categories=variable.categories or (site.categories if site else None),
+    )
+
+
+def _row(series: Any) -> Variable:
+    return Variable.like("", jax.ShapeDtypeStruct(series.shape[1:], series.dtype))
 
 
 def _site_of(value: Any, marked: Marked) -> Site | None:
@@ -118,38 +152,14 @@ def _name_of(path: tuple[Any, ...], own_name: str | None, taken: list[str]) -> s
     return own_name if own_name and own_name not in taken else "_".join(["state", *parts])
 
 
-def _length(call: ScanCall) -> int:
-    shapes = [np.shape(x) for x in jax.tree.leaves(call.xs)]
-    if () in shapes:
+def _length(xs: list[Any], length: int | None) -> int:
+    if any(x.ndim == 0 for x in xs):
         raise DeclarationError("Every array in the scan's xs needs time on its first axis.")
-    lengths = {shape[0] for shape in shapes} | ({int(call.length)} if call.length else set())
+    if odd := [x.dtype for x in xs if not jnp.issubdtype(x.dtype, jnp.number) and x.dtype != bool]:
+        raise DeclarationError(f"The scan's xs hold an array of type {odd[0]}. Pass numbers.")
+    lengths = {len(x) for x in xs} | ({int(length)} if length else set())
     if len(lengths) > 1:
         raise DeclarationError(f"The scan's xs and length disagree: {sorted(lengths)} steps.")
     if not lengths or 0 in lengths:
         raise DeclarationError("The scan has no steps. Pass the data, or a length.")
     return lengths.pop()
-
-
-def _split_given(call: ScanCall, length: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Values that outer handlers give to the step's sites: series over time, and constants."""
-    if not call.given:
-        return {}, {}
-
-    def run(xs: Any) -> None:
-        call.step(call.carry, jax.tree.map(lambda x: x[0], xs))
-
-    with (recorder := ShapeRecorder()):
-        jax.eval_shape(run, call.xs)
-    series, constant = {}, {}
-    for name in sorted(call.given.keys() & recorder.shapes.keys()):
-        value, shape = call.given[name][0], recorder.shapes[name]
-        if np.ndim(value) <= len(shape):
-            constant[name] = value
-        elif np.shape(value)[0] == length:
-            series[name] = value
-        else:
-            raise DeclarationError(
-                f"Site '{name}' is given {np.shape(value)[0]} values for {length} steps. Give one "
-                "a step, with NaN where it is missing."
-            )
-    return series, constant

@@ -169,7 +169,7 @@ def _flow(declaration: Declaration, sites: tuple[Site, ...], run: Callable[..., 
     labels: list[Source | None] = [None] * len(jax.tree.leaves(fixed))
     labels += [Source("state", name, prod(state[name].shape)) for name in sorted(state)]
     labels += [_source(site) for site in sorted(sites, key=lambda site: site.name)]
-    flow = jax.tree.unflatten(jax.tree.structure(shapes), dependence(closed.jaxpr, labels))
+    flow = jax.tree.unflatten(jax.tree.structure(shapes), dependence(closed, labels))
     merged = {
         name: Dependence(frozenset().union(*(leaf.sources for leaf in leaves)))
         for name, leaves in flow.others.items()

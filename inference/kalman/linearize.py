@@ -1,7 +1,7 @@
 """Affine approximations of a function of a Gaussian state and of standard normal noise."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from cardiozoo.inference.linalg import cholesky, divide_by_factor, wrap
 
 Function = Callable[[Array, Array], tuple[Array, Any]]
 """`(state, noise) -> (rows, anything else)`."""
+
+Direction = Literal["forward", "reverse"] | None
 
 _SPREAD = np.sqrt(3.0)  # sigma points this far out match a Gaussian's fourth moment
 
@@ -29,12 +31,19 @@ class Affine(NamedTuple):
     on_noise: Array  # (rows, noise terms)
 
 
+def direction(primitives: Collection[str]) -> Direction:
+    """The one way in which JAX can differentiate a program, or None if it can in both."""
+    if "custom_vjp_call" in primitives:  # as in odeint
+        return "reverse"
+    return "forward" if "while" in primitives else None
+
+
 def taylor(
-    function: Function, state: Gaussian, noise_size: int, angles: np.ndarray
+    function: Function, state: Gaussian, noise_size: int, angles: np.ndarray, mode: Direction = None
 ) -> tuple[Affine, Any]:
     """First order about the mean; exact for an affine function."""
     noise, n = jnp.zeros(noise_size), len(state.mean)
-    if len(angles) < n + noise_size:
+    if mode == "reverse" or (mode is None and len(angles) < n + noise_size):
         rows, pull_back, extra = jax.vjp(function, state.mean, noise, has_aux=True)
         return Affine(rows, *jax.vmap(pull_back)(jnp.eye(len(angles)))), extra
     rows, push, extra = jax.linearize(function, state.mean, noise, has_aux=True)
@@ -44,7 +53,7 @@ def taylor(
 
 
 def unscented(
-    function: Function, state: Gaussian, noise_size: int, angles: np.ndarray
+    function: Function, state: Gaussian, noise_size: int, angles: np.ndarray, mode: Direction = None
 ) -> tuple[Affine, Any]:
     """Regression on sigma points along each axis of the state and the noise.
 

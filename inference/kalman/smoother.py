@@ -12,19 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading, Values
 from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.declaration.recast import curved_outputs
 from cardiozoo.inference.draws import Paths, check_draws, draw_groups
-from cardiozoo.inference.kalman.filter import (
-    KalmanFilter,
+from cardiozoo.inference.kalman.diffuse import flat_posterior
+from cardiozoo.inference.kalman.filter import KalmanFilter
+from cardiozoo.inference.kalman.kernel import (
     KalmanKernel,
     Linearization,
+    flat_sites,
+    noise_of,
     reported,
+    start_from,
     wrap_angles,
 )
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian
 from cardiozoo.inference.linalg import matmul, matvec, symmetrize
-from cardiozoo.inference.loop import CHUNK, run_forward_backward
+from cardiozoo.inference.loop import CHUNK, run_forward, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 
@@ -49,26 +54,46 @@ class Adjoint(NamedTuple):
     information: Array  # (n, n)
 
 
+class Start(NamedTuple):
+    """The first carry, and how the first state rests on the noise of the sites before the scan."""
+
+    carry: tuple[Gaussian, Simulation | None]
+    loading: Array  # (n, noise terms)
+    noise: Array  # (noise terms, paths): what each simulated series began with
+
+
 @dataclass(frozen=True)
 class TapingFilter:
+    """The last `probes` of its `paths` have no noise; all but one follow a flat direction."""
+
     kernel: KalmanKernel
     paths: int
+    probes: int = 0
 
-    def start(self, declaration: Declaration, key: Array) -> tuple[Gaussian, Simulation | None]:
+    def start(self, declaration: Declaration, key: Array, flat: Any = None) -> Start:
+        """`flat` is the flat sites' posterior mean, with a factor of their covariance."""
         state, rows = self.kernel.prior(declaration)
         if not self.paths:
-            return state, None
-        key, noise_key = jax.random.split(key)
-        noise = jax.random.normal(noise_key, (rows.on_noise.shape[1], self.paths))
-        return state, Simulation(key, matmul(rows.on_noise, noise))
+            return Start((state, None), rows.on_noise, jnp.zeros(0))
+        key, noise = self._noise(key, rows.on_noise.shape[1])
+        error = matmul(rows.on_noise, noise)
+        if self.probes:
+            slope = self.kernel.flat_loading(declaration)
+            state = state._replace(mean=state.mean + matvec(slope, flat[0]))
+            error = error.at[:, -self.probes : -1].set(matmul(slope, flat[1]))
+        return Start((state, Simulation(key, error)), rows.on_noise, noise)
+
+    def _noise(self, key: Array, size: int) -> tuple[Array, Array]:
+        key, own = jax.random.split(key)
+        noise = jax.random.normal(own, (size, self.paths - self.probes))
+        return key, jnp.pad(noise, ((0, 0), (0, self.probes)))
 
     def __call__(self, declaration: Declaration, carry: Any, x: Any) -> tuple[Any, Any]:
         state, simulation = carry
         state, record, update, cross = self.kernel.advance(declaration, state, x, self.paths > 0)
         n, innovations, rows = len(state.mean), update.innovations.mean[:, None], None
         if simulation is not None:
-            key, noise_key = jax.random.split(simulation.key)
-            noise = jax.random.normal(noise_key, (update.rows.on_noise.shape[1], self.paths))
+            key, noise = self._noise(simulation.key, update.rows.on_noise.shape[1])
 
             def error_of(part: Affine) -> Array:
                 return matmul(part.on_state, simulation.error) + matmul(part.on_noise, noise)
@@ -103,41 +128,90 @@ class KalmanSmoother(KalmanFilter):
         linearization: Linearization = "taylor",
         num_draws: int = 0,
         num_chains: int = 1,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, linearization=linearization)
+        super().__init__(model, linearization=linearization, labelled=labelled)
         check_draws(num_draws, num_chains)
         self.num_draws = num_draws
         self.num_chains = num_chains
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         declaration, count = reading.declaration, self.num_draws * self.num_chains
-        forward, n = (
-            TapingFilter(self._kernel(declaration), count),
-            Layout.of(declaration.states).size,
+        n, probes = Layout.of(declaration.states).size, Layout.of(flat_sites(declaration)).size
+        filtered, flat = self._flat_pass(key, reading) if probes else (None, (np.zeros(0), None))
+        forward = TapingFilter(
+            KalmanKernel(self.linearization), count + probes + bool(probes), probes + bool(probes)
         )
-        nothing_later = Adjoint(np.zeros((n, 1 + count)), np.zeros((n, n)))  # type: ignore[arg-type]
-        records, (mean, variance, draws), _ = run_forward_backward(
+        nothing_later = Adjoint(np.zeros((n, 1 + forward.paths)), np.zeros((n, n)))  # type: ignore[arg-type]
+        start = start_kernel(forward, declaration, key, flat)
+        records, (mean, variance, draws), earliest = run_forward_backward(
             forward,
             smooth_step,
             lambda _: jax.device_put(nothing_later),
             declaration,
-            start_kernel(forward, declaration, key),
+            start.carry,
             reading.xs,
             reading.length,
             CHUNK * 4 if n <= 4 and not count else CHUNK,  # cheap steps feel each call's cost
         )
-        groups, (rows, _) = self._groups(declaration, records), reported(declaration)
+        groups, (rows, _) = self._groups(declaration, filtered or records), reported(declaration)
+        if probes:
+            variance = variance + ((draws[:, count:-1, : rows.size] - mean[:, None]) ** 2).sum(1)
         require_finite((mean, variance))
         groups["smoothed"] = dataset(moments(rows.unpack(mean), rows.unpack(variance)))
         if count:
-            paths = split_paths(declaration, draws)
-            groups |= draw_groups(jax.random.fold_in(key, 2), reading, paths, self.num_chains)
+            paths = _paths(key, declaration, start, earliest, draws, count, flat)
+            curved, key = curved_outputs(declaration), jax.random.fold_in(key, 2)
+            groups |= draw_groups(key, reading, paths, self.num_chains, curved)
         return groups
 
+    def _flat_pass(self, key: Array, reading: Reading) -> tuple[Any, Any]:
+        """The filter's records, and the posterior of the flat sites."""
+        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
+        carry = start_kernel(kernel, declaration, key)
+        carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
+        require_finite((records.mean, records.log_evidence))
+        self._check_end(declaration, carry)
+        mean, factor = flat_posterior(carry)
+        return records, (mean, factor)
 
-def split_paths(declaration: Declaration, draws: np.ndarray) -> Paths:
+
+def _paths(
+    key: Array,
+    declaration: Declaration,
+    start: Start,
+    earliest: Adjoint,
+    draws: Any,
+    count: int,
+    flat: Any,
+) -> Paths:
+    """A draw of the flat sites moves each path along the probes."""
+    noise, values = np.asarray(first_noise(start, earliest)), np.tile(flat[0], (count, 1))
+    if probes := len(flat[0]):
+        weights = np.asarray(jax.random.normal(jax.random.fold_in(key, 3), (count, probes)))
+        # The last of the paths has neither noise nor a direction, so it is the mean.
+        noise = noise[:count] + weights @ (noise[count:-1] - noise[-1])
+        draws = draws[:, :count] + weights @ (draws[:, count:-1] - draws[:, -1:])
+        values = values + weights @ flat[1].T
+    return split_paths(declaration, draws, _first_sites(declaration, noise, values))
+
+
+def first_noise(start: Start, earliest: Adjoint) -> Array:
+    """(paths, noise terms): posterior draws of the noise behind the first state."""
+    return (start.noise + start.loading.T @ (earliest.score[:, :1] - earliest.score[:, 1:])).T
+
+
+def first_sites(declaration: Declaration, noise: Array, flat: Array) -> Values:
+    return start_from(declaration, noise[: noise_of(declaration.initial).size], flat)[1]
+
+
+_first_sites = jax.jit(jax.vmap(first_sites, (None, 0, 0)))
+
+
+def split_paths(declaration: Declaration, draws: np.ndarray, first: Values) -> Paths:
     (rows, angles), states = reported(declaration), Layout.of(declaration.states)
     values, previous, noise = np.split(draws, [rows.size, rows.size + states.size], axis=-1)
     values[..., angles] = (values[..., angles] + np.pi) % (2 * np.pi) - np.pi
-    latent = Layout.of(declaration.noise_sites)
-    return Paths(rows.unpack(values), states.unpack(previous), latent.unpack(noise))
+    sites = Layout.of(declaration.transition.sites).unpack(noise)
+    start = {name: np.asarray(value)[None] for name, value in first.items()}
+    return Paths(rows.unpack(values), states.unpack(previous), sites, start)

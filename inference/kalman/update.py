@@ -27,6 +27,8 @@ class Update(NamedTuple):
 def condition(joint: Affine, covariance: Array, present: Array) -> Update:
     """Condition `joint` on its last `len(present)` rows being zero, where they are present."""
     channels, kept = len(present), len(joint.mean) - len(present)
+    if not channels:
+        return Update(joint, Affine(*(part[:0] for part in joint)), present, jnp.zeros(()))
     floor = _KNOWN * variances(Affine(*(part[kept:] for part in joint)), covariance)
 
     def observe(joint: Affine, i: Array | int) -> tuple[Affine, tuple[Affine, Array, Array]]:
@@ -47,7 +49,7 @@ def condition(joint: Affine, covariance: Array, present: Array) -> Update:
         density = jnp.where(used, -0.5 * (white.mean**2 + jnp.log(2 * jnp.pi * variance)), 0.0)
         return joint, (white._replace(mean=-white.mean), used, density)
 
-    if 0 < channels <= _UNROLLED:
+    if channels <= _UNROLLED:
         steps = []
         for i in range(channels):
             joint, step = observe(joint, i)

@@ -1,39 +1,120 @@
-"""A filter's log evidence as a JAX function of the model's parameters."""
+"""A filter's log evidence as a JAX function of the model's parameters and data."""
 
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from numpyro import handlers
 
-from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model, read
-from cardiozoo.inference.errors import UnsupportedModelError
-from cardiozoo.inference.method import Filter
+from cardiozoo.inference.errors import ApproximationWarning, UnsupportedModelError
+from cardiozoo.inference.job import Job
+from cardiozoo.inference.kalman.family import GaussianFilter
+from cardiozoo.inference.kalman.filter import KalmanFilter
+from cardiozoo.inference.method import Filter, Kernel, serves
+from cardiozoo.inference.parameters.widening import in_float64
+from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
 
 MethodFactory = Callable[[Model], Any]
 """A method's class, or a `functools.partial` of it with its options."""
 
-
-def reading_at(model: Model, values: dict[str, Any], args: Any, kwargs: Any) -> Reading:
-    wide = {name: jnp.asarray(value, float) for name, value in values.items()}
-    return read(handlers.substitute(model, wide), *args, **kwargs)
+_LARGEST_TAPE = 2**21  # numbers in all steps' carries; beyond it, a gradient recomputes blocks
 
 
-def log_evidence(method: Filter, reading: Reading, key: Array) -> Array:
-    declaration = reading.declaration
-    method._check(declaration)
-    kernel = method._kernel(declaration)
+def log_evidence(
+    model: Model, /, *args: Any, method: MethodFactory | None = None, **kwargs: Any
+) -> Array:
+    """The log density of the data of `model(*args, **kwargs)`, as a JAX scalar.
 
-    def step(carry: tuple[Any, Array], x: Any) -> tuple[tuple[Any, Array], None]:
-        state, record = kernel(declaration, carry[0], x)
-        if not hasattr(record, "log_evidence"):
+    It works under `jit`, `vmap` and `grad`, in the arguments and in values that the model closes
+    over. Parameters must be fixed, as for a method's `run`. `method` is as for `marginalize`.
+    """
+    require_gaussian(model, method, "log_evidence")
+
+    def compute() -> Array:
+        reading = read(model, *args, **kwargs)
+        chosen, job = plan(model, method, reading)
+        warn_if_approximate(chosen, chosen._approximation(job.prepared))
+        return job_evidence(chosen, job, jax.random.key(0)) + reading.outline.log_density
+
+    return in_float64(compute)
+
+
+def require_gaussian(model: Model, method: MethodFactory | None, caller: str) -> None:
+    if method and not isinstance(method(model), GaussianFilter):
+        raise UnsupportedModelError(
+            f"{caller} takes KalmanFilter or SwitchingKalmanFilter: a particle filter's evidence "
+            "is noisy and has no gradient. Use ParticleMarginalMH with it, or its own run."
+        )
+
+
+def plan(model: Model, method: MethodFactory | None, reading: Reading) -> tuple[Filter, Job]:
+    """`method`, or else the Gaussian filter that fits, with its job."""
+    if method is None:
+        sites = (*reading.declaration.initial.sites, *reading.declaration.noise_sites)
+        has_modes = any(site.kind == "discrete" for site in sites)
+        method = SwitchingKalmanFilter if has_modes else KalmanFilter
+        if (
+            not has_modes
+            and not serves(KalmanFilter, reading)
+            and serves(SwitchingKalmanFilter, reading)
+        ):
+            method = SwitchingKalmanFilter
+    chosen = method(model)
+    return chosen, chosen._job(reading)
+
+
+def warn_if_approximate(method: Filter, approximation: str | None) -> None:
+    if approximation:
+        warnings.warn(
+            f"The likelihood from {type(method).__name__} is approximate: {approximation}. "
+            "Check it against a particle filter, or use ParticleMarginalMH.",
+            ApproximationWarning,
+            stacklevel=2,
+        )
+
+
+def job_evidence(method: Filter, job: Job, key: Array) -> Array:
+    count = job.members.axes.size if job.members else 1
+
+    def of(reading: Reading, key: Array) -> Array:
+        kernel = method._kernel(reading.declaration)
+        carry, total = _filter(kernel, reading.length, count, reading.declaration, reading.xs, key)
+        if total is None:
             raise UnsupportedModelError(
                 f"{type(method).__name__} defines no evidence, so it cannot weigh parameters. Use "
                 "a Kalman filter, ParticleFilter or MarginalizedParticleFilter."
             )
-        return (state, carry[1] + record.log_evidence), None
+        return method._total(carry, total)
 
-    first = kernel.start(declaration, key), jnp.zeros(())
-    return lax.scan(step, first, reading.xs, length=reading.length)[0][1]
+    if (members := job.members) is None:
+        return of(job.prepared, key)
+    each = jax.vmap(lambda member, key: of(members.reading(member), key))
+    return each(jnp.arange(count), jax.random.split(key, count)).sum()
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _filter(
+    kernel: Kernel, length: int, copies: int, declaration: Declaration, xs: Any, key: Array
+) -> tuple[Any, Array | None]:
+    has_evidence = []
+
+    def step(carry: tuple[Any, Array], x: Any) -> tuple[tuple[Any, Array], None]:
+        state, record = kernel(declaration, carry[0], x)
+        has_evidence.append(hasattr(record, "log_evidence"))
+        return (state, carry[1] + getattr(record, "log_evidence", 0.0)), None
+
+    carry = kernel.start(declaration, key), jnp.zeros(())
+    if copies * length * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _LARGEST_TAPE:
+        size = int(length**0.5)
+        done = length // size * size
+        blocks = [x[:done].reshape(-1, size, *x.shape[1:]) for x in xs]
+        block = jax.checkpoint(lambda carry, xs: lax.scan(jax.checkpoint(step), carry, xs, size))
+        carry = lax.scan(block, carry, blocks, done // size)[0]
+        xs, length = [x[done:] for x in xs], length - done
+    state, total = lax.scan(step, carry, xs, length)[0]
+    return state, total if all(has_evidence) else None

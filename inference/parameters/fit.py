@@ -5,36 +5,36 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from numpyro.infer.util import log_density
 
-from cardiozoo.inference.declaration.capture import HANDLER_STACK
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.errors import InferenceError
-from cardiozoo.inference.parameters.evidence import MethodFactory
-from cardiozoo.inference.parameters.marginal import marginalize
+from cardiozoo.inference.parameters.evidence import MethodFactory, require_gaussian
+from cardiozoo.inference.parameters.marginal import find_likelihood
 from cardiozoo.inference.parameters.space import ParameterSpace
-from cardiozoo.inference.precision import float64, with_fresh_views
+from cardiozoo.inference.parameters.widening import in_float64
+from cardiozoo.inference.precision import float64
 
 
 def fit_parameters(
     model: Model, /, *args: Any, method: MethodFactory | None = None, **kwargs: Any
 ) -> dict[str, np.ndarray]:
-    """The most probable parameters of `model(*args, **kwargs)`, ready for `handlers.condition`.
+    """The most probable parameters of `model(*args, **kwargs)`, ready for `handlers.substitute`.
 
-    The search is local, from the prior's median. `method` is as for `marginalize`.
+    The search is local, from the prior's median. A `numpyro.param` has no prior, and starts from
+    its initial value. `method` is as for `marginalize`.
     """
     from scipy.optimize import minimize
 
-    model, args, kwargs = map(with_fresh_views, (model, args, kwargs))
-    marginal = marginalize(model, method)
+    require_gaussian(model, method, "fit_parameters")
+    likelihood = find_likelihood(model, method, args, kwargs)
     with float64():
-        space = ParameterSpace(model, args, kwargs)
+        space = ParameterSpace(likelihood.fold)
 
         @jax.jit
         @jax.value_and_grad
         def loss(point: Array) -> Array:
-            with HANDLER_STACK:
-                return -log_density(marginal, args, kwargs, space.constrain(point)[0])[0]
+            values, log_prior, _ = space.constrain(point)
+            return -log_prior - in_float64(lambda: likelihood(values))
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = loss(point)

@@ -1,106 +1,115 @@
 """`marginalize`: a NumPyro model over the parameters alone."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
 from functools import wraps
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpyro
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from cardiozoo.inference.declaration.capture import ParameterPass
-from cardiozoo.inference.declaration.declaration import Declaration
-from cardiozoo.inference.declaration.reader import Model, parameter_sites
+from cardiozoo.inference.declaration.binding import bind
+from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.fold import Fold, fold
+from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
-from cardiozoo.inference.kalman.filter import KalmanFilter
-from cardiozoo.inference.parameters.evidence import MethodFactory, log_evidence, reading_at
+from cardiozoo.inference.method import Filter
+from cardiozoo.inference.parameters.evidence import (
+    MethodFactory,
+    job_evidence,
+    plan,
+    require_gaussian,
+    warn_if_approximate,
+)
+from cardiozoo.inference.parameters.unknowns import (
+    at_any_values,
+    draw_parameters,
+    find_parameters,
+    require_continuous,
+)
+from cardiozoo.inference.parameters.widening import in_float64
 from cardiozoo.inference.precision import float64
-from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
-
-_FORWARD_MODE_LIMIT = 12  # up to this many parameters, one loop with tangents beats two loops
 
 
 def marginalize(model: Model, method: MethodFactory | None = None) -> Model:
     """The model with its states integrated out, for NumPyro's NUTS and SVI.
 
     `method` is `KalmanFilter` or `SwitchingKalmanFilter`, by default the one that fits. The
-    likelihood is computed in float64 whatever JAX's setting, and has first derivatives.
+    likelihood is computed in float64 whatever JAX's setting, and has first derivatives. Where it is
+    not exact, an `ApproximationWarning` says why.
     """
-    if method and not isinstance(method(model), KalmanFilter | SwitchingKalmanFilter):
-        raise UnsupportedModelError(
-            "marginalize takes KalmanFilter or SwitchingKalmanFilter: a particle filter's evidence "
-            "is noisy and has no gradient. Use ParticleMarginalMH with it."
-        )
+    require_gaussian(model, method, "marginalize")
 
     @wraps(model, updated=())
     def marginal(*args: Any, **kwargs: Any) -> None:
-        values = draw_parameters(model, args, kwargs)
-
-        def evidence(values: dict[str, Array]) -> Array:
-            reading = reading_at(model, values, args, kwargs)
-            chosen = (method or _fitting(reading.declaration))(model)
-            return log_evidence(chosen, reading, jax.random.key(0))
-
-        numpyro.factor("log_evidence", _in_float64(evidence, values))
+        likelihood = find_likelihood(model, method, args, kwargs)
+        values = draw_parameters(likelihood.fold)
+        numpyro.factor("log_evidence", in_float64(lambda: likelihood(values)))
 
     return marginal
 
 
-def draw_parameters(model: Model, args: Any, kwargs: Any) -> dict[str, Array]:
-    """Sample the model's parameters under the caller's handlers, and nothing else of it."""
+class Likelihood(NamedTuple):
+    """Of the parameters of `fold`, with everything else integrated out by `method`."""
+
+    fold: Fold
+    method: Filter
+    approximation: str | None
+
+    def __call__(self, values: dict[str, Array]) -> Array:
+        job = self.method._job(bind(self.fold, values))
+        return job_evidence(self.method, job, jax.random.key(0))
+
+
+def find_likelihood(
+    model: Model, method: MethodFactory | None, args: Any, kwargs: Any
+) -> Likelihood:
+    """Integrates out as much as a Gaussian filter can. The rest joins the parameters."""
+
+    def attempt(found: Fold) -> Likelihood:
+        def question(reading: Reading) -> Likelihood:
+            chosen, job = plan(model, method, reading)
+            return Likelihood(found, chosen, chosen._approximation(job.prepared))
+
+        return at_any_values(found, question)
+
     with float64():
-        names = parameter_sites(model, *args, **kwargs)
-    values = ParameterPass(names).run(model, *args, **kwargs)
-    if not values:
-        raise DeclarationError(
-            "The model has no free parameter. Sample one before the scan and use it in the step."
+        usual, errors, best = find_parameters(survey(model, args, kwargs, True)), [], None
+        for found in _wider_folds(usual):
+            if best and not (best.approximation and found.parameters & set(usual.series)):
+                continue
+            try:
+                offered = attempt(found)
+            except DeclarationError as error:
+                errors.append(error)
+                continue
+            best = offered if best is None or not offered.approximation else best
+    if best is None and isinstance(errors[0], UnsupportedModelError):
+        raise UnsupportedModelError(f"{errors[0]} ParticleMarginalMH infers parameters with those.")
+    if best is None:
+        raise errors[0]
+    require_continuous(best.fold)
+    warn_if_approximate(best.method, best.approximation)
+    if series := [name for name in usual.series if name in best.fold.parameters]:
+        warnings.warn(
+            f"No Gaussian filter can integrate out '{series[0]}', so it stays a parameter with one "
+            "value a step. Sample it by NUTS: a mode over so many values is a poor estimate.",
+            stacklevel=2,
         )
-    for name, value in values.items():
-        if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-            raise DeclarationError(
-                f"Parameter '{name}' is discrete. Fix it, or put it in the carry as a state."
-            )
-    return values
+    return best
 
 
-def _fitting(declaration: Declaration) -> MethodFactory:
-    is_switching = SwitchingKalmanFilter._obstacle(declaration) is None
-    return (
-        SwitchingKalmanFilter
-        if is_switching and KalmanFilter._obstacle(declaration)
-        else KalmanFilter
-    )
-
-
-def _in_float64(function: Callable[[Any], Array], values: dict[str, Array]) -> Array:
-    """JAX differentiates outside `enable_x64`, so a custom rule takes the gradient inside."""
-    with float64():
-        unravel = ravel_pytree({k: jnp.zeros(jnp.shape(v)) for k, v in values.items()})[1]
-    flat = ravel_pytree(values)[0]
-
-    def value(flat: Array) -> Array:
-        return function(unravel(flat))
-
-    def value_and_gradient(flat: Array) -> tuple[Array, Array]:
-        if flat.size > _FORWARD_MODE_LIMIT:
-            return jax.value_and_grad(value)(flat)
-        push = jax.vmap(lambda tangent: jax.jvp(value, (flat,), (tangent,)), out_axes=(None, 0))
-        return push(jnp.eye(flat.size))
-
-    def widened(compute: Callable[[Array], Any], flat: Array) -> Any:
-        with float64():
-            results = jax.jit(compute)(flat.astype(float))
-            return jax.tree.map(lambda result: result.astype(flat.dtype), results)
-
-    @jax.custom_jvp
-    def evidence(flat: Array) -> Array:
-        return widened(value, flat)
-
-    @evidence.defjvp
-    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        total, gradient = widened(value_and_gradient, primals[0])
-        return total, (gradient * tangents[0]).sum()
-
-    return evidence(flat)
+def _wider_folds(usual: Fold) -> Iterator[Fold]:
+    """With ever more of the initial sites as parameters, and then with the noise drawn up front."""
+    sites = {name: usual.survey.sites[name].site for name in (*usual.initial, *usual.series)}
+    starts = frozenset(name for name in usual.initial if sites[name].kind != "discrete")
+    other = frozenset(name for name in starts if not sites[name].has_gaussian_form)
+    proper = frozenset(name for name in other if not sites[name].is_flat)
+    series = frozenset(n for n in usual.series if usual.survey.scan and sites[n].kind != "discrete")
+    odd = frozenset(name for name in series if not sites[name].has_gaussian_form)
+    yield usual
+    for more in dict.fromkeys([proper, other, starts, odd | proper, series | proper]):
+        if more:
+            yield fold(usual.survey, usual.parameters | more)

@@ -9,15 +9,25 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import InferenceError
+from cardiozoo.inference.finishing import as_written, parameter_plates
 from cardiozoo.inference.fusion import COMPILER_OPTIONS, fused
+from cardiozoo.inference.labels import with_labels
 from cardiozoo.inference.method import as_key, seed_of
-from cardiozoo.inference.parameters.evidence import MethodFactory, log_evidence, reading_at
+from cardiozoo.inference.observed import observed_data
+from cardiozoo.inference.parameters.evidence import MethodFactory, job_evidence
 from cardiozoo.inference.parameters.space import ParameterSpace
+from cardiozoo.inference.parameters.unknowns import (
+    at_any_values,
+    find_parameters,
+    require_continuous,
+)
 from cardiozoo.inference.particle.filters import ParticleFilter
 from cardiozoo.inference.precision import float64
-from cardiozoo.inference.result import assemble, dataset, observed_data
+from cardiozoo.inference.result import assemble, dataset
 
 _TARGET_ACCEPTANCE = 0.2  # below the usual 0.23 to 0.44, since noise in the evidence rejects too
 _SCALE_LIMITS = (0.3, 3.0)  # on the posterior's own spread, so that noise cannot freeze a chain
@@ -37,26 +47,37 @@ class ParticleMarginalMH:
         num_warmup: int = 500,
         num_samples: int = 1000,
         num_chains: int = 2,
+        labelled: bool = False,
     ) -> None:
         if num_warmup < 0 or num_samples < 1 or num_chains < 1:
             raise ValueError("Need num_warmup >= 0, num_samples >= 1 and num_chains >= 1.")
-        self.model, self.method = model, method
+        self.model, self.method, self.labelled = model, method, labelled
         self.num_warmup, self.num_samples, self.num_chains = num_warmup, num_samples, num_chains
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
         with float64():
-            space, method = ParameterSpace(self.model, args, kwargs), self.method(self.model)
+            found, method = (
+                find_parameters(survey(self.model, args, kwargs, True)),
+                self.method(self.model),
+            )
+            approximation = at_any_values(
+                found, lambda r: method._approximation(method._job(r).prepared)
+            )
+            require_continuous(found)
+            space = ParameterSpace(found)
 
             def weigh(key: Array, count: Array, point: Array) -> tuple[Array, dict[str, Array]]:
                 values, log_prior, log_jacobian = space.constrain(point)
-                reading = reading_at(self.model, values, args, kwargs)
-                evidence = log_evidence(method, reading, jax.random.fold_in(key, count))
+                job = method._job(bind(found, values))
+                evidence = job_evidence(method, job, jax.random.fold_in(key, count))
                 return evidence + log_prior + log_jacobian, values
 
             target = jax.jit(lambda *a: fused(weigh, *a), compiler_options=COMPILER_OPTIONS)
             keys = jax.random.split(as_key(rng_key), self.num_chains)
             chains = [self._chain(target, key, np.asarray(space.typical(key))) for key in keys]
-            seen = observed_data(reading_at(self.model, chains[0][0][0], args, kwargs))
+            job = method._job(bind(found, chains[0][0][0]))
+            seen = {"observed_data": observed_data(job.written)[0]}
+            groups, plates = as_written(seen, job, keys[0], self.labelled)
         draws, stats = (
             {
                 name: [[row[name] for row in chain[i]] for chain in chains]
@@ -64,17 +85,19 @@ class ParticleMarginalMH:
             }
             for i in (0, 1)
         )
-        groups = {"posterior": draws, "sample_stats": stats}
+        for name, arrays in (("posterior", draws), ("sample_stats", stats)):
+            groups[name] = dataset(arrays, ("chain", "draw"))
+        if self.labelled:
+            groups = with_labels(
+                groups, plates | {"posterior": parameter_plates(found)}, (args, kwargs)
+            )
         options = {"filter": type(method).__name__, "num_warmup": self.num_warmup}
-        return assemble(
-            {name: dataset(arrays, ("chain", "draw")) for name, arrays in groups.items()}
-            | {"observed_data": seen},
-            {
-                "method": type(self).__name__,
-                "options": json.dumps(options),
-                "seed": seed_of(rng_key),
-            },
-        )
+        attrs = {
+            "method": type(self).__name__,
+            "options": json.dumps(options),
+            "seed": seed_of(rng_key),
+        }
+        return assemble(groups, attrs | ({"approximation": approximation} if approximation else {}))
 
     def _chain(
         self, target: Callable[..., Any], key: Array, point: np.ndarray

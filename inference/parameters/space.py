@@ -12,15 +12,15 @@ from numpyro.infer import init_to_median
 from numpyro.infer.util import log_density
 
 from cardiozoo.inference.declaration.capture import HANDLER_STACK
-from cardiozoo.inference.declaration.reader import Model
-from cardiozoo.inference.parameters.marginal import draw_parameters
+from cardiozoo.inference.declaration.fold import Fold
+from cardiozoo.inference.parameters.unknowns import draw_parameters
 
 
 class ParameterSpace:
     """Use it with 64-bit types enabled."""
 
-    def __init__(self, model: Model, args: Any, kwargs: Any) -> None:
-        self._prior = lambda: draw_parameters(model, args, kwargs)
+    def __init__(self, fold: Fold) -> None:
+        self._prior = lambda: draw_parameters(fold)
         self.centre, self._unravel = ravel_pytree(self._typical(jax.random.key(0)))
 
     def typical(self, key: Array) -> Array:

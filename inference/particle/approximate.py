@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from cardiozoo.inference.declaration.declaration import Declaration
+from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
 from cardiozoo.inference.particle.kernel import ParticleKernel, Scheme
@@ -45,11 +45,15 @@ class GaussianParticleFilter(_Gaussian):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
 
     def _scheme(self) -> Scheme:
         return Redraw()
+
+    def _approximation(self, reading: Reading) -> str:
+        return "the cloud is replaced by a Gaussian at every step"
 
 
 class MonteCarloKalmanFilter(_Gaussian):
@@ -68,12 +72,16 @@ class MonteCarloKalmanFilter(_Gaussian):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         self.tempering = check_share("tempering", tempering, with_zero=False)
 
     def _scheme(self) -> Scheme:
         return RankedRedraw(self.tempering)
+
+    def _approximation(self, reading: Reading) -> str:
+        return "the weights come from ranks, not from Bayes' rule"
 
 
 class ObservationLeveragedParticleFilter(_Approximate):
@@ -93,9 +101,13 @@ class ObservationLeveragedParticleFilter(_Approximate):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         self.cutoff = check_share("cutoff", cutoff, with_zero=False)
 
     def _scheme(self) -> Scheme:
         return ReplaceLight(self.cutoff)
+
+    def _approximation(self, reading: Reading) -> str:
+        return "the weight of light particles is dropped"

@@ -9,45 +9,65 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.influence import feeding_back
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.draws import check_draws, draw_groups
+from cardiozoo.inference.job import Job
 from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.method import Filter, start_kernel
 from cardiozoo.inference.particle.backward import Walk, chunk_for, distinct, has_density, trace
 from cardiozoo.inference.particle.kernel import ParticleKernel
 from cardiozoo.inference.particle.limits import MOST_PARTICLES, check_kept
 from cardiozoo.inference.particle.paths import complete
+from cardiozoo.inference.particle.split import linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
 from cardiozoo.inference.result import Groups
 
-_DRAW_GROUPS = ("posterior", "posterior_predictive", "log_likelihood")
+_DRAW_GROUPS = ("posterior", "latent", "posterior_predictive", "log_likelihood")
 
 
 class ParticleMethod(Filter, offered=False):
     _most_particles: ClassVar[int] = MOST_PARTICLES
 
     def __init__(
-        self, model: Model, num_particles: int, num_draws: int, num_chains: int, keep: bool
+        self,
+        model: Model,
+        num_particles: int,
+        num_draws: int,
+        num_chains: int,
+        keep: bool,
+        labelled: bool,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, labelled)
         check_draws(num_draws, num_chains)
         self.num_particles: int = _check_count(num_particles, self._most_particles)
         self.num_draws: int = num_draws
         self.num_chains: int = num_chains
         self.keep_particles: bool = keep
 
-    def _read(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Reading:
-        declaration, _, length = reading = super()._read(args, kwargs)
+    def _job(self, reading: Reading, keeps_states: bool = False) -> Job:
+        declaration, length = reading.declaration, reading.length
+        job = super()._job(reading, keeps_states)
         check_kept(declaration, self.num_chains * self.num_draws, length, "num_draws")
         if self.keep_particles:
             check_kept(declaration, self.num_chains * self.num_particles, length, "keep_particles")
-        return reading
+        return job
+
+    def _splits(self, declaration: Declaration) -> bool:
+        return not self.keep_particles  # each member would have weights of its own
+
+    def _linearized(self, declaration: Declaration) -> frozenset[str]:
+        return linearized_reports(declaration, self._exact_kernel(declaration).split)
 
     @classmethod
     def _obstacle(cls, declaration: Declaration) -> str | None:
-        for site in (*declaration.initial.sites, *declaration.noise_sites):
-            if site.family in ("ImproperUniform", "Unit"):
-                return f"site '{site.name}' is {site.family}, which cannot be sampled"
+        return obstacle_to_sampling(declaration)
+
+    @classmethod
+    def _data_obstacle(cls, reading: Reading, method: Any = None) -> str | None:
+        for site in feeding_back(reading):
+            if not site.can_sample:
+                return f"site '{site.name}' has gaps, is used later, and has no sampler"
         return None
 
     @abstractmethod
@@ -76,7 +96,9 @@ class ParticleMethod(Filter, offered=False):
         runs = []
         for chain_key in self._chain_keys(key):
             cloud = start_kernel(kernel, declaration, chain_key)
-            runs.append(run_forward(kernel, declaration, cloud, *reading[1:], chunk)[1])
+            runs.append(
+                run_forward(kernel, declaration, cloud, reading.xs, reading.length, chunk)[1]
+            )
         return filter_groups(declaration, runs)
 
     def _with_paths(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Groups:

@@ -32,8 +32,9 @@ class ParticleFilter(ParticleMethod):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         if resampling not in RESAMPLERS:
             raise ValueError(f"resampling is one of {', '.join(RESAMPLERS)}; not {resampling!r}.")
         self.resampling = resampling
@@ -77,6 +78,7 @@ class MarginalizedParticleFilter(ParticleFilter):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
         super().__init__(
             model,
@@ -86,6 +88,7 @@ class MarginalizedParticleFilter(ParticleFilter):
             num_draws=num_draws,
             num_chains=num_chains,
             keep_particles=keep_particles,
+            labelled=labelled,
         )
         self.linear = state_names(linear)
 

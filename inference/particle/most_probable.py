@@ -37,8 +37,9 @@ class MAPParticleFilter(ParticleMethod):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, num_particles, num_draws, num_chains, keep_particles)
+        super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         self.exploration = check_share("exploration", exploration)
 
     def _kernel(self, declaration: Declaration) -> ViterbiKernel:
@@ -80,6 +81,7 @@ class MAMParticleFilter(MAPParticleFilter):
         num_draws: int = 0,
         num_chains: int = 1,
         keep_particles: bool = False,
+        labelled: bool = False,
     ) -> None:
         super().__init__(
             model,
@@ -88,6 +90,7 @@ class MAMParticleFilter(MAPParticleFilter):
             num_draws=num_draws,
             num_chains=num_chains,
             keep_particles=keep_particles,
+            labelled=labelled,
         )
         if variant not in ("fast", "optimal"):
             raise ValueError(f"variant is 'fast' or 'optimal', not {variant!r}.")

@@ -55,8 +55,9 @@ def complete(
         _, noise, adjoint = run_forward_backward(
             _Filter(plan), _Smooth(plan), lambda _: last, declaration, carry, xs, length, chunk
         )
-    carry = _start_replay(plan, declaration, trace.first, shift, loading, adjoint, key)
+    carry, first = _start_replay(plan, declaration, trace.first, shift, loading, adjoint, key)
     _, paths = run_forward(_Replay(plan), declaration, carry, (*xs, noise), length, chunk)
+    paths = paths._replace(first={name: np.asarray(v)[None] for name, v in first.items()})
     return jax.tree.map(lambda array: np.moveaxis(array, -1, 1), paths)
 
 
@@ -117,13 +118,14 @@ def _start_replay(
     adjoint: Array,
     key: Array,
 ) -> Any:
-    def one(sites: Values, noise: Array) -> Values:
-        noises = plan.split.first_noise.unpack(noise)
-        return declaration.start(FromNoise(noises, Sampled({}, sites)))
+    def one(sites: Values, noise: Array) -> tuple[Values, Values]:
+        rule = FromNoise(plan.split.first_noise.unpack(noise), Sampled({}, sites))
+        return declaration.start(rule), rule.values
 
     noise = shift + (loading * adjoint[:, None]).sum(0)
     position = Stream.of(jax.random.fold_in(key, 1)).position
-    return each_particle(one, plan.paths)(first, noise), position
+    states, sites = each_particle(one, plan.paths)(first, noise)
+    return (states, position), sites
 
 
 @dataclass(frozen=True)
@@ -137,8 +139,7 @@ class _Replay:
             rule = (Sampled if plan.is_random else Typical)(randomness, sites)
             built = FromNoise(plan.split.noise.unpack(noise), rule)
             new, reports = declaration.step(state, x, built)
-            latent = {site.name: built.values[site.name] for site in declaration.noise_sites}
-            return new, Paths(new | reports, state, latent)
+            return new, Paths(new | reports, state, built.values, {})
 
         randomness = (stream := Stream(position)).for_sites(plan.split.sampled, plan.paths)
         states, paths = each_particle(one, plan.paths)(states, sites, noise, randomness)

@@ -17,6 +17,7 @@ from cardiozoo.inference.declaration.sites import (
     draw,
     gaussian_form,
     log_likelihood,
+    support_of,
     unwrap,
 )
 from cardiozoo.inference.particle import fastmath
@@ -121,12 +122,13 @@ class Sampled:
             seen = _density(site, distribution, *data)
             self.log_likelihood += seen
             if is_pinned:  # what stood in for missing data is as latent as any other draw
-                self.log_priors[site.name] = _density(site, distribution, value, everywhere) - seen
+                whole = _density(site, distribution, value, everywhere)
+                self.log_priors[site.name] = whole - _density(site, distribution, *data[:2])
         self.values[site.name] = value
         return value
 
     def _propose(self, site: Site, distribution: Any) -> Array:
-        if site.name not in self._randomness:  # the caller has no use for this site's value
+        if site.name not in self._randomness or not site.can_sample:  # its value goes unused
             return jnp.zeros(site.shape, site.dtype)
         if site.kind == "gaussian":
             form = gaussian_form(site, distribution)
@@ -154,11 +156,13 @@ class Typical(Sampled):
         return jnp.where(jnp.isfinite(mean), mean, drawn)
 
 
-def _density(site: Site, distribution: Any, value: Array, present: Array) -> Array:
+def _density(
+    site: Site, distribution: Any, value: Array, present: Array, power: Any = None
+) -> Array:
     """NumPyro's `log_prob` checks the support only when validation is on."""
-    density = log_likelihood(site, distribution, Observation(value, present))
+    density = log_likelihood(site, distribution, Observation(value, present, power))
     if site.has_gaussian_form:
         return density
     inner = unwrap(distribution)
     whole = present.all(tuple(range(-inner.event_dim, 0)))
-    return jnp.where((inner.support(value) | ~whole).all(), density, -jnp.inf)
+    return jnp.where((support_of(inner)(value) | ~whole).all(), density, -jnp.inf)

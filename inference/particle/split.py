@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout
+from cardiozoo.inference.declaration.linearity import find_linearity
 from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.declaration.structure import find_structure
 from cardiozoo.inference.errors import UnsupportedModelError
@@ -60,6 +61,22 @@ class Split:
             sampled=sampled,
             traced=tuple(s.name for s in sampled if not s.observed or _is_used(declaration, s)),
         )
+
+
+def obstacle_to_sampling(declaration: Declaration) -> str | None:
+    for site in (*declaration.initial.sites, *declaration.noise_sites):
+        if site.is_flat or not site.can_sample or site.family == "Unit":
+            family = "flat" if site.is_flat else site.family
+            return f"site '{site.name}' is {family}, which cannot be sampled"
+    return None
+
+
+def linearized_reports(declaration: Declaration, split: Split) -> frozenset[str]:
+    """Those that are curved in what each particle's Kalman filter integrates out."""
+    if not split.has_linear_part or not declaration.reports:
+        return frozenset()
+    sampled = frozenset(site.name for site in (*split.first_sampled, *split.sampled))
+    return find_linearity(declaration, given=sampled).curved & {v.name for v in declaration.reports}
 
 
 def state_names(names: Iterable[str] | None) -> tuple[str, ...] | None:

@@ -4,17 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values, Variable
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.program import Choose, Program
-from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood, unwrap
-
-# A Kalman update needs a channel; where there is none, this one is always missing.
-_NO_CHANNEL = Site("", "Normal", "gaussian", (), np.dtype(float), (), True, None)
+from cardiozoo.inference.declaration.sites import Observation, Site, tempered, unwrap
+from cardiozoo.inference.kalman.kernel import Scored
 
 
 class Odds(NamedTuple):
@@ -76,27 +73,28 @@ class _Given(Program):
 
     @property
     def sites(self) -> tuple[Site, ...]:
-        kept = tuple(site for site in super().sites if site.has_gaussian_form)
-        return (*kept, _NO_CHANNEL) if self.is_step and not any(s.observed for s in kept) else kept
+        return tuple(site for site in super().sites if site.has_gaussian_form)
 
-    def replay(self, choose: Choose, inputs: Any = ()) -> list[Any]:
+    def replay(self, choose: Choose, inputs: Any = (), pinned: Any = None) -> list[Any]:
         whole, inputs = Program(self.constants, self.code), list(inputs)
         chosen = Layout.of(discrete_sites(whole)).unpack(self.choice)
         if self.is_step:
             for place, value in self.fixed.items():
                 inputs.insert(place, value)
-        if _NO_CHANNEL in self.sites:
-            choose(_NO_CHANNEL, dist.Normal(), Observation(jnp.zeros(()), jnp.zeros((), bool)))
 
         def rule(site: Site, distribution: Any, data: Observation | None) -> Array:
             if site.has_gaussian_form:
                 return choose(site, distribution, data)
-            return chosen[site.name] if data is None else _filled(data)
+            return chosen[site.name] if data is None else jnp.where(data.present, data.value, 0.0)
 
-        return [v for place, v in enumerate(whole.replay(rule, inputs)) if place not in self.fixed]
+        return [
+            v
+            for place, v in enumerate(whole.replay(rule, inputs, pinned))
+            if place not in self.fixed
+        ]
 
 
-class _Weigh:
+class _Weigh(Scored):
     """A rule that gives the discrete sites their `choice` and the continuous ones no noise."""
 
     def __init__(self, declaration: Declaration, program: Program, choice: Array) -> None:
@@ -104,7 +102,7 @@ class _Weigh:
         self._chosen = Layout.of(discrete_sites(program)).unpack(choice)
         self._is_updated = has_gaussian_part(declaration)
         self._log_priors = [jnp.zeros(0)]
-        self._log_likelihood = jnp.zeros(())
+        super().__init__(declaration)
 
     def __call__(self, site: Site, distribution: Any, data: Observation | None) -> Array:
         if site.name in self._chosen:
@@ -112,16 +110,17 @@ class _Weigh:
             return self._chosen[site.name]
         if data is None or (site.has_gaussian_form and self._is_updated):
             return FromNoise({site.name: jnp.zeros(site.noise_shape)})(site, distribution, data)
-        if isinstance(unwrap(distribution), dist.CategoricalProbs | dist.BernoulliProbs):
-            masses = _log_mass(distribution, _filled(data).astype(int))
-            self._log_likelihood += jnp.where(data.present, masses, 0.0).sum()
-        else:
-            self._log_likelihood += log_likelihood(site, distribution, data)
-        return _filled(data)
+        return super().__call__(site, distribution, data)
+
+    def density(self, site: Site, distribution: Any, data: Observation) -> Array:
+        if not isinstance(unwrap(distribution), dist.CategoricalProbs | dist.BernoulliProbs):
+            return super().density(site, distribution, data)
+        masses = _log_mass(distribution, jnp.where(data.present, data.value, 0.0).astype(int))
+        return tempered(jnp.where(data.present, masses, 0.0), data).sum()
 
     def odds(self, state: Values) -> Odds:
         log_prior = jnp.concatenate(self._log_priors)
-        return Odds(log_prior, self._log_likelihood, self._states.pack(state, int))
+        return Odds(log_prior, self.log_likelihood, self._states.pack(state, int))
 
 
 def _log_mass(distribution: Any, value: Array) -> Array:
@@ -135,10 +134,6 @@ def _log_mass(distribution: Any, value: Array) -> Array:
     else:
         return jnp.where(inner.support(value), inner.log_prob(value), -jnp.inf)
     return jnp.where(mass == 0, -jnp.inf, jnp.log(jnp.where(mass == 0, 1.0, mass)))
-
-
-def _filled(data: Observation) -> Array:
-    return jnp.where(data.present, data.value, 0.0)
 
 
 def _mode_values(declaration: Declaration, mode: Array) -> Values:

@@ -13,11 +13,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from cardiozoo.inference.declaration.declaration import Declaration, Layout
-from cardiozoo.inference.declaration.reader import Model
-from cardiozoo.inference.kalman.filter import Advance, KalmanKernel, Linearization, reported
-from cardiozoo.inference.kalman.linearize import LINEARIZATIONS, Gaussian
-from cardiozoo.inference.method import Filter
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
+from cardiozoo.inference.declaration.influence import (
+    feeding_back,
+    influence,
+    uncertain_slots,
+    used_slots,
+)
+from cardiozoo.inference.declaration.recast import counters, with_counters_as_numbers
+from cardiozoo.inference.kalman.family import GaussianFilter
+from cardiozoo.inference.kalman.kernel import Advance, KalmanKernel, reported
+from cardiozoo.inference.kalman.linearize import Gaussian
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 from cardiozoo.inference.switching.conditional import (
     discrete_states,
@@ -28,6 +34,8 @@ from cardiozoo.inference.switching.conditional import (
 )
 from cardiozoo.inference.switching.graph import Graph, find_graph, obstacle_to_switching
 from cardiozoo.inference.switching.mixture import Grouping, log_total, mixed_moments
+
+_WRAPS = ("rem", "select_n", "min", "not", "gather", "dynamic_slice", "sub", "xor", "and", "or")
 
 
 class Mixture(NamedTuple):
@@ -132,17 +140,29 @@ def _normal_score(weights: Array, innovations: Array) -> Array:
     return side * ndtri(jnp.clip(tail, 1e-300, 1 - 1e-16))
 
 
-class SwitchingKalmanFilter(Filter):
+class SwitchingKalmanFilter(GaussianFilter):
     """Discrete and continuous states given the data so far, and the most probable discrete path.
 
     Given the discrete sites, the model is linearized as by `KalmanFilter`.
     """
 
-    def __init__(self, model: Model, *, linearization: Linearization = "taylor") -> None:
-        super().__init__(model)
-        if linearization not in LINEARIZATIONS:
-            raise ValueError(f"linearization is 'taylor' or 'unscented', not {linearization!r}.")
-        self.linearization = linearization
+    @classmethod
+    def _without_counters(cls, reading: Reading) -> Reading:
+        """One with few values, such as a season's, may serve as a mode instead."""
+        declaration = reading.declaration
+        may_wrap = not declaration.transition.code.primitives.isdisjoint(_WRAPS)
+        is_fine = not counters(declaration) or (may_wrap and not cls._obstacle(declaration))
+        return reading if is_fine else with_counters_as_numbers(reading)
+
+    def _approximation(self, reading: Reading) -> str | None:
+        if reason := super()._approximation(reading):
+            return reason
+        merged = _merged_states(reading)
+        return (
+            f"the histories of '{merged[0]}' are merged into one Gaussian a mode"
+            if merged
+            else None
+        )
 
     @classmethod
     def _obstacle(cls, declaration: Declaration) -> str | None:
@@ -165,6 +185,24 @@ class SwitchingKalmanFilter(Filter):
             "map": dataset(Layout.of(discrete_states(declaration)).unpack(path)),
             "sample_stats": dataset({"log_evidence_increment": records.log_evidence} | stats),
         }
+
+
+def _merged_states(reading: Reading) -> list[str]:
+    """The continuous states that a later step reads, and that the mode does not settle."""
+    declaration, code = reading.declaration, reading.declaration.transition.code
+    gaps = {code.site_slots[site] for site in feeding_back(reading)}
+    uncertain, used = uncertain_slots(declaration) | gaps, used_slots(declaration)
+    modes = {
+        new
+        for v, new in zip(declaration.states, code.outputs, strict=False)
+        if v.is_discrete and isinstance(new, int)
+    }
+    rows = zip(declaration.states, code.inputs, influence(code).outputs, strict=False)
+    return [
+        v.name
+        for v, old, causes in rows
+        if not v.is_discrete and old in used and causes & uncertain - modes
+    ]
 
 
 def marginals(

@@ -8,6 +8,7 @@ states and any traced parameters are.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from hashlib import blake2b
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
@@ -18,8 +19,8 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Variable
+from cardiozoo.inference.declaration.influence import influence, uncertain_slots
 from cardiozoo.inference.declaration.sites import Site
-from cardiozoo.inference.declaration.structure import find_structure
 from cardiozoo.inference.errors import UnsupportedModelError
 from cardiozoo.inference.switching.conditional import (
     discrete_sites,
@@ -30,6 +31,7 @@ from cardiozoo.inference.switching.conditional import (
 from cardiozoo.inference.switching.known import partly_evaluate
 
 MOST_MODES = 1024
+_MOST_KEPT = 64  # graphs; a run asks for its own several times
 
 Row = tuple[int, ...]
 
@@ -61,6 +63,9 @@ class Graph:
         return Branches(*(np.array(column, int) for column in zip(*self._steps, strict=True)))
 
 
+_found: dict[Any, Graph] = {}
+
+
 def obstacle_to_switching(declaration: Declaration) -> str | None:
     sites = (*declaration.transition.sites, *declaration.initial.sites)
     for site in sites:
@@ -72,14 +77,15 @@ def obstacle_to_switching(declaration: Declaration) -> str | None:
     discrete = latent | {v.name for v in discrete_states(declaration)}
     if not discrete:
         return "it has no discrete state or site"
-    parents = find_structure(declaration).parents
+    code = declaration.transition.code
+    flow, slots = influence(code), {slot: site for site, slot in code.site_slots.items()}
+    slots |= dict(zip(code.inputs, declaration.states, strict=False))  # type: ignore[arg-type]
+    continuous = {s for s in uncertain_slots(declaration) if slots[s].name not in discrete}
     for site in declaration.observed_sites:
-        if site.has_gaussian_form:
-            continue
-        if others := sorted(parents[site.name] - discrete - {site.name}):
-            return f"site '{site.name}' is {site.family}, not Gaussian, and rests on '{others[0]}'"
-        if users := [name for name, causes in parents.items() if site.name in causes]:
-            return f"site '{site.name}' is {site.family}, not Gaussian, and drives '{users[0]}'"
+        causes = (flow.distributions[site.name] | flow.data[site.name]) & continuous
+        if causes and not site.has_gaussian_form:
+            cause = slots[min(causes)].name
+            return f"site '{site.name}' is {site.family}, not Gaussian, and rests on '{cause}'"
     try:
         find_graph(declaration)
     except UnsupportedModelError as error:
@@ -88,6 +94,17 @@ def obstacle_to_switching(declaration: Declaration) -> str | None:
 
 
 def find_graph(declaration: Declaration) -> Graph:
+    leaves, tree = jax.tree.flatten(declaration)
+    numbers = [None if isinstance(a, jax.core.Tracer) else np.asarray(a).tobytes() for a in leaves]
+    key = tree, tuple(n and blake2b(n).digest() for n in numbers)
+    if (graph := _found.get(key)) is None:
+        if len(_found) >= _MOST_KEPT:
+            _found.clear()
+        graph = _found[key] = _search(declaration)
+    return graph
+
+
+def _search(declaration: Declaration) -> Graph:
     states = discrete_states(declaration)
     leaves, tree = jax.tree.flatten(declaration)
     known = tuple(not isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -10,7 +10,14 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
 from cardiozoo.inference.draws import Paths
-from cardiozoo.inference.kalman.smoother import Adjoint, TapingFilter, smooth_step, split_paths
+from cardiozoo.inference.kalman.smoother import (
+    Adjoint,
+    TapingFilter,
+    first_noise,
+    first_sites,
+    smooth_step,
+    split_paths,
+)
 from cardiozoo.inference.loop import run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.switching.conditional import (
@@ -55,12 +62,21 @@ def _back_along_paths(declaration: Declaration, later: Adjoint, taped: Any) -> t
     return jax.vmap(one)(later, taped[1])
 
 
+@jax.jit
+def _first_sites(declaration: Declaration, choices: Array, start: Any, earliest: Adjoint) -> Any:
+    def one(choice: Array, start: Any, earliest: Adjoint) -> Any:
+        noise = first_noise(start, earliest)[0]
+        return first_sites(given(declaration, first=choice), noise, jnp.zeros(0))
+
+    return jax.vmap(one)(choices, start, earliest)
+
+
 def complete_paths(
     key: Array, kernel: SwitchingKernel, reading: Reading, first: Array, branches: np.ndarray
 ) -> Paths:
     """`first` (paths,) and `branches` (time, paths) number the branches of the kernel's graph."""
     declaration, modes, steps = reading.declaration, kernel.graph.modes, kernel.graph.steps
-    states = Layout.of(discrete_states(declaration))
+    states, choices = Layout.of(discrete_states(declaration)), kernel.graph.first.choice[first]
 
     def typed(values: np.ndarray) -> dict[str, np.ndarray]:
         named = states.unpack(values)
@@ -70,20 +86,24 @@ def complete_paths(
         typed(modes[steps.target[branches]]),
         typed(modes[steps.source[branches]]),
         Layout.of(discrete_sites(declaration.transition)).unpack(steps.choice[branches]),
+        Layout.of(discrete_sites(declaration.initial)).unpack(choices[None]),
     )
     if not has_gaussian_part(declaration):
         return discrete
     forward, count, n = _AlongPaths(kernel), len(first), Layout.of(given(declaration).states).size
     nothing_later = np.zeros((count, n, 2)), np.zeros((count, n, n))
-    _, draws, _ = run_forward_backward(
+    start = start_kernel(forward, declaration, key, first)
+    _, draws, earliest = run_forward_backward(
         forward,
         _back_along_paths,
         lambda _: Adjoint(*jax.device_put(nothing_later)),
         declaration,
-        start_kernel(forward, declaration, key, first),
+        start.carry,
         (reading.xs, branches),
         reading.length,
         chunk=max(_PATH_STEPS // count, 16),
     )
-    continuous = split_paths(given(declaration), draws)
+    continuous = split_paths(
+        given(declaration), draws, _first_sites(declaration, choices, start, earliest)
+    )
     return Paths(*(one | other for one, other in zip(discrete, continuous, strict=True)))

@@ -16,8 +16,9 @@ from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.declaration.recast import curved_outputs
 from cardiozoo.inference.draws import check_draws, draw_groups
-from cardiozoo.inference.kalman.filter import Linearization, reported, wrap_angles
+from cardiozoo.inference.kalman.kernel import Linearization, reported, wrap_angles
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian
 from cardiozoo.inference.linalg import gram, matmul, matvec, symmetrize
 from cardiozoo.inference.loop import run_forward_backward
@@ -202,8 +203,9 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         linearization: Linearization = "taylor",
         num_draws: int = 0,
         num_chains: int = 1,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model, linearization=linearization)
+        super().__init__(model, linearization=linearization, labelled=labelled)
         check_draws(num_draws, num_chains)
         self.num_draws = num_draws
         self.num_chains = num_chains
@@ -226,5 +228,6 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         if count:
             first = _draw_first(kernel, declaration, earliest)
             paths = complete_paths(jax.random.fold_in(key, 1), kernel, reading, first, branches)
-            groups |= draw_groups(jax.random.fold_in(key, 2), reading, paths, self.num_chains)
+            curved, key = curved_outputs(declaration), jax.random.fold_in(key, 2)
+            groups |= draw_groups(key, reading, paths, self.num_chains, curved)
         return groups

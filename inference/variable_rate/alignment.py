@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.extend import core
 
-from cardiozoo.inference.declaration.program import inner_jaxprs
+from cardiozoo.inference.declaration.graph import inner_jaxprs, opened
 
 _ELEMENTWISE = frozenset(
     "add add_any sub neg mul div select_n convert_element_type copy copy_p broadcast_in_dim "
@@ -41,7 +41,9 @@ def _follow(jaxpr: core.Jaxpr, inputs: Sequence[Reach]) -> list[Reach]:
         if not used:
             continue
         if eqn.primitive.name in ("jit", "pjit"):
-            outputs = _follow(next(inner_jaxprs(eqn.params)), [of(atom) for atom in eqn.invars])
+            outputs = _follow(
+                opened(next(inner_jaxprs(eqn.params))), [of(atom) for atom in eqn.invars]
+            )
         else:
             apart = eqn.primitive.name in _ELEMENTWISE and all(
                 _size(atom) == _size(eqn.outvars[0]) and not of(atom).mixed for atom in used

@@ -12,6 +12,7 @@ from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.draws import check_draws, draw_groups
 from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.method import Filter, start_kernel
+from cardiozoo.inference.particle.split import Split, linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain
 from cardiozoo.inference.result import Groups, require_finite
 from cardiozoo.inference.variable_rate.ancestry import trace
@@ -38,8 +39,9 @@ class VariableRateParticleFilter(Filter):
         proposal: Literal["guided", "prior"] = "guided",
         num_draws: int = 0,
         num_chains: int = 1,
+        labelled: bool = False,
     ) -> None:
-        super().__init__(model)
+        super().__init__(model, labelled)
         check_draws(num_draws, num_chains)
         lag = lag or 0
         block = max(lag // 2, 1) if block is None else block
@@ -65,7 +67,10 @@ class VariableRateParticleFilter(Filter):
             return f"'{sites[0].name}' and '{sites[1].name}' are both changepoint sites"
         if sites[0].observed or sites[0].shape:
             return f"the changepoint site '{sites[0].name}' is not one unobserved number"
-        return None
+        return obstacle_to_sampling(declaration)
+
+    def _linearized(self, declaration: Declaration) -> frozenset[str]:
+        return linearized_reports(declaration, Split.marginalizing(declaration, None))
 
     def _rounds(self, declaration: Declaration) -> BlockKernel:
         guided = self.lag > 0 and self.proposal == "guided"

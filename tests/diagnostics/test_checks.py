@@ -111,7 +111,7 @@ def test_evidence_error_matches_the_spread_of_pooled_runs():
 
 def test_arviz_reads_the_draws():
     result = ci.KalmanSmoother(local_level, num_draws=100, num_chains=2).run(0, Y[:8])
-    table = az.summary(cd.to_arviz(result), round_to=8)
+    table = az.summary(cd.to_arviz(result), var_names=["level"], round_to=8)
     np.testing.assert_allclose(table["mean"], result["smoothed"]["level"], atol=4 * 0.4 / 200**0.5)
     assert az.loo(cd.to_arviz(result), pointwise=True).n_data_points == 8
 

@@ -162,25 +162,12 @@ def two_scans(y):
     scan(lambda carry, _: (carry, None), 0.0, y)
 
 
-def site_after_scan(y):
-    local_level(y)
-    numpyro.sample("late", dist.Normal())
-
-
-def observed_before_scan(y):
-    start = numpyro.sample("start", dist.Normal())
-    numpyro.sample("early", dist.Normal(start), obs=1.0)
-    scan(lambda x, y_t: (x, numpyro.sample("y", dist.Normal(x), obs=y_t)), start, y)
-
-
 @pytest.mark.parametrize(
     ("model", "message"),
     [
         (lambda y: numpyro.sample("lonely", dist.Normal()), "no scan.*'lonely'"),
         (two_scans, "second scan.*Merge"),
         (with_parameter, "'drift'.*condition"),
-        (site_after_scan, "'late' comes after"),
-        (observed_before_scan, "'early' is observed before"),
         (lambda y: local_level(length=3), "No site.*observed"),
         (lambda y: local_level(y, length=3), "disagree"),
         (lambda y: local_level(y[:0]), "no steps"),
@@ -212,22 +199,3 @@ def test_one_changed_line_moves_simulation_and_inference(pull):
 def test_running_changes_no_global_setting():
     ci.KalmanFilter(local_level).run(0, Y)
     assert jnp.zeros(1).dtype == jnp.float32
-
-
-def test_float32_simulation_and_float64_inference_share_a_closed_over_array():
-    weights = np.array([0.1, 1 / 3])
-
-    def model(y=None, length=None):
-        def step(x, y_t):
-            x = numpyro.sample("x", dist.Normal(jnp.where(x > -9, weights, 0), 1).to_event(1))
-            numpyro.sample("y", dist.Normal(x @ weights, 1.0), obs=y_t)
-            return x, None
-
-        scan(step, jnp.zeros(2), y, length=length)
-
-    simulate = jax.jit(lambda key: Predictive(model, num_samples=1)(key, length=2)["y"])
-    before = simulate(jax.random.key(0))
-    inferred = ci.KalmanFilter(model).run(0, np.full(2, np.nan))["filtered"]["x"]
-    np.testing.assert_allclose(inferred[0], weights, rtol=1e-14)
-    after = Predictive(model, num_samples=1)(jax.random.key(0), length=2)["y"]
-    np.testing.assert_allclose(after, before, rtol=1e-5)

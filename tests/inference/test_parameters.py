@@ -78,7 +78,7 @@ def test_density_and_gradient_across_gaps(wide, tolerance):
 
 
 def test_reverse_mode_gives_the_same_gradient(monkeypatch):
-    monkeypatch.setattr("cardiozoo.inference.parameters.marginal._FORWARD_MODE_LIMIT", 0)
+    monkeypatch.setattr("cardiozoo.inference.parameters.widening._FORWARD_MODE_LIMIT", 0)
     test_density_and_gradient_across_gaps(True, 1e-7)
 
 

@@ -1,3 +1,4 @@
+import json
 from functools import partial
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
+from saved_streams import CASES, CUT
 from toy_models import local_level, with_step
 
 from cardiozoo import inference as ci
@@ -90,3 +92,17 @@ def test_a_state_saved_in_format_1_continues():
     stream.feed(np.array([0.5, 1.0]))
     whole = ci.KalmanFilter(local_level).run(0, np.array([1.0, 2.0, np.nan, 0.5, 1.0]))
     assert stream.log_evidence == pytest.approx(whole.attrs["log_evidence"], abs=1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_filter_continues_from_format_1_as_its_first_release_did(name, tmp_path):
+    (make, y), folder = CASES[name], Path(__file__).with_name("streams_1")
+    expected = json.loads((folder / "continued.json").read_text())[name]
+    stream = ci.Stream.restore(make(), folder / f"{name}.npz")
+    stream.feed(y[CUT:-1])
+    stream.save(tmp_path / "again")
+    stream = ci.Stream.restore(make(), tmp_path / "again")
+    last = stream.feed(y[-1:])["filtered"]
+    assert stream.log_evidence == pytest.approx(expected["log_evidence"], abs=1e-8)
+    for variable, values in expected["last"].items():
+        np.testing.assert_allclose(last[variable][0], values, atol=1e-7, err_msg=variable)

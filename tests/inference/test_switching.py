@@ -12,7 +12,7 @@ from toy_models import local_level, with_step
 
 from cardiozoo.inference import InferenceError, UnsupportedModelError
 from cardiozoo.inference.declaration.reader import read
-from cardiozoo.inference.kalman.filter import KalmanKernel
+from cardiozoo.inference.kalman.kernel import KalmanKernel
 from cardiozoo.inference.switching.filter import SwitchingKalmanFilter, SwitchingKernel
 from cardiozoo.inference.switching.graph import find_graph
 from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
@@ -151,7 +151,7 @@ def test_gradient_across_gaps_and_forbidden_transitions():
     y, branches = np.array([0.3, np.nan, -1.0, np.nan, 0.8]), []
 
     def evidence(parameters):
-        declaration, xs, _ = read(switching_linear, y, left_to_right(*parameters))
+        declaration, xs, *_ = read(switching_linear, y, left_to_right(*parameters))
         kernel = SwitchingKernel(find_graph(declaration), KalmanKernel("taylor"))
         branches.append(len(kernel.graph.steps.source))
         step = jax.tree_util.Partial(kernel, declaration)

@@ -30,7 +30,7 @@ def test_jacobians_equal_equation_14(name, wave, phase):
         delta * omega * alpha / b**2 * (1 - (d / b) ** 2) * bump,
     ]
     with jax.enable_x64(True):
-        declaration, xs, _ = read(joint_ecg_abp, np.zeros(1), np.zeros(1), np.zeros(1))
+        declaration, xs, *_ = read(joint_ecg_abp, np.zeros(1), np.zeros(1), np.zeros(1))
 
         def step(sites):
             state = {"phase": jnp.asarray(phase), "ecg": jnp.zeros(()), "abp": jnp.zeros(())}

@@ -1,0 +1,56 @@
+"""What each observed site saw."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import xarray as xr
+
+from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
+from cardiozoo.inference.declaration.influence import influence, known_states
+from cardiozoo.inference.declaration.sites import Observation, Site
+from cardiozoo.inference.loop import CHUNK, run_forward
+from cardiozoo.inference.result import dataset
+
+
+def observed_data(reading: Reading, known: Any = None) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The data, with NaN where they were missing.
+
+    They may rest on states that follow from the inputs, such as a counter. Those start from `known`
+    if it is given, and their last values are returned too.
+    """
+    declaration = reading.declaration
+    code, names = declaration.transition.code, known_states(declaration)
+    causes = frozenset[int]().union(*influence(code).data.values())
+    slots = zip(declaration.states, code.inputs, strict=False)
+    if not any(v.name in names and slot in causes for v, slot in slots):
+        known = {}
+    elif not known:
+        known = _first(declaration, tuple(sorted(names)))
+    known, values = run_forward(_observe, declaration, known, reading.xs, reading.length, 4 * CHUNK)
+    return dataset(values), known
+
+
+@dataclass
+class _Notes:
+    seen: Values
+
+    def __call__(self, site: Site, _: Any, data: Observation | None) -> Any:
+        if data is None:
+            return jnp.zeros(site.shape, site.dtype)
+        self.seen[site.name] = jnp.where(data.present, data.value, jnp.nan)
+        return jnp.where(data.present, data.value, 0.0)
+
+
+@partial(jax.jit, static_argnums=1)
+def _first(declaration: Declaration, names: tuple[str, ...]) -> Values:
+    state = declaration.start(_Notes({}))
+    return {name: state[name] for name in names}
+
+
+def _observe(declaration: Declaration, known: Values, x: Any) -> tuple[Values, Values]:
+    zeros = {v.name: jnp.zeros(v.shape, v.dtype) for v in declaration.states}
+    state, _ = declaration.step(zeros | known, x, notes := _Notes({}))
+    return {name: state[name] for name in known}, notes.seen
