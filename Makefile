@@ -9,13 +9,17 @@ unexport PYTHONDONTWRITEBYTECODE
 # A strict editable install links file by file, so it is renewed when a folder's contents change.
 SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
+# Each of the two workers has one core, and they share what either compiles.
+TEST_SETTINGS := OMP_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
+	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
+
 .PHONY: demo test lint bench
 
 demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
 
 test: lint
-	OMP_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled $(BIN)/pytest -n 2 --dist loadfile
+	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/ruff check .

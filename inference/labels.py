@@ -133,7 +133,7 @@ def _at(index: Any, dim: Any, places: np.ndarray) -> dict[Any, Any]:
 
 def _spacing(index: Any) -> Any:
     if (
-        hasattr(index, "inferred_freq")
+        hasattr(type(index), "inferred_freq")
         and len(index) > 2
         and (own := type(index)(index, freq="infer").freq)
     ):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cardiozoo.inference.fusion import COMPILER_OPTIONS, as_one_kernel, can_fuse
+from cardiozoo.inference.speed.compiling import LOOP, compiled
+from cardiozoo.inference.speed.fusion import as_one_kernel, can_fuse
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 """`(context, carry, x) -> (carry, record)`. Compiled code is reused for steps that compare equal,
@@ -125,7 +126,7 @@ def _pad(xs: Any, start: int, stop: int, chunk: int) -> Any:
     return jax.tree.map(cut, xs)
 
 
-@partial(jax.jit, static_argnames=("step", "chunk", "reverse"), compiler_options=COMPILER_OPTIONS)
+@partial(compiled, options=LOOP, static_argnames=("step", "chunk", "reverse"))
 def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ from cardiozoo.inference.loop import run_forward
 from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import Groups, assemble
+from cardiozoo.inference.speed.compiling import SOON, compiled
 
 
 class Method(ABC):
@@ -174,7 +175,7 @@ class Filter(Method, offered=False):
         return groups
 
 
-start_kernel = jax.jit(lambda kernel, *args: kernel.start(*args), static_argnums=0)
+start_kernel = compiled(lambda kernel, *args: kernel.start(*args), SOON, static_argnums=0)
 
 
 def require_data(declaration: Declaration) -> None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import xarray as xr
 
@@ -13,6 +12,7 @@ from cardiozoo.inference.declaration.influence import influence, known_states
 from cardiozoo.inference.declaration.sites import Observation, Site
 from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.result import dataset
+from cardiozoo.inference.speed.compiling import ONCE, compiled
 
 
 def observed_data(reading: Reading, known: Any = None) -> tuple[xr.Dataset, dict[str, Any]]:
@@ -44,7 +44,7 @@ class _Notes:
         return jnp.where(data.present, data.value, 0.0)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(compiled, options=ONCE, static_argnums=1)
 def _first(declaration: Declaration, names: tuple[str, ...]) -> Values:
     state = declaration.start(_Notes({}))
     return {name: state[name] for name in names}

@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 
 from cardiozoo.inference.precision import with_fresh_views
+from cardiozoo.inference.speed.compiling import ONCE, compiled
 
 
 class Exact(NamedTuple):
@@ -39,8 +40,7 @@ def exact(model, *args, **kwargs):
         def everything(point):
             return expansion(point), jax.jacfwd(expansion)(point)[:2]
 
-        quickly = {"xla_backend_optimization_level": 0}
-        found = jax.device_get(jax.jit(everything, compiler_options=quickly)(origin))
+        found = jax.device_get(compiled(everything, ONCE)(origin))
     (slope, values, density), (hessian, loadings) = found
     used = hessian.any(0)  # masked padding is in no density
     covariance = np.linalg.inv(-hessian[np.ix_(used, used)])

@@ -20,11 +20,11 @@ from cardiozoo.inference.declaration.numpyro_runs import run_at_a_point
 from cardiozoo.inference.declaration.outline import NOWHERE, Placement
 from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood, mask_of
 from cardiozoo.inference.errors import DeclarationError
+from cardiozoo.inference.speed.compiling import ONCE, compiled
 
 _TOLERANCE = 1e-4  # relative; a model may compute in float32
 _NUDGE = 1e-12  # a second replay, disturbed by this, shows where rounding grows chaotically
 _ENOUGH_STEPS = 256  # if nothing but the scan's own arguments depends on the length
-_QUICKLY: Any = {"xla_backend_optimization_level": 0}
 
 _agreed: set[Hashable] = set()
 
@@ -46,9 +46,7 @@ def check_agreement(fold: Fold, reading: Reading) -> None:
     if shapes:
         numbers = [stand_in(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
         with jax.core.eval_context():
-            compute = jax.jit(
-                lambda c: jax.core.eval_jaxpr(closed.jaxpr, c), compiler_options=_QUICKLY
-            )
+            compute = compiled(lambda c: jax.core.eval_jaxpr(closed.jaxpr, c), ONCE)
             results = jax.tree.unflatten(
                 jax.tree.structure(shapes), jax.device_get(compute(numbers))
             )

@@ -4,6 +4,7 @@
 step's Jacobian is taken at a few arbitrary points, with the noise at zero and away from it.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from cardiozoo.inference.declaration.agreement import stand_in
 from cardiozoo.inference.declaration.declaration import Declaration, Layout
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.sites import Observation, Site
+from cardiozoo.inference.speed.compiling import ONCE, compiled
 
 _POINTS = 16  # inputs and modes may choose which elements are observed
 
@@ -56,7 +58,7 @@ def _behind_the_data(pattern: np.ndarray, count: int) -> np.ndarray:
     return found
 
 
-@jax.jit
+@partial(compiled, options=ONCE)
 def _patterns(declaration: Declaration) -> tuple[Array, Array]:
     states, noise = _continuous(declaration), _noise(declaration)
 

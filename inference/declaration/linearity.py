@@ -255,6 +255,8 @@ def _rule(node: Node, operands: list[Value], by_derivatives: bool) -> Value:
         sloping = [
             own for own, other in zip(operands, operands[::-1], strict=True) if not other.is_zero
         ]
+    elif linear and all(operand.is_zero and not operand.sources for operand in linear):
+        return Value(is_zero=True)  # as in any row of a table of zeros
     else:
         keeps_zero = linear or (operands if name in _ZERO_AT_ZERO or is_power else [])
         is_zero = bool(keeps_zero) and all(operand.is_zero for operand in keeps_zero)

@@ -4,6 +4,7 @@ There NumPyro drops the site's density, which leaves it with a flat prior. The b
 declared. The two agree only if nothing that counts depends on it, as in padding after a sequence.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ from cardiozoo.inference.declaration.sites import (
 )
 from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.loop import run_forward
+from cardiozoo.inference.speed.compiling import ONCE, compiled
 
 
 def check_masks(reading: Reading) -> None:
@@ -74,7 +76,7 @@ class _Point:
         return value
 
 
-@jax.jit
+@partial(compiled, options=ONCE)
 def _start(declaration: Declaration) -> Any:
     one = _Point(jnp.zeros(()))
     return jnp.zeros(()), declaration.start(one), declaration.start(_Point(jnp.array(0.3), one))

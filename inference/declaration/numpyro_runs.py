@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 from cardiozoo.inference.declaration.capture import HANDLER_STACK, Message, as_array, site_of
 from cardiozoo.inference.declaration.sites import some_value
 from cardiozoo.inference.declaration.survey import Survey
+from cardiozoo.inference.speed.compiling import SOON, compiled
 
 Giver = Callable[[Message], Any]
 
@@ -114,4 +115,4 @@ def complete_draws(
         return {name: messages[name]["value"] for name in drawn}
 
     keys = jax.random.split(key, len(next(iter(draws.values()), [None])))
-    return jax.device_get(jax.jit(jax.vmap(one))(keys, dict(draws)))
+    return jax.device_get(compiled(jax.vmap(one), SOON)(keys, dict(draws)))

@@ -32,6 +32,7 @@ from cardiozoo.inference.linalg import matmul, matvec, symmetrize
 from cardiozoo.inference.loop import CHUNK, run_forward, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
+from cardiozoo.inference.speed.compiling import SOON, compiled
 
 
 class Simulation(NamedTuple):
@@ -205,7 +206,7 @@ def first_sites(declaration: Declaration, noise: Array, flat: Array) -> Values:
     return start_from(declaration, noise[: noise_of(declaration.initial).size], flat)[1]
 
 
-_first_sites = jax.jit(jax.vmap(first_sites, (None, 0, 0)))
+_first_sites = compiled(jax.vmap(first_sites, (None, 0, 0)), SOON)
 
 
 def split_paths(declaration: Declaration, draws: np.ndarray, first: Values) -> Paths:

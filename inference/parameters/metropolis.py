@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,7 +15,6 @@ from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.finishing import as_written, parameter_plates
-from cardiozoo.inference.fusion import COMPILER_OPTIONS, fused
 from cardiozoo.inference.labels import with_labels
 from cardiozoo.inference.method import as_key, seed_of
 from cardiozoo.inference.observed import observed_data
@@ -28,6 +28,8 @@ from cardiozoo.inference.parameters.unknowns import (
 from cardiozoo.inference.particle.filters import ParticleFilter
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import assemble, dataset
+from cardiozoo.inference.speed.compiling import LOOP, compiled
+from cardiozoo.inference.speed.fusion import fused
 
 _TARGET_ACCEPTANCE = 0.2  # below the usual 0.23 to 0.44, since noise in the evidence rejects too
 _SCALE_LIMITS = (0.3, 3.0)  # on the posterior's own spread, so that noise cannot freeze a chain
@@ -72,7 +74,7 @@ class ParticleMarginalMH:
                 evidence = job_evidence(method, job, jax.random.fold_in(key, count))
                 return evidence + log_prior + log_jacobian, values
 
-            target = jax.jit(lambda *a: fused(weigh, *a), compiler_options=COMPILER_OPTIONS)
+            target = compiled(partial(fused, weigh), LOOP)
             keys = jax.random.split(as_key(rng_key), self.num_chains)
             chains = [self._chain(target, key, np.asarray(space.typical(key))) for key in keys]
             job = method._job(bind(found, chains[0][0][0]))

@@ -1,6 +1,5 @@
 """Runs a filter, then walks back through its particles to pick the sampled sites of each path."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -12,11 +11,12 @@ from jax import Array, lax
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.loop import CHUNK, run_forward_backward
 from cardiozoo.inference.particle.kernel import alive
-from cardiozoo.inference.particle.lanes import each_particle, particles_first, take
 from cardiozoo.inference.particle.limits import check_pairs, numbers_per_particle
 from cardiozoo.inference.particle.randomness import Sampled, Stream
 from cardiozoo.inference.particle.resampling import normalized, owners
 from cardiozoo.inference.particle.split import Split
+from cardiozoo.inference.speed.compiling import ONCE, compiled
+from cardiozoo.inference.speed.lanes import each_particle, particles_first, take
 
 Walk = Literal["density", "ancestry", "best"]
 _CHUNK_NUMBERS = 2**21
@@ -116,10 +116,4 @@ class _Back:
         return (earlier, stream.position), (chosen, indices)
 
 
-def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For what runs once a run, so that optimizing it would cost more than it saves."""
-    options: Any = {"xla_backend_optimization_level": 0}
-    return jax.jit(function, static_argnums=0, compiler_options=options)
-
-
-_first = compiled_quickly(lambda kernel, *args: kernel.first(*args))
+_first = compiled(lambda kernel, *args: kernel.first(*args), ONCE, static_argnums=0)

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Values
-from cardiozoo.inference.particle.lanes import each_particle
 from cardiozoo.inference.particle.motion import Move, Particle, begin, move
 from cardiozoo.inference.particle.randomness import Sampled, Stream, Typical
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.summary import EvidenceRecord, Record, cloud_of, estimate
+from cardiozoo.inference.speed.lanes import each_particle
 
 _MOST_CHOICES = 16  # joint values of the discrete sites that a particle tries one by one
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.linalg import gram, matmul, matvec
-from cardiozoo.inference.particle.lanes import each_particle
+from cardiozoo.inference.speed.lanes import each_particle
 
 _KNOWN = 1e-14  # a residual left with this share of its variance is fixed by the earlier ones
 

@@ -6,6 +6,7 @@ probable noise into an exact posterior draw (Durbin & Koopman 2002).
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,11 +18,12 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading, Va
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.draws import Paths
 from cardiozoo.inference.loop import run_forward, run_forward_backward
-from cardiozoo.inference.particle.backward import Trace, chunk_for, compiled_quickly
-from cardiozoo.inference.particle.lanes import each_particle
+from cardiozoo.inference.particle.backward import Trace, chunk_for
 from cardiozoo.inference.particle.motion import Particle, begin, linear_rows, move
 from cardiozoo.inference.particle.randomness import Sampled, Stream, Typical
 from cardiozoo.inference.particle.split import Split
+from cardiozoo.inference.speed.compiling import ONCE, compiled
+from cardiozoo.inference.speed.lanes import each_particle
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def complete(
     return jax.tree.map(lambda array: np.moveaxis(array, -1, 1), paths)
 
 
-@compiled_quickly
+@partial(compiled, options=ONCE, static_argnums=0)
 def _start_filter(plan: _Plan, declaration: Declaration, first: Values, key: Array) -> Any:
     def one(sites: Values, shift: Array) -> tuple[Particle, Array]:
         adaptive = plan.beta is not None
@@ -108,7 +110,7 @@ class _Smooth:
         return each_particle(one, self.plan.paths)(adjoint, sites, *tape)
 
 
-@compiled_quickly
+@partial(compiled, options=ONCE, static_argnums=0)
 def _start_replay(
     plan: _Plan,
     declaration: Declaration,

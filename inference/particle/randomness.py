@@ -20,7 +20,7 @@ from cardiozoo.inference.declaration.sites import (
     support_of,
     unwrap,
 )
-from cardiozoo.inference.particle import fastmath
+from cardiozoo.inference.speed import fastmath
 
 _GOLDEN = 0x9E3779B97F4A7C15
 

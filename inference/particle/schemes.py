@@ -10,9 +10,7 @@ from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout
 from cardiozoo.inference.linalg import cholesky, wrap
-from cardiozoo.inference.particle import fastmath
 from cardiozoo.inference.particle.kernel import Cloud, LookAhead, Scheme, Selection
-from cardiozoo.inference.particle.lanes import each_particle, take
 from cardiozoo.inference.particle.motion import Particle
 from cardiozoo.inference.particle.randomness import Stream
 from cardiozoo.inference.particle.resampling import (
@@ -22,6 +20,8 @@ from cardiozoo.inference.particle.resampling import (
     normalized,
     owners,
 )
+from cardiozoo.inference.speed import fastmath
+from cardiozoo.inference.speed.lanes import each_particle, take
 
 _BLIND_SHARE = 0.1  # of a look-ahead that ignores the observation; it bounds the later weights
 

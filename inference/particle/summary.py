@@ -12,10 +12,10 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Values, Variable
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.linalg import wrap
-from cardiozoo.inference.particle import fastmath
-from cardiozoo.inference.particle.lanes import particles_first
 from cardiozoo.inference.particle.motion import Move
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
+from cardiozoo.inference.speed import fastmath
+from cardiozoo.inference.speed.lanes import particles_first
 
 
 class Estimates(NamedTuple):

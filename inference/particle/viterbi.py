@@ -15,12 +15,12 @@ from jax import Array, lax
 from cardiozoo.inference.declaration.declaration import Declaration, Values
 from cardiozoo.inference.particle.joining import Candidate, joining_rule
 from cardiozoo.inference.particle.kernel import Lineage, alive, first_particles
-from cardiozoo.inference.particle.lanes import each_particle, stored, take
 from cardiozoo.inference.particle.motion import Move, Particle, move, move_sampled
 from cardiozoo.inference.particle.randomness import Sampled, Stream
 from cardiozoo.inference.particle.resampling import normalized
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.summary import Record, cloud_of, estimate
+from cardiozoo.inference.speed.lanes import each_particle, stored, take
 
 _BEAM = 8.0  # a follower this far below the best log density moves to a better survivor
 

@@ -22,6 +22,7 @@ from cardiozoo.inference.declaration.declaration import Declaration, Layout, Var
 from cardiozoo.inference.declaration.influence import influence, uncertain_slots
 from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.errors import UnsupportedModelError
+from cardiozoo.inference.speed.compiling import SOON, compiled
 from cardiozoo.inference.switching.conditional import (
     discrete_sites,
     discrete_states,
@@ -142,7 +143,7 @@ def _search(declaration: Declaration) -> Graph:
     )
 
 
-@partial(jax.jit, static_argnames="known")
+@partial(compiled, options=SOON, static_argnames="known")
 def _probe(
     declaration: Declaration, known: tuple[bool, ...], mode: Array | None, choices: Array
 ) -> tuple[Array, Array, Array]:

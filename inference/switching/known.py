@@ -11,14 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
-_ELEMENTWISE = frozenset(
-    "add sub mul div rem neg exp expm1 log log1p logistic tanh sqrt abs sign max min pow "
-    "integer_pow eq ne lt le gt ge and or not is_finite convert_element_type select_n copy "
-    "stop_gradient".split()
-)
+from cardiozoo.inference.declaration.axes import ELEMENTWISE
+from cardiozoo.inference.declaration.graph import Graph, Node
+
+_CALLS = ("jit", "pjit", "custom_jvp_call")
 # These only move the elements of their first so many operands; the rest are indices.
 _MOVES: dict[str, int | None] = dict.fromkeys(
     "broadcast_in_dim reshape squeeze transpose rev slice concatenate stack unstack split pad "
@@ -44,59 +41,51 @@ def partly_evaluate(function: Callable[..., Any], args: Any, known: Sequence[boo
 
 
 def _evaluate(closed: Any, inputs: Sequence[Partial]) -> list[Partial]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    constants = [Partial(value, True) for value in getattr(closed, "consts", ())]
-    slots = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def fetch(atom: Any) -> Partial:
-        return Partial(atom.val, True) if isinstance(atom, core.Literal) else slots[atom]
-
-    for eqn in jaxpr.eqns:
-        slots.update(zip(eqn.outvars, _apply(eqn, [fetch(a) for a in eqn.invars]), strict=True))
-    return [fetch(atom) for atom in jaxpr.outvars]
+    graph = Graph(closed, _CALLS)
+    seeds = dict(zip(graph.inputs, inputs, strict=True))
+    values = graph.propagate(seeds, lambda constant: Partial(constant, True), _apply)
+    return [values[var] for var in graph.outputs]
 
 
-def _apply(eqn: Any, operands: list[Partial]) -> list[Partial]:
-    name = eqn.primitive.name
-    if name in _CALLS:
-        return _evaluate(eqn.params[_CALLS[name]], operands)
+def _apply(node: Node, operands: list[Partial]) -> list[Partial]:
+    name = node.name
     if all(operand.known is True for operand in operands):
-        return [Partial(value, True) for value in _bind(eqn, [o.value for o in operands])]
+        return [Partial(value, True) for value in node.bind(*[o.value for o in operands])]
     if name == "while":  # might never end on stand-ins
-        return [_unknown(var.aval) for var in eqn.outvars]
-    values = _bind(eqn, [operand.value for operand in operands])
-    masks = _known_outputs(eqn, operands)
+        return [_unknown(var.aval) for var in node.outputs]
+    values = node.bind(*[operand.value for operand in operands])
+    masks = _known_outputs(node, operands)
     return [
         Partial(jnp.where(mask, value, jnp.ones_like(value)), mask)
         for value, mask in zip(values, masks, strict=True)
     ]
 
 
-def _known_outputs(eqn: Any, operands: list[Partial]) -> list[Any]:
-    name, masks = eqn.primitive.name, [_mask(operand) for operand in operands]
+def _known_outputs(node: Node, operands: list[Partial]) -> list[Any]:
+    name, masks = node.name, [_mask(operand) for operand in operands]
     values = [operand.value for operand in operands]
     if name in _MOVES:
         count = _MOVES[name] or len(operands)
-        flags = [m.astype(v.aval.dtype) for m, v in zip(masks[:count], eqn.invars, strict=False)]
+        flags = [m.astype(v.aval.dtype) for m, v in zip(masks[:count], node.inputs, strict=False)]
         placed = _all(masks[count:])
-        return [(moved == 1) & placed for moved in _bind(eqn, [*flags, *values[count:]])]
+        return [(moved == 1) & placed for moved in node.bind(*[*flags, *values[count:]])]
     if name in ("scatter", "scatter-add"):
-        doubts = [(~masks[k]).astype(eqn.invars[k].aval.dtype) for k in (0, 2)]
-        return [(_bind(eqn, [doubts[0], values[1], doubts[1]])[0] == 0) & masks[1].all()]
+        doubts = [(~masks[k]).astype(node.inputs[k].aval.dtype) for k in (0, 2)]
+        return [(node.bind(*[doubts[0], values[1], doubts[1]])[0] == 0) & masks[1].all()]
     if name == "reduce_sum":
-        return [masks[0].all(eqn.params["axes"])]
+        return [masks[0].all(node.params["axes"])]
     if name == "dot_general":
         live, doubted = [value != 0 for value in values], [~mask for mask in masks]
-        dims = eqn.params["dimension_numbers"]
+        dims = node.params["dimension_numbers"]
         pairs = (live[0], doubted[1]), (doubted[0], live[1])
         return [sum(jax.lax.dot_general(1.0 * a, 1.0 * b, dims) for a, b in pairs) == 0]
     if name == "select_n":
         agree = [mask & (value == values[1]) for mask, value in zip(masks, values, strict=True)]
         chosen = jax.lax.select_n(values[0], *masks[1:])
         return [(masks[0] & chosen) | reduce(jnp.logical_and, agree[1:])]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return [reduce(jnp.logical_and, masks) | _absorbed(name, values)]
-    return [_all(masks)] * len(eqn.outvars)
+    return [_all(masks)] * len(node.outputs)
 
 
 def _absorbed(name: str, values: list[Any]) -> Any:
@@ -108,11 +97,6 @@ def _absorbed(name: str, values: list[Any]) -> Any:
     if name in ("add", "sub"):
         return jnp.isinf(values[0]) | jnp.isinf(values[1])
     return False
-
-
-def _bind(eqn: Any, values: list[Any]) -> list[Any]:
-    results = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
-    return results if eqn.primitive.multiple_results else [results]
 
 
 def _unknown(like: Any) -> Partial:

@@ -1,6 +1,7 @@
 """Completes drawn paths of modes with continuous states, by a simulation smoother along each."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from cardiozoo.inference.kalman.smoother import (
 )
 from cardiozoo.inference.loop import run_forward_backward
 from cardiozoo.inference.method import start_kernel
+from cardiozoo.inference.speed.compiling import SOON, compiled
 from cardiozoo.inference.switching.conditional import (
     discrete_sites,
     discrete_states,
@@ -62,7 +64,7 @@ def _back_along_paths(declaration: Declaration, later: Adjoint, taped: Any) -> t
     return jax.vmap(one)(later, taped[1])
 
 
-@jax.jit
+@partial(compiled, options=SOON)
 def _first_sites(declaration: Declaration, choices: Array, start: Any, earliest: Adjoint) -> Any:
     def one(choice: Array, start: Any, earliest: Adjoint) -> Any:
         noise = first_noise(start, earliest)[0]

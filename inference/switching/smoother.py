@@ -7,6 +7,7 @@ smoother leaves out.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from cardiozoo.inference.linalg import gram, matmul, matvec, symmetrize
 from cardiozoo.inference.loop import run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, require_finite
+from cardiozoo.inference.speed.compiling import SOON, compiled
 from cardiozoo.inference.switching.conditional import given
 from cardiozoo.inference.switching.filter import (
     Mixture,
@@ -174,7 +176,7 @@ def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Arra
     return key, jnp.asarray(entering.members)[later.drawn, place]
 
 
-@jax.jit(static_argnums=2)
+@partial(compiled, options=SOON, static_argnums=2)
 def _turn(last: Mixture, key: Array, paths: int) -> Later:
     key, own = jax.random.split(key)
     drawn = jax.random.categorical(own, last.log_weight, shape=(paths,)) if paths else np.zeros(0)
@@ -184,7 +186,7 @@ def _turn(last: Mixture, key: Array, paths: int) -> Later:
     return Later(jnp.exp(last.log_weight), nothing, key, jnp.asarray(drawn, int))
 
 
-@jax.jit(static_argnums=0)
+@partial(compiled, options=SOON, static_argnums=0)
 def _draw_first(kernel: SwitchingKernel, declaration: Declaration, later: Later) -> Array:
     mixture, share, parts = kernel.prior(declaration)
     entering = Grouping.by(kernel.graph.first.target, len(kernel.graph.modes))

@@ -6,9 +6,8 @@ The analysis is sound: an operation keeps elements apart only if it is listed he
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax.extend import core
-
-from cardiozoo.inference.declaration.graph import inner_jaxprs, opened
+from cardiozoo.inference.declaration.dependence import facts_of_outputs
+from cardiozoo.inference.declaration.graph import Node
 
 _ELEMENTWISE = frozenset(
     "add add_any sub neg mul div select_n convert_element_type copy copy_p broadcast_in_dim "
@@ -21,34 +20,15 @@ class Reach(NamedTuple):
     mixed: bool = False  # some element rests on another element of a source
 
 
-def reach(jaxpr: core.Jaxpr, labels: Sequence[str | None]) -> list[Reach]:
+def reach(closed: Any, labels: Sequence[str | None]) -> list[Reach]:
     """`labels` names each input of interest, and is None for the others."""
-    return _follow(jaxpr, [Reach(frozenset([] if name is None else [name])) for name in labels])
+    seeds = [Reach(frozenset([] if name is None else [name])) for name in labels]
+    return facts_of_outputs(closed, seeds, lambda _: Reach(), _rule)
 
 
-def _size(atom: Any) -> int:
-    return atom.aval.size
-
-
-def _follow(jaxpr: core.Jaxpr, inputs: Sequence[Reach]) -> list[Reach]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def of(atom: Any) -> Reach:
-        return Reach() if isinstance(atom, core.Literal) else known.get(atom, Reach())
-
-    for eqn in jaxpr.eqns:
-        used = [atom for atom in eqn.invars if of(atom).sources]
-        if not used:
-            continue
-        if eqn.primitive.name in ("jit", "pjit"):
-            outputs = _follow(
-                opened(next(inner_jaxprs(eqn.params))), [of(atom) for atom in eqn.invars]
-            )
-        else:
-            apart = eqn.primitive.name in _ELEMENTWISE and all(
-                _size(atom) == _size(eqn.outvars[0]) and not of(atom).mixed for atom in used
-            )
-            sources = frozenset().union(*(of(atom).sources for atom in used))
-            outputs = [Reach(sources, not apart)] * len(eqn.outvars)
-        known.update(zip(eqn.outvars, outputs, strict=True))
-    return [of(atom) for atom in jaxpr.outvars]
+def _rule(node: Node, operands: list[Reach]) -> Reach:
+    sources = frozenset[str]().union(*(operand.sources for operand in operands))
+    size = node.outputs[0].aval.size
+    sizes = [v.aval.size for v, own in zip(node.inputs, operands, strict=False) if own.sources]
+    is_apart = node.name in _ELEMENTWISE and set(sizes) <= {size}
+    return Reach(sources, bool(sources) and (not is_apart or any(own.mixed for own in operands)))

@@ -13,8 +13,8 @@ from cardiozoo.inference.declaration.declaration import Declaration, Layout, Val
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood, unwrap
 from cardiozoo.inference.linalg import gram, matmul, matvec
-from cardiozoo.inference.particle.lanes import stored
 from cardiozoo.inference.particle.randomness import Sampled
+from cardiozoo.inference.speed.lanes import stored
 from cardiozoo.inference.variable_rate.plan import Plan
 
 

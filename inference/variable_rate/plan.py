@@ -105,7 +105,7 @@ def _reach(
     labels: list[str | None] = [None] * len(jax.tree.leaves(fixed))
     labels += [_old(name) if name in linear else None for name in sorted(state)]
     labels += sorted(draws)
-    return jax.tree.unflatten(jax.tree.structure(shapes), reach(closed.jaxpr, labels))
+    return jax.tree.unflatten(jax.tree.structure(shapes), reach(closed, labels))
 
 
 def _old(state: str) -> str:

@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.nn import log_softmax, logsumexp
 
 from cardiozoo.inference.declaration.declaration import Declaration, Values
-from cardiozoo.inference.particle.lanes import stored
 from cardiozoo.inference.particle.randomness import Sampled, Stream
 from cardiozoo.inference.particle.resampling import effective_sample_size, normalized, owners
+from cardiozoo.inference.speed.lanes import stored
 from cardiozoo.inference.variable_rate.guide import (
     CELLS,
     Guide,

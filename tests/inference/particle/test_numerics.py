@@ -5,9 +5,9 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from cardiozoo.inference.particle import fastmath
-from cardiozoo.inference.particle.lanes import each_particle, take
 from cardiozoo.inference.particle.randomness import Stream
+from cardiozoo.inference.speed import fastmath
+from cardiozoo.inference.speed.lanes import each_particle, take
 
 
 @pytest.fixture(autouse=True)

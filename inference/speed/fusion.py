@@ -16,11 +16,8 @@ from jax.extend import core
 from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
 from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
 from cardiozoo.inference.declaration.graph import CALLS, inner_jaxprs, opened
-
-_NEEDS_MARK = jax.__version_info__ < (0, 12)
-
-# A marked call cannot hold the library calls that XLA would otherwise put in it.
-COMPILER_OPTIONS: Any = {"xla_cpu_experimental_ynn_fusion_type": ""} if _NEEDS_MARK else None
+from cardiozoo.inference.speed.compiling import BEFORE_0_12
+from cardiozoo.inference.speed.switch import is_on
 
 # XLA aborts on a marked call that needs its runtime, so only these may be in one.
 _INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} | set(
@@ -33,7 +30,8 @@ _LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to
 
 
 def can_fuse(jaxpr: core.Jaxpr) -> bool:
-    return _NEEDS_MARK and jax.default_backend() == "cpu" and all(map(_is_inline, jaxpr.eqns))
+    is_wanted = is_on() and BEFORE_0_12 and jax.default_backend() == "cpu"
+    return is_wanted and all(map(_is_inline, jaxpr.eqns))
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,7 +49,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def fused(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, as one kernel if it can be.
 
-    Only for the backend's own `jit`, with `COMPILER_OPTIONS`: in any other, XLA may abort.
+    Only for the backend's own `jit`, with the options `LOOP`: in any other, XLA may abort.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cardiozoo.inference.speed.switch import is_on
+
 _PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # short mantissas
 _SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
@@ -18,11 +20,15 @@ _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 
 
 def sin(x: Array) -> Array:
+    if not is_on():
+        return jnp.sin(x)
     turns = jnp.round(x * (1 / np.pi))
     return _reduced_sine(x, turns, turns)
 
 
 def cos(x: Array) -> Array:
+    if not is_on():
+        return jnp.cos(x)
     turns = jnp.round(x * (1 / np.pi) + 0.5)
     return _reduced_sine(x, turns - 0.5, turns)
 
@@ -37,6 +43,8 @@ def _reduced_sine(x: Array, shift: Array, turns: Array) -> Array:
 
 def log(x: Array) -> Array:
     """For positive normal numbers only."""
+    if not is_on():
+        return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)

@@ -5,7 +5,7 @@ elements. Here the innermost loop runs over particles, and vectorizes.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
-from cardiozoo.inference.particle import fastmath
+from cardiozoo.inference.declaration.graph import Graph, Node
+from cardiozoo.inference.speed import fastmath
+from cardiozoo.inference.speed.switch import is_on
 
 _LONGEST_UNROLLED_SUM = 48
 _SMALLEST_STORED = 32  # elements; fewer cost less to repeat than a loop costs to compile
@@ -33,6 +34,8 @@ class _Value(NamedTuple):
 
 def each_particle(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     """`jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=count)`, only faster."""
+    if not is_on():
+        return jax.vmap(function, -1, -1, axis_size=count)
 
     def mapped(*args: Any) -> Any:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
@@ -51,6 +54,8 @@ def take(tree: Any, index: Array) -> Any:
         return row.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def of(array: Array) -> Array:
+        if not is_on():
+            return array[..., index]
         if array.ndim == 1:
             return of_row(array)
         # Row by row: for whole columns XLA would transpose the array, and then back.
@@ -67,7 +72,7 @@ def stored(array: Array) -> Array:
     XLA otherwise repeats its whole computation inside each use, for each element that reads it.
     It does so across `optimization_barrier` too, but not across a loop, even one that never runs.
     """
-    if array.size < _SMALLEST_STORED:
+    if array.size < _SMALLEST_STORED or not is_on():
         return array
     never = lax.optimization_barrier(jnp.array(False))
     return lax.while_loop(lambda s: s[0], lambda s: (~s[0], s[1] * s[1]), (never, array))[1]
@@ -81,33 +86,22 @@ def particles_first(tree: Any) -> Any:
 
 
 def _evaluate(closed: Any, inputs: Sequence[_Value], count: int) -> list[_Value]:
-    jaxpr, constants = closed.jaxpr, [_Value(constant, False) for constant in closed.consts]
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def fetch(atom: Any) -> _Value:
-        return _Value(atom.val, False) if isinstance(atom, core.Literal) else known[atom]
-
-    for eqn in jaxpr.eqns:
-        known.update(
-            zip(eqn.outvars, _apply(eqn, list(map(fetch, eqn.invars)), count), strict=True)
-        )
-    return list(map(fetch, jaxpr.outvars))
+    graph = Graph(closed)
+    seeds, rule = dict(zip(graph.inputs, inputs, strict=True)), partial(_apply, count=count)
+    values = graph.propagate(seeds, lambda constant: _Value(constant, False), rule)
+    return [values[var] for var in graph.outputs]
 
 
-def _apply(eqn: Any, operands: list[_Value], count: int) -> list[_Value]:
-    def bind(*arrays: Any) -> list[Any]:
-        results = eqn.primitive.bind(*arrays, **eqn.primitive.get_bind_params(eqn.params))
-        return results if eqn.primitive.multiple_results else [results]
-
-    name, arrays = eqn.primitive.name, [operand.array for operand in operands]
+def _apply(node: Node, operands: list[_Value], count: int) -> list[_Value]:
+    name, bind, arrays = node.name, node.bind, [operand.array for operand in operands]
     if not any(operand.varies for operand in operands):
         return [_Value(array, False) for array in bind(*arrays)]
     if name == "jit":
-        return _evaluate(eqn.params["jaxpr"], operands, count)
+        return _evaluate(node.params["jaxpr"], operands, count)
     if name in _ELEMENTWISE:
-        shape = (*eqn.outvars[0].aval.shape, count)
+        shape = (*node.outputs[0].aval.shape, count)
         results = bind(*(_widen(value, shape) for value in operands))
-    elif (result := _by_rule(eqn, operands, count)) is not None:
+    elif (result := _by_rule(node, operands, count)) is not None:
         results = [result]
     else:
         results = jax.vmap(bind, [-1 if operand.varies else None for operand in operands], -1)(
@@ -116,10 +110,10 @@ def _apply(eqn: Any, operands: list[_Value], count: int) -> list[_Value]:
     return [_Value(array, True) for array in results]
 
 
-def _by_rule(eqn: Any, operands: list[_Value], count: int) -> Array | None:
+def _by_rule(node: Node, operands: list[_Value], count: int) -> Array | None:
     """The operations for which `vmap` would move the particles, or that have a faster form."""
-    name, params, first = eqn.primitive.name, eqn.params, operands[0].array
-    shape, dtype = (*eqn.outvars[0].aval.shape, count), eqn.outvars[0].aval.dtype
+    name, params, first = node.name, node.params, operands[0].array
+    shape, dtype = (*node.outputs[0].aval.shape, count), node.outputs[0].aval.dtype
     if name in _FASTER and dtype == np.float64:
         return stored(_FASTER[name](first))
     if name == "broadcast_in_dim":
@@ -132,7 +126,7 @@ def _by_rule(eqn: Any, operands: list[_Value], count: int) -> Array | None:
     if name == "concatenate":
         return lax.concatenate([_spread(value, count) for value in operands], params["dimension"])
     if name == "dot_general":
-        return _product(eqn, operands, shape)
+        return _product(node, operands, shape)
     if name == "reduce_sum":
         axes = params["axes"]
         if 0 < prod(sizes := [first.shape[axis] for axis in axes]) <= _LONGEST_UNROLLED_SUM:
@@ -141,12 +135,12 @@ def _by_rule(eqn: Any, operands: list[_Value], count: int) -> Array | None:
     return None
 
 
-def _product(eqn: Any, operands: list[_Value], shape: tuple[int, ...]) -> Array | None:
+def _product(node: Node, operands: list[_Value], shape: tuple[int, ...]) -> Array | None:
     """A matrix product as a sum of outer products."""
-    summed, batch = eqn.params["dimension_numbers"]
-    if batch[0] or len(summed[0]) != 1 or any(v.aval.dtype != np.float64 for v in eqn.invars):
+    summed, batch = node.params["dimension_numbers"]
+    if batch[0] or len(summed[0]) != 1 or any(v.aval.dtype != np.float64 for v in node.inputs):
         return None
-    if not 0 < (length := eqn.invars[0].aval.shape[summed[0][0]]) <= _LONGEST_UNROLLED_SUM:
+    if not 0 < (length := node.inputs[0].aval.shape[summed[0][0]]) <= _LONGEST_UNROLLED_SUM:
         return None
     left, right = (
         jnp.moveaxis(

@@ -1,0 +1,31 @@
+"""`jax.jit` with the compiler options that suit a job. Only for calls from outside any trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from cardiozoo.inference.speed.switch import is_on
+
+BEFORE_0_12 = jax.__version_info__ < (0, 12)
+
+# The older emitters compile several times as fast, for code that is a little slower.
+_SOON = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+SOON: dict[str, Any] = _SOON if BEFORE_0_12 else {}
+"""For what runs once in each call of a method."""
+
+ONCE: dict[str, Any] = SOON | {"xla_backend_optimization_level": 0}
+"""For what runs once for a model, so that optimizing it would cost more than it saves."""
+
+LOOP: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""} if BEFORE_0_12 else {}
+"""For whatever holds a marked call, in which XLA must put no library calls."""
+
+
+def compiled(
+    function: Callable[..., Any], options: dict[str, Any], **jit: Any
+) -> Callable[..., Any]:
+    tuned, plain = (
+        jax.jit(function, compiler_options=options or None, **jit),
+        jax.jit(function, **jit),
+    )
+    return lambda *args, **kwargs: (tuned if is_on() else plain)(*args, **kwargs)
