@@ -59,7 +59,7 @@ def describe(model: Model, /, *args: Any, **kwargs: Any) -> Description:
     def description(reading: Reading) -> Description:
         declaration, outline = reading.declaration, reading.outline
         structure = find_structure(declaration)
-        layers = {name for p in outline.placements.values() for name in list(p.layers)[1:]}
+        layers = {name for p in outline.placements.values() for name in [*p.layers, *p.head][1:]}
 
         def shown(names: Iterable[str]) -> tuple[str, ...]:
             return tuple(name for name in names if name not in outline.hidden | layers)
@@ -69,7 +69,7 @@ def describe(model: Model, /, *args: Any, **kwargs: Any) -> Description:
             nonlinear=shown(structure.nonlinear),
             discrete=shown(structure.discrete),
             angles=tuple(v.name for v in declaration.states if v.is_angle),
-            initial=tuple(site.name for site in declaration.initial.sites),
+            initial=shown(site.name for site in declaration.initial.sites),
             parameters=names_of(found),
             noise=tuple(site.name for site in declaration.noise_sites),
             observed=shown(site.name for site in declaration.observed_sites),

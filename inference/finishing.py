@@ -94,14 +94,15 @@ def _completed(
     if not outline.only_in_draws or outline.complete is None:
         return {}
     declaration, draws = job.written.declaration, dict(parameters)
+    heads = {n: latent[n].values for p in outline.placements.values() for n in p.head}
     for site in (*declaration.initial.sites, *declaration.transition.sites):
         source = latent if site.name in latent else posterior
-        if site.name in source:
+        if site.name in source and site.name not in heads:
             values = source[site.name].values.astype(site.dtype)
             if (placement := outline.placements.get(site.name)) and site.observed:
                 continue
             if placement:
-                values = placement.by_element({site.name: values}, 2)
+                values = placement.by_element(heads | {site.name: values}, 2)
                 values = (
                     values if placement.axis is None else np.moveaxis(values, 2, 2 + placement.axis)
                 )
@@ -153,9 +154,9 @@ def _placed(data: xr.Dataset, outline: Outline, group: str) -> xr.Dataset:
     changed = {}
     for name, placement in outline.placements.items():
         for suffix in () if placement.is_every_step else ("", "_sd", "_prob"):
-            if all(layer + suffix in data for layer in placement.layers):
+            if all(layer + suffix in data for layer in (*placement.layers, *placement.head)):
                 changed[name + suffix] = _elements(data, name, suffix, placement)
-                unwanted += [layer + suffix for layer in placement.layers]
+                unwanted += [layer + suffix for layer in (*placement.layers, *placement.head)]
     if not any(name in data for name in unwanted):
         return data
     data = data.drop_vars(unwanted, errors="ignore").assign(changed)
@@ -165,7 +166,7 @@ def _placed(data: xr.Dataset, outline: Outline, group: str) -> xr.Dataset:
 
 def _elements(data: xr.Dataset, name: str, suffix: str, placement: Placement) -> xr.DataArray:
     own = data[name + suffix]
-    series = {layer: data[layer + suffix].values for layer in placement.layers}
+    series = {layer: data[layer + suffix].values for layer in (*placement.layers, *placement.head)}
     values, time = placement.by_element(series, own.dims.index("time")), f"{name}_time"
     if placement.axis is None:
         return xr.DataArray(values, dims=[d for d in own.dims if d != "time"], attrs=own.attrs)

@@ -93,7 +93,7 @@ def _time_index(tables: list[xr.DataArray], seen: xr.Dataset) -> tuple[Any, int]
                 and length / 2 <= (rows := table.sizes[dim]) <= length + _LONGEST_HEAD
             ):
                 columns = table.transpose(dim, ...).values.reshape(rows, -1)
-                usual = max(rows - length, 0)
+                usual = _usual_offset(columns, series, length)
                 offsets = [usual, *range(min(rows, _LONGEST_HEAD + 1))]
                 found = next(
                     (o for o in offsets if any(_matches(s, columns[o:]) for s in series)), None
@@ -101,6 +101,15 @@ def _time_index(tables: list[xr.DataArray], seen: xr.Dataset) -> tuple[Any, int]
                 rank = found is None, abs(rows - length), len(options)
                 options.append((rank, table.indexes[dim], usual if found is None else found))
     return min(options)[1:] if options else (None, 0)
+
+
+def _usual_offset(columns: np.ndarray, series: list[np.ndarray], length: int) -> int:
+    """For data that the model has transformed: its last datum comes from the table's last."""
+    last_row = np.flatnonzero((columns == columns).any(1)).max(initial=0)
+    last_step = max((np.flatnonzero(s == s).max(initial=0) for s in series), default=length - 1)
+    offset = int(last_row - last_step)
+    is_near = 0 <= offset <= min(_LONGEST_HEAD, 1 + max(len(columns) - length, 0))
+    return offset if is_near else max(len(columns) - length, 0)
 
 
 def _matches(series: np.ndarray, columns: np.ndarray) -> bool:

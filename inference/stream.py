@@ -92,7 +92,7 @@ class Stream:
         """Write the filter's state as plain arrays; the model itself is not saved."""
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
         header |= {"format_version": self._version if self._state else 1, "seed": self._seed}
-        header |= {"origins": self._pieces.origins}
+        header |= {"settings": self._pieces.settings}
         arrays: dict[str, Any] = {"header": json.dumps(header)} | (self._state or {})
         partial = Path(f"{path}.partial")
         with partial.open("wb") as file:
@@ -119,7 +119,10 @@ class Stream:
         ):
             raise ValueError(f"{path} was saved from {header['method']} with {header['options']}.")
         stream._state, stream.steps = arrays or None, header["steps"]
-        stream.log_evidence, stream._pieces.origins = header["log_evidence"], header.get("origins")
+        stream.log_evidence, stream._pieces.settings = (
+            header["log_evidence"],
+            header.get("settings"),
+        )
         stream._version = header["format_version"] if arrays else FORMAT_VERSION
         return stream
 

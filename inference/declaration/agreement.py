@@ -101,7 +101,11 @@ def _compare(fold: Fold) -> dict[str, tuple[Array, Array]]:
     for site in declaration.transition.sites:
         if site.name not in layers:
             placements[site.name] = Placement(0, every, {site.name: every})
-    first = {site.name: messages[site.name]["value"] for site in declaration.initial.sites}
+    whole = [site.name for site in declaration.initial.sites if site.name in messages]
+    first = {name: messages[name]["value"] for name in whole}
+    for name, placement in placements.items():
+        value = _value(messages[name])
+        first |= {own: value.take(i, placement.axis) for i, own in enumerate(placement.head)}
     series = {
         layer: placement.by_step(layer, _value(messages[name]))
         for name, placement in placements.items()
@@ -110,11 +114,11 @@ def _compare(fold: Fold) -> dict[str, tuple[Array, Array]]:
     starts, (densities, gaps) = jax.vmap(lambda nudge: _replay(reading, first, series, nudge))(
         jnp.array([0, _NUDGE])
     )
-    found = {name: (theirs[name].sum()[None], starts[name][:, None]) for name in first}
+    found = {name: (theirs[name].sum()[None], starts[name][:, None]) for name in whole}
     for name, placement in placements.items():
         own = theirs[name]
         if own.size <= max(_value(messages[name]).size, reading.length):  # else NumPyro's is awry
-            found[name] = _paired(placement, own, densities, gaps)
+            found[name] = _paired(placement, own, starts | densities, gaps)
     return found
 
 
@@ -128,6 +132,7 @@ def _paired(placement: Placement, theirs: Array, densities: Values, gaps: Values
         totals[2].append(gaps[layer][0, here])
     ours, is_gap = jnp.concatenate(totals[1], 1), jnp.concatenate(totals[2])
     if not has_time:
+        ours = jnp.column_stack([ours, *(densities[name] for name in placement.head)])
         return jnp.where(is_gap.any(), jnp.nan, theirs.sum())[None], ours.sum(1, keepdims=True)
     by_step = jnp.concatenate(totals[0]).reshape(len(is_gap), -1).sum(1)
     return jnp.where(is_gap, jnp.nan, by_step), ours

@@ -10,7 +10,8 @@ import numpy as np
 
 from cardiozoo.inference.declaration.capture import refuse_scaled
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Variable, declare
-from cardiozoo.inference.declaration.fold import Drawn, Fold, Old
+from cardiozoo.inference.declaration.distribution_axes import leaf_axes, one_element
+from cardiozoo.inference.declaration.fold import Drawn, Fold, Head, Old
 from cardiozoo.inference.declaration.graph import Var
 from cardiozoo.inference.declaration.loops import Loop, filled
 from cardiozoo.inference.declaration.numpyro_runs import complete_draws
@@ -34,9 +35,10 @@ def bind(fold: Fold, values: dict[str, Any]) -> Reading:
         if survey.sites[name].is_scaled:
             raise refuse_scaled(survey.sites[name].site)
     given = {survey.value_of(n): _as_site(values[n], survey.value_of(n)) for n in fold.parameters}
-    first = [v if isinstance(v, Var) else Var(jax.typeof(v)) for v in fold.first]
-    zeros = {var: v for var, v in zip(first, fold.first, strict=True) if var is not v}
-    start, loop = lift(survey.graph, [], first, given | zeros), fold.loops[0]
+    first = [v if isinstance(v, Var) else Var(jax.typeof(_unless_head(v))) for v in fold.first]
+    zeros = {var: _unless_head(v) for var, v in zip(first, fold.first, strict=True) if var is not v}
+    headed = [survey.value_of(drawn.name) for drawn in fold.heads]
+    start, loop = lift(survey.graph, headed, first, given | zeros), fold.loops[0]
     is_plain = len(fold.loops) == 1 and not (fold.observed or fold.series or loop.stacked)
     if not is_plain or fold.reports or loop.program is None:
         declaration, xs = _composed(fold, start, given)
@@ -47,6 +49,27 @@ def bind(fold: Fold, values: dict[str, Any]) -> Reading:
         xs = [x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in xs]
         declaration = Declaration(start, step, loop.states, loop.reports, survey.step.inputs)
     return Reading(declaration, xs, fold.length, _outline(fold, given))
+
+
+def _unless_head(first: Any) -> np.ndarray:
+    return np.zeros(()) if isinstance(first, Head) else first
+
+
+def _head_names(drawn: Drawn) -> tuple[str, ...]:
+    return tuple(f"{drawn.name} ({element + 2})" for element in range(drawn.head))
+
+
+def _draw_head(fold: Fold, drawn: Drawn, given: dict[Var, Any]) -> Any:
+    """Marks the leading elements as sites of their own, and gives the whole with zeros after them."""
+    node, axis = fold.survey.nodes[drawn.name], drawn.axis or 0
+    operands, elements = fold.graph.evaluate(node.inputs, given), []
+    for element, name in enumerate(_head_names(drawn)):
+        pairs = zip(map(jnp.asarray, operands), leaf_axes(node, axis), strict=True)
+        cut = [v if a is None else jax.lax.index_in_dim(v, element, a) for v, a in pairs]
+        site, distribution, _ = one_element(node, axis, cut)
+        elements.append(mark_site(replace(site, name=name), distribution, None))
+    rest = jnp.zeros((fold.length, *elements[0].shape), elements[0].dtype)
+    return jnp.moveaxis(jnp.concatenate([jnp.stack(elements), rest]), 0, axis)
 
 
 def _as_site(value: Any, var: Var) -> Any:
@@ -98,7 +121,11 @@ def _composed(fold: Fold, start: Program, given: dict[Var, Any]) -> tuple[Declar
         return [*new, *reports, *(values[term] for term in extra)]
 
     def begin() -> list[Any]:
-        values = start.replay(mark_site)
+        heads = {drawn.name: (_draw_head(fold, drawn, given), drawn.axis) for drawn in fold.heads}
+        values = start.replay(mark_site, [whole for whole, _ in heads.values()])
+        for place, first in enumerate(fold.first):
+            if isinstance(first, Head):
+                values[place] = heads[first.site][0].take(first.element, heads[first.site][1])
         return [jnp.broadcast_to(v, state.shape) for v, state in zip(values, states, strict=True)]
 
     inputs = [Variable(f"x{i}", x.shape[1:], x.dtype) for i, x in enumerate(xs)]
@@ -118,9 +145,9 @@ def rows_of(array: Any, axis: int, index: np.ndarray) -> Any:
 def _outline(fold: Fold, given: dict[Var, Any]) -> Outline:
     survey, every = fold.survey, np.arange(fold.length)
     placements = {name: sink.placement for name, sink in (fold.observed | fold.reports).items()}
-    for name, axis, index in (term.tag for term in fold.tagged(Drawn)):
-        steps = np.flatnonzero(index >= 0)
-        placements[name] = Placement(axis, steps[np.argsort(index[steps])], {name: index})
+    for drawn in (term.tag for term in fold.tagged(Drawn)):
+        layers = {drawn.name: drawn.elements}
+        placements[drawn.name] = Placement(drawn.axis, drawn.steps, layers, _head_names(drawn))
     for loop in fold.loops:
         if loop.site:
             axis = loop.stacked[survey.value_of(loop.site)][1]

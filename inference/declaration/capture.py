@@ -273,7 +273,10 @@ class ModelRecorder(_Recorder):
         self.is_bare &= set(around) <= {handlers.condition, handlers.substitute}
         self.is_bare &= not any(callable(s) or recorder.messages.keys() & s for _, s in givers)
         for site, _ in recorder.sites:
-            self._sent[site.name] = _over_time(site, recorder.messages[site.name], length)
+            if set(around) <= {handlers.condition, handlers.substitute, handlers.reparam}:
+                self.wrappings[site.name] = Wrapping(site.name, None, None)  # no density changes
+            else:
+                self._sent[site.name] = _over_time(site, recorder.messages[site.name], length)
         trace = {name: dict(sent) for name, sent in self._sent.items()}
         msg["value"] = (length, None, last), (PytreeTrace(trace), outputs)
 

@@ -49,12 +49,17 @@ def facts_of_outputs(
     inputs: Sequence[Fact],
     of_constant: Callable[[Any], Fact],
     rule: Callable[[Node, list[Fact]], Fact],
+    leaving: Callable[[Node, list[Fact], Fact], Fact] = lambda node, operands, fact: fact,
 ) -> list[Fact]:
-    """`Graph.propagate` through calls. To the rule, a `cond` is a choice among its branches."""
+    """`Graph.propagate` through calls. To the rule, a `cond` is a choice among its branches.
+
+    `leaving` may revise a fact as it comes out of a call.
+    """
 
     def outputs_of(node: Node, facts: list[Fact]) -> list[Fact]:
         if node.name in CALLS:
-            return facts_of_outputs(next(inner_jaxprs(node.params)), facts, of_constant, rule)
+            inner = facts_of_outputs(next(inner_jaxprs(node.params)), facts, of_constant, rule)
+            return [leaving(node, facts, fact) for fact in inner]
         if node.name != "cond":
             return [rule(node, facts)] * len(node.outputs)
         branches = (

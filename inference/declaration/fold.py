@@ -49,8 +49,15 @@ class Memory(NamedTuple):
     """A state of the backend's own: it keeps a value of the start, or one of the step before."""
 
     variable: Variable
-    first: Var | np.ndarray
+    first: "Var | np.ndarray | Head"
     new: Term | None  # None keeps the old value
+
+
+class Head(NamedTuple):
+    """An element of a site that has more elements than there are steps. It is drawn at the start."""
+
+    site: str
+    element: int
 
 
 class Drawn(NamedTuple):
@@ -59,6 +66,12 @@ class Drawn(NamedTuple):
     name: str
     axis: int | None
     elements: np.ndarray
+    head: int = 0  # elements before the first step's
+
+    @property
+    def steps(self) -> np.ndarray:
+        steps = np.flatnonzero(self.elements != NOWHERE)
+        return np.append(np.full(self.head, NOWHERE), steps[np.argsort(self.elements[steps])])
 
 
 class Sink(NamedTuple):
@@ -74,11 +87,16 @@ def fold(survey: Survey, known: frozenset[str]) -> "Fold":
 
 
 class Fold(Slicer):
-    """`needs` names the open sites that the step uses as parameters, beyond the `known` ones."""
+    """`needs` names the open sites that the step uses as parameters, beyond the `known` ones.
 
-    def __init__(self, survey: Survey, known: frozenset[str]) -> None:
+    Those that are `kept` become constant states instead.
+    """
+
+    def __init__(
+        self, survey: Survey, known: frozenset[str], kept: frozenset[str] = frozenset()
+    ) -> None:
         super().__init__(survey.graph)
-        self.survey, self.parameters = survey, known
+        self.survey, self.parameters, self._kept = survey, known, kept
         self._unknown = self._find_unknowns()
         self._find_loops()
         self.initial = self.unknown_in(v for loop in self._loops for v in loop.first)
@@ -127,9 +145,7 @@ class Fold(Slicer):
     def _find_time(self, main: list[Term]) -> dict[Var, Any]:
         seeds = {}
         for term in self.tagged(Drawn, closure(main)) if main else ():
-            seeds[self.survey.value_of(term.tag.name)] = Along(
-                term.tag.axis, _inverse(term.tag.elements)
-            )
+            seeds[self.survey.value_of(term.tag.name)] = Along(term.tag.axis, term.tag.steps)
         for loop in self._loops:
             seeds |= {var: Along(axis, self._every) for var, (_, axis) in loop.stacked.items()}
             seeds |= dict.fromkeys(loop.last, Along(None, self._every[-1:]))
@@ -221,7 +237,8 @@ class Fold(Slicer):
             *(v for loop in self.loops for v in loop.first),
             *(m.first for m in self.memories),
         ]
-        self.initial = self.unknown_in(self.first)
+        self.heads = [term.tag for term in self.tagged(Drawn) if term.tag.head]
+        self.initial = self.unknown_in(self.first) - set(map(self._only_starts, self.heads))
         self.series = [term.tag.name for term in self.tagged(Drawn)]
         self.series += [loop.site for loop in self.loops if loop.site]
         self.needs |= {n for n in self.series if n in self.initial or self.series.count(n) > 1}
@@ -231,6 +248,14 @@ class Fold(Slicer):
                 "A parameter's prior, or the start of a random walk, rests on the scan's result. "
                 "Declare it inside the scan, as a state."
             )
+
+    def _only_starts(self, drawn: Drawn) -> str | None:
+        """The site's name, if the first carry rests on none but its leading elements."""
+        seeds = {self.survey.value_of(drawn.name): Along(drawn.axis, drawn.steps)}
+        facts = follow(self.graph, seeds, self.number)
+        used = [own for var in self.first if isinstance(var, Var) and (own := facts[var])]
+        is_apart = all(isinstance(own, Along) and own.positions.max() == NOWHERE for own in used)
+        return drawn.name if is_apart else None
 
     def _find_reports(self) -> dict[str, Sink]:
         """The deterministic sites that need nothing beyond what the step already has."""
@@ -303,20 +328,47 @@ class Fold(Slicer):
             raise MixesError("the scan's last carry")
         if node.primitive is not site_p:
             return self._through(var, axis, index, at)
-        return Term(partial(jnp.expand_dims, axis=axis), (self._drawn(node, axis, index, at),))
+        has_head = 0 < var.shape[axis] - self.length <= _MOST_LAYERS
+        term = (
+            self._with_head(node, axis, index) if has_head else self._drawn(node, axis, index, at)
+        )
+        return Term(partial(jnp.expand_dims, axis=axis), (term,))
 
-    def _drawn(self, node: Node, axis: int | None, index: np.ndarray, at: int | None) -> Term:
+    def _with_head(self, node: Node, axis: int, index: np.ndarray) -> Term:
+        """Noise whose leading elements come before the first step, as `e[0]` beside `e[1:]`."""
+        var, name = node.outputs[0], node.params["site"].name
+        head = var.shape[axis] - self.length
+        lag = self._lag(index - head * (index != NOWHERE), index != NOWHERE)
+        if lag > head or self.unknown_in(node.inputs) or head > self.length:
+            raise MixesError(f"the site '{name}', which has not one element a step")
+        term = self._drawn(node, axis, self._every + head, None, head)
+        like = jax.ShapeDtypeStruct(np.delete(var.shape, axis).tolist(), var.aval.dtype)
+        for back in range(1, lag + 1):
+            term = self._remembered((var, back), like, Head(name, head - back), term)
+        return term
+
+    def _lag(self, steps: np.ndarray, is_needed: np.ndarray) -> int:
+        lags = np.unique((self._every - steps)[is_needed])
+        if len(lags) > 1 or not 0 <= lags[0] <= _MOST_LAYERS:
+            raise MixesError("a shift in time that is long, uneven or forward")
+        return int(lags[0])
+
+    def _drawn(
+        self, node: Node, axis: int | None, index: np.ndarray, at: int | None, head: int = 0
+    ) -> Term:
         outer = self.survey.sites[name := node.params["site"].name]
         elements = np.sort(index[index != NOWHERE])
         size = 1 if axis is None else outer.site.shape[axis]
-        if outer.role == "param" or not np.array_equal(elements, np.arange(size)):
+        if outer.role == "param" or not np.array_equal(elements, np.arange(head, size)):
             raise MixesError(f"the site '{name}', which has not one element a step")
         if outer.is_scaled:
             raise refuse_scaled(outer.site)
 
         def make() -> Term:
             parts = (self._site(node, axis, index, at),)
-            return Term(lambda statement: mark_site(*statement), parts, Drawn(name, axis, index))
+            return Term(
+                lambda statement: mark_site(*statement), parts, Drawn(name, axis, index, head)
+            )
 
         return self._once((name, index.tobytes(), Drawn), make)
 
@@ -327,13 +379,8 @@ class Fold(Slicer):
         term = Term(lambda new: jnp.asarray(new[place], var.aval.dtype), (self._loop_term(loop),))
         if axis != time and max(var.shape[time], var.shape[axis]) > 1:
             raise MixesError("an axis that is not time")
-        lags = (
-            np.unique((self._every - index)[index != NOWHERE]) if axis == time else np.zeros(1, int)
-        )
-        if len(lags) > 1 or not 0 <= lags[0] <= _MOST_LAYERS:
-            raise MixesError("a shift in time that is long, uneven or forward")
         zeros = np.zeros((*var.shape[:time], *var.shape[time + 1 :]), var.aval.dtype)
-        for lag in range(lags[0]):
+        for lag in range(self._lag(index, index != NOWHERE) if axis == time else 0):
             term = self._remembered((var, lag), zeros, zeros, term)
         return Term(partial(jnp.expand_dims, axis=time), (term,))
 
@@ -341,6 +388,11 @@ class Fold(Slicer):
         unknown, along = self._unknown[var], self._along.get(var)
         if unknown and at is not None and (along or unknown & self.initial):
             return self._at_one_step(var, at)
+        if unknown and unknown <= self._kept:
+            is_site = self.graph.producer[var].primitive is site_p
+            return (
+                self._remembered(var, var.aval, var, None) if is_site else self._applied(var, None)
+            )
         if _SCAN in unknown:
             raise MixesError(along if isinstance(along, str) else "a value of another time step")
         return Term(None, tag=Whole(var))
@@ -373,8 +425,3 @@ def _squeezed(term: Term, axis: int) -> Term:
     if term.parts and isinstance(term.parts[0].tag, Rows) and len(term.parts) == 1:
         return term.parts[0]
     return Term(partial(jnp.squeeze, axis=axis), (term,))
-
-
-def _inverse(index: np.ndarray) -> np.ndarray:
-    steps = np.flatnonzero(index != NOWHERE)
-    return steps[np.argsort(index[steps])]

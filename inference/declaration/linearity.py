@@ -175,9 +175,7 @@ def _unseen(site: str, start: Flow, step: Flow) -> str:
             for name, value in uses.items():
                 if value.sources & {site, *holders}:
                     return f"'{site}' reaches the data only through the {role} of '{name}'"
-    return (
-        f"the data's slope in '{site}' is zero, as for a threshold, or a square or product at zero"
-    )
+    return f"the data's slope in '{site}' is zero, as through a threshold, stop_gradient, or a square at zero"
 
 
 def _analysis(
@@ -239,10 +237,18 @@ def _analysis(
             seeds,
             lambda c: Value(is_zero=_is_zero(c)),
             partial(_rule, by_derivatives=by_derivatives),
+            _named_as_called,
         )
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return run
+
+
+def _named_as_called(call: Node, operands: list[Value], value: Value) -> Value:
+    """The user wrote `interp` or `odeint`, not the operations inside it."""
+    name = str(call.params.get("name") or "").strip("_").removesuffix("_wrapper")
+    is_new = value.cause and not any(operand.cause for operand in operands)
+    return value._replace(cause=name) if is_new and name else value
 
 
 def _rule(node: Node, operands: list[Value], by_derivatives: bool) -> Value:

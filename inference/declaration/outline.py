@@ -19,6 +19,7 @@ class Placement(NamedTuple):
     axis: int | None  # the site's time axis; None if the whole site belongs to one step
     steps: np.ndarray  # of each element; −1 stands for the first carry
     layers: dict[str, np.ndarray]  # by the layer's name: each step's element, or NOWHERE
+    head: tuple[str, ...] = ()  # the sites of the start that hold the leading elements
 
     @property
     def is_every_step(self) -> bool:
@@ -32,7 +33,8 @@ class Placement(NamedTuple):
 
     def by_element(self, series: Mapping[str, Any], time: int) -> np.ndarray:
         """From each layer's array, whose axis `time` counts steps, to one that counts elements."""
-        parts, elements = [], []
+        parts = [np.expand_dims(series[name], time) for name in self.head]
+        elements = [np.arange(len(self.head))]
         for layer, index in self.layers.items():
             parts.append(np.take(series[layer], np.flatnonzero(index != NOWHERE), time))
             elements.append(index[index != NOWHERE])

@@ -7,6 +7,7 @@ from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.fold import Fold, fold
 from cardiozoo.inference.declaration.masks import check_masks
+from cardiozoo.inference.declaration.sites import PLAIN_NORMALS
 from cardiozoo.inference.declaration.survey import Model, survey
 from cardiozoo.inference.errors import DeclarationError
 
@@ -16,6 +17,10 @@ __all__ = ["Model", "checked", "read"]
 def read(model: Model, /, *args: Any, **kwargs: Any) -> Reading:
     """Read `model(*args, **kwargs)`. Call it with 64-bit types enabled."""
     found = fold(survey(model, args, kwargs), frozenset())
+    sites = [found.survey.sites[name].site for name in found.parameters]
+    if sites and not found.survey.scan and all(site.family in PLAIN_NORMALS for site in sites):
+        # With no carry to put it in, as `start` in `start + cumsum(noise)`.
+        found = found if (kept := Fold(found.survey, frozenset(), found.parameters)).needs else kept
     if found.loops and (unfixed := [n for n in found.survey.sites if n in found.parameters]):
         raise DeclarationError(
             f"The step depends on {', '.join(map(repr, unfixed))}, sampled outside the scan: a "

@@ -118,6 +118,8 @@ def _followed(node: Node, output: Var, known: dict[int, Along], number: Any) -> 
 def describe(node: Node) -> str:
     if "site" in node.params:
         return f"the distribution of '{node.params['site'].name}'"
+    if node.name == "gather":
+        return "indices that are not fixed numbers"
     return f"the operation {node.params.get('name') or node.name}"
 
 

@@ -27,6 +27,7 @@ from cardiozoo.inference.parameters.unknowns import (
     at_any_values,
     draw_parameters,
     find_parameters,
+    names_of,
     require_continuous,
 )
 from cardiozoo.inference.parameters.widening import in_float64
@@ -92,13 +93,19 @@ def find_likelihood(
         raise errors[0]
     require_continuous(best.fold)
     warn_if_approximate(best.method, best.approximation)
-    if series := [name for name in usual.series if name in best.fold.parameters]:
+    if series := [name for name in names_of(best.fold) if _is_a_series(usual, name)]:
         warnings.warn(
             f"No Gaussian filter can integrate out '{series[0]}', so it stays a parameter with one "
             "value a step. Sample it by NUTS: a mode over so many values is a poor estimate.",
             stacklevel=2,
         )
     return best
+
+
+def _is_a_series(usual: Fold, name: str) -> bool:
+    outer = usual.survey.sites[name]
+    is_long = outer.role == "latent" and max(outer.site.shape, default=0) >= max(usual.length, 30)
+    return is_long or name in usual.series
 
 
 def _wider_folds(usual: Fold) -> Iterator[Fold]:

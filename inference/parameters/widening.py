@@ -38,7 +38,9 @@ def in_float64(compute: Callable[[], Array]) -> Array:
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
         (given,), (changes,) = primals, tangents
-        varied = {i: given[i] for i, t in changes.items() if not isinstance(t, SymbolicZero)}
+        varied = {
+            i: jnp.asarray(given[i]) for i, t in changes.items() if not isinstance(t, SymbolicZero)
+        }
         varied = {i: v for i, v in varied.items() if jnp.issubdtype(v.dtype, jnp.floating)}
         with float64():
             flat, unravel = ravel_pytree(varied)

@@ -106,9 +106,27 @@ def noise_before_the_scan(y):
     scan(step, sample("x0", dist.Normal()), jnp.arange(len(y)))
 
 
+def noise_that_starts_the_state(y):
+    with plate("time", len(y) + 2):
+        e = sample("e", dist.Normal(0, np.linspace(1, 2, len(y) + 2)))
+
+    def step(x, now):
+        x = numpyro.deterministic("x", 0.9 * x + now[0] + 0.4 * now[1])
+        return x, sample("y", dist.Normal(x), obs=now[2])
+
+    numpyro.deterministic("total", e.sum())
+    scan(step, 2 * e[1], (e[2:], e[:-2], y))
+
+
 def running_sum(y):
     steps = sample("steps", dist.Normal(0, 0.5).expand([len(y)]).to_event(1))
-    sample("y", dist.Normal(numpyro.deterministic("x", jnp.cumsum(steps))), obs=y)
+    sample(
+        "y",
+        dist.Normal(
+            numpyro.deterministic("x", jnp.cumsum(steps)) + sample("offset", dist.Normal())
+        ),
+        obs=y,
+    )
 
 
 def plain_jax_scan(y):
@@ -167,6 +185,7 @@ LAYOUTS = [
     seen_at_the_end,
     noise_after_the_scan,
     noise_before_the_scan,
+    noise_that_starts_the_state,
     running_sum,
     plain_jax_scan,
     two_random_walks,

@@ -33,11 +33,13 @@ def looked_up(y):
     scan(step, 0.0, jnp.arange(len(y)))
 
 
+PULSE = seasonal(lambda y, _: np.arange(len(y)) == 6)
+TABLED = seasonal(lambda y, _: np.arange(16.0)[: len(y)] ** 2)
 COUNTING = seasonal(lambda y, start: start + jnp.arange(len(y)))
 
 
 @pytest.mark.parametrize(
-    "model", [COUNTING, seasonal(lambda y, _: np.cos(np.arange(len(y)))), looked_up]
+    "model", [COUNTING, seasonal(lambda y, _: np.cos(np.arange(len(y)))), looked_up, PULSE, TABLED]
 )
 def test_time_runs_on_across_pieces_a_restart_and_a_forecast(model, tmp_path):
     stream = ci.Stream(method := ci.KalmanFilter(model))
@@ -80,7 +82,9 @@ def counted_lookup(y):
     ("model", "message"),
     [
         (seasonal(lambda y, _: np.linspace(0, 1, len(y))), "input from the length"),
-        (seasonal(lambda y, _: np.cumsum(y)), "input from the length"),
+        (seasonal(lambda y, _: np.cumsum(y)), "data of other steps"),
+        (seasonal(lambda y, _: np.diff(y, prepend=y[0])), "data of other steps"),
+        (lambda y: local_level(y, drift=1 / len(y)), "input from the length"),
         (first_datum_apart, "first datum before the scan"),
         (lagged, "Begin each piece with the last 1"),
         (counted_lookup, "index that a stream cannot follow"),
