@@ -13,12 +13,14 @@ from jax import lax
 
 from cardiozoo.inference.speed.compiling import LOOP, compiled
 from cardiozoo.inference.speed.fusion import as_one_kernel, can_fuse
+from cardiozoo.inference.speed.hoisting import hoisted
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 """`(context, carry, x) -> (carry, record)`. Compiled code is reused for steps that compare equal,
 so use a module's function or a frozen dataclass, never a closure."""
 
 CHUNK = 2048
+_CHUNK_NUMBERS = 2**19
 TAPE_BYTES = 2**28  # a backward pass recomputes the chunks that do not fit in this
 
 _on_progress: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda _: None)
@@ -32,6 +34,11 @@ def progress(callback: Callable[[float], None]) -> Iterator[None]:
         yield
     finally:
         _on_progress.reset(token)
+
+
+def chunk_holding(numbers: int, longest: int = CHUNK) -> int:
+    """Steps in a chunk if each records so many numbers, so that a chunk stays in the cache."""
+    return int(np.clip(_CHUNK_NUMBERS // max(numbers, 1), 16, longest))
 
 
 def run_forward(
@@ -131,6 +138,7 @@ def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run the first `count` steps of a chunk."""
+    step, context, xs = hoisted(step, context, carry, xs)
     one_x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     traced, shapes = jax.make_jaxpr(lambda *a: step(*a), return_shape=True)(context, carry, one_x)
 
@@ -147,5 +155,5 @@ def _run(
         records = jax.tree.map(lambda r: jnp.zeros((chunk, *r.shape), r.dtype), shapes[1])
         return lax.fori_loop(0, count, body, (carry, records))
 
-    fused = getattr(step, "fuse", True) and can_fuse(traced.jaxpr)
+    fused = can_fuse(traced.jaxpr)
     return (as_one_kernel(loop) if fused else loop)(context, carry, xs, count)

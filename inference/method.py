@@ -2,6 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from typing import Any, ClassVar, Protocol
 
 import jax
@@ -213,7 +214,7 @@ def _start_advice(reading: Reading, obstacle: str) -> str:
 
 def as_key(rng_key: Any) -> Array:
     if isinstance(rng_key, int | np.integer):
-        return jax.random.key(int(rng_key))
+        return _key_of(int(rng_key))
     if isinstance(rng_key, jax.Array) and jax.dtypes.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
         return rng_key
     if getattr(rng_key, "dtype", None) == np.uint32 and np.shape(rng_key) == (2,):
@@ -221,7 +222,15 @@ def as_key(rng_key: Any) -> Array:
     raise TypeError("The first argument is an int seed or a JAX key; the data come after it.")
 
 
+@lru_cache(maxsize=16)
+def _key_of(seed: int) -> Array:
+    with jax.core.eval_context(), float64():
+        return jax.random.key(seed)
+
+
 def seed_of(rng_key: Any) -> int:
     """The integer that `jax.random.key` turns into this key."""
+    if isinstance(rng_key, int | np.integer):
+        return int(rng_key)
     high, low = np.asarray(jax.random.key_data(as_key(rng_key)), np.uint64)[-2:]
     return int(((high << np.uint64(32)) | low).astype(np.int64))

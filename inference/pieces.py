@@ -151,7 +151,7 @@ class Pieces:
             _same(long.xs[i][:shared], other.xs[i][:shared]) for i in used
         ):
             return _Probe(series, long, varying, _BY_LENGTH)
-        # Data that alternate leave an input of the position as it is, and shift any other with them.
+        # Data that alternate leave an input of the position as it is; any other shifts with them.
         one, two = (read(length, (np.arange(length + series.head) + late) % 2) for late in (0, 1))
         is_local = all(
             _same(one.xs[i], long.xs[i]) if i in varying else _same(one.xs[i][1:], two.xs[i][:-1])

@@ -97,9 +97,17 @@ def describe_variables(groups: Groups, declaration: Declaration) -> None:
 
 
 def assemble(groups: Groups, attrs: dict[str, Any]) -> xr.DataTree:
-    tree = xr.DataTree.from_dict(groups)
+    tree = xr.DataTree(
+        children={name: xr.DataTree(_without_slashes(g)) for name, g in groups.items()}
+    )
     tree.attrs = attrs | {"versions": _versions(), "schema_version": SCHEMA_VERSION}
     return tree
+
+
+def _without_slashes(data: xr.Dataset) -> xr.Dataset:
+    """`handlers.scope` puts them in names, and a tree allows none."""
+    names = {name: str(name).replace("/", ".") for name in data.variables if "/" in str(name)}
+    return data.rename(names) if names else data
 
 
 @cache

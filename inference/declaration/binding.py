@@ -60,7 +60,7 @@ def _head_names(drawn: Drawn) -> tuple[str, ...]:
 
 
 def _draw_head(fold: Fold, drawn: Drawn, given: dict[Var, Any]) -> Any:
-    """Marks the leading elements as sites of their own, and gives the whole with zeros after them."""
+    """Marks each leading element as a site, and gives the whole array with zeros after them."""
     node, axis = fold.survey.nodes[drawn.name], drawn.axis or 0
     operands, elements = fold.graph.evaluate(node.inputs, given), []
     for element, name in enumerate(_head_names(drawn)):

@@ -54,7 +54,7 @@ class Memory(NamedTuple):
 
 
 class Head(NamedTuple):
-    """An element of a site that has more elements than there are steps. It is drawn at the start."""
+    """A leading element of a site with more elements than steps. It is drawn at the start."""
 
     site: str
     element: int

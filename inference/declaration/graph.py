@@ -108,12 +108,14 @@ class Graph:
                 facts.update(zip(node.outputs, results, strict=True))
         return facts
 
-    def evaluate(self, outputs: Sequence[Var], given: Mapping[Var, Any]) -> list[Any]:
-        """What needs no tracer is computed at once, so it stays a number inside any `jit`."""
+    def evaluate(
+        self, outputs: Sequence[Var], given: Mapping[Var, Any], eagerly: bool = True
+    ) -> list[Any]:
+        """`eagerly` computes at once what needs no tracer, so it stays a number inside a `jit`."""
         values = self.constants | dict(given)
         for node in self.behind(outputs, given):
             operands = [values[var] for var in node.inputs]
-            if any(isinstance(operand, jax.core.Tracer) for operand in operands):
+            if not eagerly or any(isinstance(operand, jax.core.Tracer) for operand in operands):
                 results = node.bind(*operands)
             else:
                 with jax.core.eval_context():

@@ -175,7 +175,7 @@ def _unseen(site: str, start: Flow, step: Flow) -> str:
             for name, value in uses.items():
                 if value.sources & {site, *holders}:
                     return f"'{site}' reaches the data only through the {role} of '{name}'"
-    return f"the data's slope in '{site}' is zero, as through a threshold, stop_gradient, or a square at zero"
+    return f"the data's slope in '{site}' is zero (a threshold, stop_gradient, a square at zero)"
 
 
 def _analysis(

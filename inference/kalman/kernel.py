@@ -5,7 +5,7 @@ the noise, so it does not matter which state is observed or whether they share n
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +88,7 @@ class Scored:
 @dataclass(frozen=True)
 class KalmanKernel:
     linearization: Linearization
+    hoists: ClassVar = "context"
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Gaussian:
         return self.prior(declaration)[0]

@@ -5,7 +5,7 @@ smoother makes on noise simulated from the linearized model.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +28,8 @@ from cardiozoo.inference.kalman.kernel import (
     wrap_angles,
 )
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian
-from cardiozoo.inference.linalg import matmul, matvec, symmetrize
-from cardiozoo.inference.loop import CHUNK, run_forward, run_forward_backward
+from cardiozoo.inference.linalg import matvec, product, symmetrize
+from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 from cardiozoo.inference.speed.compiling import SOON, compiled
@@ -70,6 +70,7 @@ class TapingFilter:
     kernel: KalmanKernel
     paths: int
     probes: int = 0
+    hoists: ClassVar = "context"
 
     def start(self, declaration: Declaration, key: Array, flat: Any = None) -> Start:
         """`flat` is the flat sites' posterior mean, with a factor of their covariance."""
@@ -77,11 +78,11 @@ class TapingFilter:
         if not self.paths:
             return Start((state, None), rows.on_noise, jnp.zeros(0))
         key, noise = self._noise(key, rows.on_noise.shape[1])
-        error = matmul(rows.on_noise, noise)
+        error = product(rows.on_noise, noise)
         if self.probes:
             slope = self.kernel.flat_loading(declaration)
             state = state._replace(mean=state.mean + matvec(slope, flat[0]))
-            error = error.at[:, -self.probes : -1].set(matmul(slope, flat[1]))
+            error = error.at[:, -self.probes : -1].set(product(slope, flat[1]))
         return Start((state, Simulation(key, error)), rows.on_noise, noise)
 
     def _noise(self, key: Array, size: int) -> tuple[Array, Array]:
@@ -97,7 +98,7 @@ class TapingFilter:
             key, noise = self._noise(simulation.key, update.rows.on_noise.shape[1])
 
             def error_of(part: Affine) -> Array:
-                return matmul(part.on_state, simulation.error) + matmul(part.on_noise, noise)
+                return product(part.on_state, simulation.error) + product(part.on_noise, noise)
 
             errors = error_of(update.rows)
             innovations = jnp.concatenate([innovations, error_of(update.innovations)], axis=1)
@@ -109,13 +110,13 @@ class TapingFilter:
 def smooth_step(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
     record, tape, _ = taped
     size, angles = len(record.mean), reported(declaration)[1]
-    shift, cross = matmul(tape.cross, later.score), tape.cross[:size]
+    shift, cross = product(tape.cross, later.score), tape.cross[:size]
     mean = wrap_angles(record.mean + shift[:size, 0], angles)
-    variance = record.variance - matvec(matmul(cross, later.information), cross)
+    variance = record.variance - matvec(product(cross, later.information), cross)
     paths = None if tape.rows is None else (tape.rows + shift[:, :1] - shift[:, 1:]).T
     back, seen = tape.carry_over.T, tape.sensitivity.T
-    score = matmul(seen, tape.innovations) + matmul(back, later.score)
-    information = matmul(seen, seen.T) + matmul(matmul(back, later.information), back.T)
+    score = product(seen, tape.innovations) + product(back, later.score)
+    information = product(seen, seen.T) + product(product(back, later.information), back.T)
     return Adjoint(score, symmetrize(information)), (mean, variance, paths)
 
 
@@ -153,7 +154,7 @@ class KalmanSmoother(KalmanFilter):
             start.carry,
             reading.xs,
             reading.length,
-            CHUNK * 4 if n <= 4 and not count else CHUNK,  # cheap steps feel each call's cost
+            chunk_holding(2 * n * (n + forward.paths), 4 * CHUNK),
         )
         groups, (rows, _) = self._groups(declaration, filtered or records), reported(declaration)
         if probes:

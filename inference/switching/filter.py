@@ -5,7 +5,7 @@ merges the branches that enter each mode by matching their moments.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,9 @@ from cardiozoo.inference.declaration.recast import counters, with_counters_as_nu
 from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.kernel import Advance, KalmanKernel, reported
 from cardiozoo.inference.kalman.linearize import Gaussian
+from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
+from cardiozoo.inference.switching.chain import forward_backward, is_plain_chain
 from cardiozoo.inference.switching.conditional import (
     discrete_states,
     given,
@@ -66,6 +68,7 @@ class Expansion(NamedTuple):
 class SwitchingKernel:
     graph: Graph
     kalman: KalmanKernel
+    hoists: ClassVar = "context"
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Mixture:
         return self.prior(declaration)[0]
@@ -171,6 +174,25 @@ class SwitchingKalmanFilter(GaussianFilter):
     def _kernel(self, declaration: Declaration) -> SwitchingKernel:
         return SwitchingKernel(find_graph(declaration), KalmanKernel(self.linearization))
 
+    def _infer(self, key: Array, reading: Reading) -> Groups:
+        groups = self._of_plain_chain(key, reading)
+        return {n: g for n, g in groups.items() if n != "smoothed"} or super()._infer(key, reading)
+
+    def _of_plain_chain(self, key: Array, reading: Reading) -> Groups:
+        """Empty for any other model."""
+        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
+        if not is_plain_chain(declaration, kernel.graph):
+            return {}
+        modes, start = kernel.graph.modes, start_kernel(kernel, declaration, key)
+        found = forward_backward(reading, kernel.graph, start.log_weight)
+        require_finite(found.log_evidence)
+        return {
+            "filtered": dataset(marginals(declaration, modes, found.filtered, None)),
+            "map": dataset(Layout.of(discrete_states(declaration)).unpack(modes[found.path])),
+            "sample_stats": dataset({"log_evidence_increment": found.log_evidence}),
+            "smoothed": dataset(marginals(declaration, modes, found.smoothed, None)),
+        }
+
     def _groups(self, declaration: Declaration, records: Record) -> Groups:
         require_finite((records.probability, records.moments, records.log_evidence))
         modes, stats = find_graph(declaration).modes, {}
@@ -214,7 +236,10 @@ def marginals(
     for state, values in zip(states, Layout.of(states).unpack(modes).values(), strict=True):
         categories = np.arange(state.categories or values.max() + 1)
         members = (values[..., None] == categories).astype(float)
-        arrays[f"{state.name}_prob"] = np.einsum("tm,m...->t...", probability, members)
+        is_mode = np.array_equal(members, np.eye(len(modes)))
+        arrays[f"{state.name}_prob"] = (
+            probability if is_mode else np.tensordot(probability, members, 1)
+        )
     return arrays
 
 

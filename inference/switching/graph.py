@@ -7,7 +7,7 @@ states and any traced parameters are.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from hashlib import blake2b
 from itertools import product
 from math import prod
@@ -51,15 +51,18 @@ class Graph:
     _first: tuple[tuple[int, Row, int], ...]
     _steps: tuple[tuple[int, Row, int], ...]
 
-    @property
+    def __hash__(self) -> int:
+        return hash((len(self._modes), len(self._steps)))  # hashing every branch is slow
+
+    @cached_property
     def modes(self) -> np.ndarray:
         return np.array(self._modes, int)
 
-    @property
+    @cached_property
     def first(self) -> Branches:
         return Branches(*(np.array(column, int) for column in zip(*self._first, strict=True)))
 
-    @property
+    @cached_property
     def steps(self) -> Branches:
         return Branches(*(np.array(column, int) for column in zip(*self._steps, strict=True)))
 

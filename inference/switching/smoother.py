@@ -8,7 +8,7 @@ smoother leaves out.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,6 +67,7 @@ class Tape(NamedTuple):
 @dataclass(frozen=True)
 class _Forward:
     kernel: SwitchingKernel
+    hoists: ClassVar = "context"
 
     def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Any]:
         new, record, (share, steps) = self.kernel.advance(declaration, old, x)
@@ -214,6 +215,8 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         declaration, count = reading.declaration, self.num_draws * self.num_chains
+        if not count and (groups := self._of_plain_chain(key, reading)):
+            return groups
         kernel = self._kernel(declaration)
         records, (probability, mixed, branches), earliest = run_forward_backward(
             _Forward(kernel),

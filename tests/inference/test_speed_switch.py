@@ -1,14 +1,21 @@
 """Each trick gives what plain JAX gives."""
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 import xarray as xr
-from saved_streams import CASES
+from numpyro import sample
+from numpyro_oracle import exact
+from saved_streams import CASES, hidden_chain
+from toy_models import with_step
 
+from cardiozoo import inference as ci
 from cardiozoo.inference.speed.switch import is_on, plain_jax
 
 
-@pytest.mark.parametrize("name", ["kalman", "switching", "marginalized", "map", "variable_rate"])
+@pytest.mark.parametrize(
+    "name", ["kalman", "switching", "hidden_chain", "marginalized", "map", "variable_rate"]
+)
 def test_a_filter_gives_the_same_result_without_them(name, compilations):
     make, y = CASES[name]
     quick = make().run(3, np.where(np.arange(len(y)) == 4, np.nan, y))
@@ -18,3 +25,39 @@ def test_a_filter_gives_the_same_result_without_them(name, compilations):
         plain = make().run(3, np.where(np.arange(len(y)) == 4, np.nan, y))
     assert compilations
     xr.testing.assert_allclose(quick, plain, atol=1e-9)
+
+
+def test_a_plain_chain_is_smoothed_as_any_switching_model_across_chunks():
+    y = np.random.default_rng(0).normal(size=20_000)
+    y[[0, 9000]] = np.nan, 60.0  # the second has no likelihood that a float can hold
+    method = ci.SwitchingKalmanSmoother(with_step(hidden_chain, mode=0))
+    quick = method.run(0, y)
+    with plain_jax():
+        xr.testing.assert_allclose(quick, method.run(0, y), atol=1e-9)
+
+
+def test_a_chain_with_vanishing_odds_is_kept_in_logarithms():
+    def step(state, y_t):
+        mode = sample("mode", dist.Bernoulli(logits=1000.0 * (2 * state["mode"] - 1)))
+        sample("y", dist.Normal(1.0 * mode, 0.1), obs=y_t)
+        return {"mode": mode}
+
+    result = ci.SwitchingKalmanSmoother(with_step(step, mode=0)).run(0, np.ones(30))
+    assert result["smoothed"]["mode_prob"][0, 1] == pytest.approx(1)
+
+
+def test_many_states_and_channels_take_one_update():
+    rng = np.random.default_rng(1)
+    move, seen, y = rng.normal(size=(30, 30)) / 6, rng.normal(size=(6, 30)), rng.normal(size=(4, 6))
+    present = rng.random((4, 6)) < 0.8
+
+    def step(state, now):
+        x = sample("x", dist.Normal(move @ state["x"], 0.5).to_event(1))
+        sample("y", dist.Normal(seen @ x, 0.1).mask(now[1]), obs=now[0])
+        return {"x": x}
+
+    model = with_step(step, x=np.zeros(30))
+    truth, result = exact(model, (y, present)), ci.KalmanSmoother(model).run(0, (y, present))
+    assert result.log_evidence == pytest.approx(truth.log_evidence, abs=1e-8)
+    np.testing.assert_allclose(result["smoothed"]["x"], truth.mean["x"], atol=1e-9)
+    np.testing.assert_allclose(result["smoothed"]["x_sd"], truth.sd["x"], atol=1e-9)

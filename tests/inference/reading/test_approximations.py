@@ -170,6 +170,11 @@ def test_curved_reports_stay_in_range_or_are_marked():
     )
 
 
+def test_a_row_of_a_table_of_zeros_hides_no_state():
+    model = observed_as(lambda x: dist.Normal(x * jnp.asarray(np.zeros(3))[(x > 0).astype(int)]))
+    assert ci.describe(model, Y).likelihood == "exact"
+
+
 def test_a_folded_normal_is_not_taken_for_a_normal():
     model = observed_as(lambda x: dist.FoldedDistribution(dist.Normal(x)))
     assert "KalmanFilter" not in ci.describe(model, abs(Y)).methods

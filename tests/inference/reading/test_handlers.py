@@ -100,6 +100,15 @@ def test_a_substituted_site_that_rests_on_nothing_unknown_is_an_input():
     assert set(one["observed_data"]) == {"y"}
 
 
+def test_a_scope_renames_what_numpyro_renames_and_changes_nothing_else():
+    plain, scoped = (
+        ci.KalmanSmoother(model, num_draws=2).run(0, Y)["posterior"]
+        for model in (local_level, handlers.scope(local_level, "heart"))
+    )
+    np.testing.assert_array_equal(scoped["heart.start"], plain["start"])
+    np.testing.assert_array_equal(scoped["level"], plain["level"])
+
+
 class Louder(Messenger):
     """A user's handler that acts on the scan's own arguments, unknown to the reader."""
 
