@@ -59,8 +59,8 @@ def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
     """An observed site's data over the 50% and 95% bands of its posterior replicas."""
     if name not in result.children.get("posterior_predictive", ()):
         raise ValueError(f"The result has no replicas of '{name}'. Run it with num_draws=...")
-    replicas, ax = result["posterior_predictive"].dataset[name], _axes(ax)
-    data = result["observed_data"].dataset[name]
+    groups = (result[group].dataset for group in ("posterior_predictive", "observed_data"))
+    (replicas, data), ax = (_on_own_time(group, name)[name] for group in groups), _axes(ax)
     for tail in (0.025, 0.25):
         low, high = (_columns(replicas.quantile(q, ("chain", "draw"))) for q in (tail, 1 - tail))
         for band in zip(low.T, high.T, strict=True):
@@ -104,9 +104,16 @@ def _group_with(result: xr.DataTree, name: str) -> xr.Dataset:
     ]
     for group in groups:
         if name in group:
-            return group
+            return _on_own_time(group, name)
     known = sorted({str(variable) for group in groups for variable in group})
     raise ValueError(f"The result has no '{name}'. It has: {', '.join(known)}.")
+
+
+def _on_own_time(group: xr.Dataset, name: str) -> xr.Dataset:
+    """A site that is not at every step has a time dimension of its own."""
+    if (own := f"{name}_time") not in group.dims:
+        return group
+    return group.drop_dims("time", errors="ignore").rename({own: "time"})
 
 
 def _columns(variable: xr.DataArray) -> np.ndarray:

@@ -45,7 +45,7 @@ class Stream:
             )
         self._method, self._seed = method, seed_of(rng_key)
         self._state: Arrays | None = None
-        self._version = FORMAT_VERSION
+        self._version, self._keeps_states = 1, False
         self._pieces, self._times = Pieces(method.model), None
         self.steps, self.log_evidence = 0, 0.0
 
@@ -54,7 +54,7 @@ class Stream:
         with float64():
             written = read(self._method.model, *args, **kwargs)
             reading = self._pieces.continued(written, (args, kwargs), self.steps)
-            job = self._method._job(reading, self._version == 1)
+            job = self._method._job(reading, self._keeps_states)
             groups, state = self._advance(job)
             if not self.steps:
                 add_outside_evidence(groups, reading)
@@ -91,8 +91,8 @@ class Stream:
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays; the model itself is not saved."""
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
-        header |= {"format_version": self._version if self._state else 1, "seed": self._seed}
-        header |= {"settings": self._pieces.settings}
+        header |= {"format_version": self._version, "seed": self._seed}
+        header |= {"settings": self._pieces.settings, "keeps_states": self._keeps_states}
         arrays: dict[str, Any] = {"header": json.dumps(header)} | (self._state or {})
         partial = Path(f"{path}.partial")
         with partial.open("wb") as file:
@@ -123,7 +123,8 @@ class Stream:
             header["log_evidence"],
             header.get("settings"),
         )
-        stream._version = header["format_version"] if arrays else FORMAT_VERSION
+        stream._version = header["format_version"]
+        stream._keeps_states = header.get("keeps_states", bool(arrays))  # the first release's did
         return stream
 
     def _identity(self) -> dict[str, Any]:
@@ -134,7 +135,7 @@ class Stream:
 
     def _predict(self, reading: Reading, data: Any) -> xr.Dataset:
         by_moments = isinstance(self._method, GaussianFilter)
-        job = self._method._job(reporting_observations(reading, by_moments), self._version == 1)
+        job = self._method._job(reporting_observations(reading, by_moments), self._keeps_states)
         result = self._result(job, self._advance(job)[0], data)
         return with_predictions(result["filtered"].to_dataset(), reading.declaration)
 

@@ -11,7 +11,7 @@ import numpy as np
 from cardiozoo.inference.declaration.capture import refuse_scaled
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Variable, declare
 from cardiozoo.inference.declaration.distribution_axes import leaf_axes, one_element
-from cardiozoo.inference.declaration.fold import Drawn, Fold, Head, Old
+from cardiozoo.inference.declaration.fold import Fold
 from cardiozoo.inference.declaration.graph import Var
 from cardiozoo.inference.declaration.loops import Loop, filled
 from cardiozoo.inference.declaration.numpyro_runs import complete_draws
@@ -19,6 +19,7 @@ from cardiozoo.inference.declaration.outline import Outline, Placement, unused_n
 from cardiozoo.inference.declaration.program import Program, lift, mark_site
 from cardiozoo.inference.declaration.sites import log_likelihood, observation
 from cardiozoo.inference.declaration.slicing import Rows, Table, Term, Whole, closure, evaluate
+from cardiozoo.inference.declaration.step_slicer import Drawn, Head, Old
 from cardiozoo.inference.errors import DeclarationError
 
 

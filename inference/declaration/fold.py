@@ -5,73 +5,36 @@ sites of the step. What cannot be taken step by step is a parameter, or is refus
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cardiozoo.inference.declaration.capture import refuse_scaled
-from cardiozoo.inference.declaration.declaration import Variable
 from cardiozoo.inference.declaration.distribution_axes import MixesError
 from cardiozoo.inference.declaration.graph import Node, Var
-from cardiozoo.inference.declaration.loops import Loop, other_loops, scan_loop
+from cardiozoo.inference.declaration.loops import Loop
 from cardiozoo.inference.declaration.outline import NOWHERE, Placement
-from cardiozoo.inference.declaration.program import mark_site, site_p
+from cardiozoo.inference.declaration.program import mark_site
 from cardiozoo.inference.declaration.sites import observation
 from cardiozoo.inference.declaration.slicing import (
     Along,
     Rows,
-    Slicer,
     Table,
     Term,
     Whole,
     closure,
-    describe,
     follow,
+)
+from cardiozoo.inference.declaration.step_slicer import (
+    MOST_LAYERS,
+    SCAN,
+    Drawn,
+    Memory,
+    Old,
+    StepSlicer,
+    squeezed,
 )
 from cardiozoo.inference.declaration.survey import Survey
 from cardiozoo.inference.errors import DeclarationError
-
-_SCAN = ""  # among the names of the unknowns that a variable rests on
-_MOST_LAYERS = 16  # elements of one site in one step, and steps that a site may look back
-
-
-class Old(NamedTuple):
-    """A leaf: a state before the step."""
-
-    owner: Any  # a `Loop` or a `Memory`
-    place: int
-
-
-class Memory(NamedTuple):
-    """A state of the backend's own: it keeps a value of the start, or one of the step before."""
-
-    variable: Variable
-    first: "Var | np.ndarray | Head"
-    new: Term | None  # None keeps the old value
-
-
-class Head(NamedTuple):
-    """A leading element of a site with more elements than steps. It is drawn at the start."""
-
-    site: str
-    element: int
-
-
-class Drawn(NamedTuple):
-    """Tags the term of a latent site outside the scan."""
-
-    name: str
-    axis: int | None
-    elements: np.ndarray
-    head: int = 0  # elements before the first step's
-
-    @property
-    def steps(self) -> np.ndarray:
-        steps = np.flatnonzero(self.elements != NOWHERE)
-        return np.append(np.full(self.head, NOWHERE), steps[np.argsort(self.elements[steps])])
 
 
 class Sink(NamedTuple):
@@ -86,7 +49,7 @@ def fold(survey: Survey, known: frozenset[str]) -> "Fold":
     return found
 
 
-class Fold(Slicer):
+class Fold(StepSlicer):
     """`needs` names the open sites that the step uses as parameters, beyond the `known` ones.
 
     Those that are `kept` become constant states instead.
@@ -95,14 +58,8 @@ class Fold(Slicer):
     def __init__(
         self, survey: Survey, known: frozenset[str], kept: frozenset[str] = frozenset()
     ) -> None:
-        super().__init__(survey.graph)
-        self.survey, self.parameters, self._kept = survey, known, kept
-        self._unknown = self._find_unknowns()
-        self._find_loops()
-        self.initial = self.unknown_in(v for loop in self._loops for v in loop.first)
+        super().__init__(survey, known, kept)
         self.needs: set[str] = set()
-        self._memories: dict[Any, Term] = {}
-        self._along: dict[Var, Any] = {}
         main = [self._loop_term(self._loops[0])] if survey.scan else []
         self._along = self._find_time(main)
         self.observed = {name: sink for name in survey.sites if (sink := self._observed(name))}
@@ -111,36 +68,8 @@ class Fold(Slicer):
         self._settle()
         self.reports = {} if self.needs else self._find_reports()
 
-    def unknown_in(self, variables: Any) -> frozenset[str]:
-        return frozenset().union(*(self._unknown[v] for v in variables if isinstance(v, Var)))
-
     def tagged(self, kind: type, terms: list[Term] | None = None) -> list[Term]:
         return [term for term in terms or self.terms if isinstance(term.tag, kind)]
-
-    def number(self, var: Var) -> Any:
-        if any(node.primitive is site_p for node in self.graph.behind([var])) or self._unknown[var]:
-            return None
-        (value,) = self.graph.evaluate([var], {})
-        return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
-
-    def _find_unknowns(self) -> dict[Var, frozenset[str]]:
-        def rule(node: Node, facts: list[frozenset[str]]) -> list[frozenset[str]]:
-            own = {_SCAN} if node is self.survey.scan else set()
-            if node.primitive is site_p and not (site := node.params["site"]).observed:
-                if site.name in self.parameters:
-                    return [frozenset()]
-                own = {site.name}
-            return [frozenset(own).union(*facts)] * len(node.outputs)
-
-        return self.graph.propagate({}, lambda _: frozenset(), rule)
-
-    def _find_loops(self) -> None:
-        main = [scan_loop(self.survey)] if self.survey.scan else []
-        others = list(other_loops(self.survey, lambda var: bool(self._unknown[var])))
-        self.length = main[0].length if main else max((o.length for o in others), default=0)
-        self._loops = [*main, *(loop for loop in others if loop.length == self.length)]
-        self._every = np.arange(self.length)
-        self._made_by = {v: loop for loop in self._loops for v in (*loop.stacked, *loop.last)}
 
     def _find_time(self, main: list[Term]) -> dict[Var, Any]:
         seeds = {}
@@ -168,7 +97,7 @@ class Fold(Slicer):
             if along is not None:
                 raise MixesError(along)
         except MixesError as error:
-            if _SCAN in unknown or not self.survey.scan:
+            if SCAN in unknown or not self.survey.scan:
                 raise DeclarationError(
                     f"Site '{name}' is observed on many time steps at once, through {error}. "
                     "Observe it inside the scan, with what it needs of the past in the carry."
@@ -190,13 +119,6 @@ class Fold(Slicer):
             mark, (self._site(node, placement.axis, index, self._only(placement, layer)), *flags)
         )
 
-    def _site(self, node: Node, axis: int | None, index: np.ndarray, at: int | None) -> Term:
-        if axis is not None:
-            return self._statement(node, axis, index, at)
-        site, tree = node.params["site"], node.params["tree"]
-        parts = tuple(self.whole(var, at) for var in node.inputs)
-        return Term(lambda *leaves: (site, *jax.tree.unflatten(tree, leaves)), parts)
-
     def _place(self, name: str, along: Along) -> Placement:
         """Elements of the start get layers of their own, since they are computed differently."""
         layers, steps = [], along.positions
@@ -205,8 +127,8 @@ class Fold(Slicer):
                 taken, first = np.unique(np.maximum(steps[pending], 0), return_index=True)
                 layers.append(np.full(self.length, NOWHERE))
                 layers[-1][taken], pending = pending[first], np.delete(pending, first)
-                if len(layers) > _MOST_LAYERS:
-                    raise MixesError(f"over {_MOST_LAYERS} elements in one step")
+                if len(layers) > MOST_LAYERS:
+                    raise MixesError(f"over {MOST_LAYERS} elements in one step")
         names = [name, *(f"{name} ({number})" for number in range(2, len(layers) + 1))]
         return Placement(along.axis, steps, dict(zip(names, layers, strict=True)))
 
@@ -242,8 +164,8 @@ class Fold(Slicer):
         self.series = [term.tag.name for term in self.tagged(Drawn)]
         self.series += [loop.site for loop in self.loops if loop.site]
         self.needs |= {n for n in self.series if n in self.initial or self.series.count(n) > 1}
-        self.needs |= {n for n in self.initial - {_SCAN} if self.survey.sites[n].role == "param"}
-        if _SCAN in self.needs | self.initial:
+        self.needs |= {n for n in self.initial - {SCAN} if self.survey.sites[n].role == "param"}
+        if SCAN in self.needs | self.initial:
             raise DeclarationError(
                 "A parameter's prior, or the start of a random walk, rests on the scan's result. "
                 "Declare it inside the scan, as a state."
@@ -278,150 +200,4 @@ class Fold(Slicer):
         at = self._only(placement, layer)
         if placement.axis is None:
             return self.whole(var, at)
-        return _squeezed(
-            self.rows(var, placement.axis, placement.layers[layer], at), placement.axis
-        )
-
-    def _loop_term(self, loop: Loop) -> Term:
-        def make() -> Term:
-            constants = [self.whole(var) for var in loop.constants]
-            old = [self._old(loop, place) for place in range(len(loop.states))]
-            rows = [_squeezed(self.rows(v, axis, self._every), axis) for v, axis in loop.series]
-            a, b = len(constants), len(constants) + len(old)
-            return Term(
-                lambda *v: loop.body([*v[:a]], [*v[a:b]], [*v[b:]]), (*constants, *old, *rows), loop
-            )
-
-        return self._once(loop, make)
-
-    def _old(self, owner: Any, place: int) -> Term:
-        return self._once((id(owner), place, Old), lambda: Term(None, tag=Old(owner, place)))
-
-    def _remembered(self, key: Any, like: Any, first: Any, new: Term | None) -> Term:
-        if key not in self._memories:
-            variable = Variable.like(f"memory {len(self._memories)}", like)
-            self._memories[key] = self._old(Memory(variable, first, new), 0)
-        return self._memories[key]
-
-    def _rows(self, var: Var, axis: int, index: np.ndarray, at: int | None) -> Term:
-        node, unknown = self.graph.producer.get(var), self._unknown[var]
-        try:
-            if unknown:
-                return self._latent_rows(var, axis, index, at)
-            if node and node.name == "broadcast_in_dim":  # so that a constant stays one
-                return self._through(var, axis, index, at)
-        except MixesError:
-            if _SCAN in unknown or (unknown and not self.survey.scan and self._along.get(var)):
-                raise
-        return self._leaf_rows(var, axis, index)
-
-    def _latent_rows(self, var: Var, axis: int, index: np.ndarray, at: int | None) -> Term:
-        node, loop = self.graph.producer[var], self._made_by.get(var)
-        if loop and var in loop.stacked:
-            return self._loop_rows(loop, var, axis, index, at)
-        along = self._along.get(var)
-        is_single = along.axis is None if isinstance(along, Along) else at == 0 and along is None
-        if at is not None and is_single and (along or self._unknown[var] & self.initial):
-            element = partial(jax.lax.index_in_dim, index=int(index[at]), axis=axis)
-            return Term(element, (self.whole(var, at),))
-        if loop or node is self.survey.scan:
-            raise MixesError("the scan's last carry")
-        if node.primitive is not site_p:
-            return self._through(var, axis, index, at)
-        has_head = 0 < var.shape[axis] - self.length <= _MOST_LAYERS
-        term = (
-            self._with_head(node, axis, index) if has_head else self._drawn(node, axis, index, at)
-        )
-        return Term(partial(jnp.expand_dims, axis=axis), (term,))
-
-    def _with_head(self, node: Node, axis: int, index: np.ndarray) -> Term:
-        """Noise whose leading elements come before the first step, as `e[0]` beside `e[1:]`."""
-        var, name = node.outputs[0], node.params["site"].name
-        head = var.shape[axis] - self.length
-        lag = self._lag(index - head * (index != NOWHERE), index != NOWHERE)
-        if lag > head or self.unknown_in(node.inputs) or head > self.length:
-            raise MixesError(f"the site '{name}', which has not one element a step")
-        term = self._drawn(node, axis, self._every + head, None, head)
-        like = jax.ShapeDtypeStruct(np.delete(var.shape, axis).tolist(), var.aval.dtype)
-        for back in range(1, lag + 1):
-            term = self._remembered((var, back), like, Head(name, head - back), term)
-        return term
-
-    def _lag(self, steps: np.ndarray, is_needed: np.ndarray) -> int:
-        lags = np.unique((self._every - steps)[is_needed])
-        if len(lags) > 1 or not 0 <= lags[0] <= _MOST_LAYERS:
-            raise MixesError("a shift in time that is long, uneven or forward")
-        return int(lags[0])
-
-    def _drawn(
-        self, node: Node, axis: int | None, index: np.ndarray, at: int | None, head: int = 0
-    ) -> Term:
-        outer = self.survey.sites[name := node.params["site"].name]
-        elements = np.sort(index[index != NOWHERE])
-        size = 1 if axis is None else outer.site.shape[axis]
-        if outer.role == "param" or not np.array_equal(elements, np.arange(head, size)):
-            raise MixesError(f"the site '{name}', which has not one element a step")
-        if outer.is_scaled:
-            raise refuse_scaled(outer.site)
-
-        def make() -> Term:
-            parts = (self._site(node, axis, index, at),)
-            return Term(
-                lambda statement: mark_site(*statement), parts, Drawn(name, axis, index, head)
-            )
-
-        return self._once((name, index.tobytes(), Drawn), make)
-
-    def _loop_rows(
-        self, loop: Loop, var: Var, axis: int, index: np.ndarray, at: int | None
-    ) -> Term:
-        place, time = loop.stacked[var]
-        term = Term(lambda new: jnp.asarray(new[place], var.aval.dtype), (self._loop_term(loop),))
-        if axis != time and max(var.shape[time], var.shape[axis]) > 1:
-            raise MixesError("an axis that is not time")
-        zeros = np.zeros((*var.shape[:time], *var.shape[time + 1 :]), var.aval.dtype)
-        for lag in range(self._lag(index, index != NOWHERE) if axis == time else 0):
-            term = self._remembered((var, lag), zeros, zeros, term)
-        return Term(partial(jnp.expand_dims, axis=time), (term,))
-
-    def _whole(self, var: Var, at: int | None) -> Term:
-        unknown, along = self._unknown[var], self._along.get(var)
-        if unknown and at is not None and (along or unknown & self.initial):
-            return self._at_one_step(var, at)
-        if unknown and unknown <= self._kept:
-            is_site = self.graph.producer[var].primitive is site_p
-            return (
-                self._remembered(var, var.aval, var, None) if is_site else self._applied(var, None)
-            )
-        if _SCAN in unknown:
-            raise MixesError(along if isinstance(along, str) else "a value of another time step")
-        return Term(None, tag=Whole(var))
-
-    def _at_one_step(self, var: Var, at: int) -> Term:
-        node, along, loop = self.graph.producer[var], self._along.get(var), self._made_by.get(var)
-        here = np.where(self._every == at, 0, NOWHERE)
-        for owner in self._loops if at == 0 else ():
-            for place, first in enumerate(owner.first):
-                if first is var and var.shape == owner.states[place].shape:
-                    return self._old(owner, place)
-        if loop and var in loop.last and at == self.length - 1:
-            return Term(lambda results: results[loop.last[var]], (self._loop_term(loop),))
-        if isinstance(along, Along) and along.axis is not None and len(along.positions) == 1:
-            return self.rows(var, along.axis, here, at)
-        if loop or node is self.survey.scan:
-            raise MixesError(
-                describe(node) if loop and loop.site else "a value of another time step"
-            )
-        if node.primitive is not site_p:
-            return self._applied(var, at)
-        if along:
-            return self._drawn(node, None, here, at)
-        if node.params["site"].name in self.initial:
-            return self._remembered(var, var.aval, var, None)
-        return Term(None, tag=Whole(var))
-
-
-def _squeezed(term: Term, axis: int) -> Term:
-    if term.parts and isinstance(term.parts[0].tag, Rows) and len(term.parts) == 1:
-        return term.parts[0]
-    return Term(partial(jnp.squeeze, axis=axis), (term,))
+        return squeezed(self.rows(var, placement.axis, placement.layers[layer], at), placement.axis)

@@ -182,7 +182,10 @@ def _fingerprint(item: Any) -> Hashable:
     if isinstance(item, np.ndarray | jax.Array):
         return item.shape, item.dtype, np.asarray(item).tobytes()
     if isinstance(item, dict):
-        return tuple((key, _fingerprint(value)) for key, value in item.items())
+        own = (
+            entry for entry in item.items() if entry[0] != "out_trees"
+        )  # a new closure each time
+        return tuple((key, _fingerprint(value)) for key, value in own)
     if type(item).__name__ == "WrappedFun":  # a derivative rule, made anew by every trace
         return item.debug_info.func_src_info
     return item if isinstance(item, Hashable) else repr(item)

@@ -112,4 +112,5 @@ class _Backward(_Pass):
         (later, mode), ((filtered, _), (fit, scores), _) = carry, taped
         log_moves = self.log_moves(declaration)
         earlier = matvec(jnp.exp(log_moves), fit * later)
-        return (earlier, (scores + log_moves.T[mode]).argmax()), (filtered * later, mode)
+        before = len(scores) - 1 - (scores + log_moves.T[mode])[::-1].argmax()  # the last of a tie
+        return (earlier, before), (filtered * later, mode)

@@ -15,6 +15,7 @@ from numpyro_oracle import exact
 from toy_models import free_level, local_level
 
 from cardiozoo import inference as ci
+from cardiozoo.inference.declaration.reader import read
 
 RNG = np.random.default_rng(3)
 Y, SUBJECTS = RNG.normal(size=8).cumsum(), RNG.normal(size=(5, 3)) + np.array([-3, 1, 4])
@@ -167,6 +168,9 @@ def test_the_gradient_passes_through_odeint():
         for solve in (by_solver, lambda x, rate: x * jnp.exp(-rate))
     ]
     assert slopes[0] == pytest.approx(float(slopes[1]), rel=1e-4)
+    with jax.enable_x64(True):  # each new reading would otherwise compile again
+        one, other = (read(model, Y, rate, by_solver).declaration for rate in (0.3, 0.4))
+    assert one.transition.code is other.transition.code
 
 
 @pytest.mark.parametrize(
