@@ -13,6 +13,8 @@ def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = 
     """A state's mean and 95% band: smoothed if the result has it, else filtered."""
     group, ax = _group_with(result, name), _axes(ax)
     times, mean = group["time"].values, _columns(group[name])
+    if f"{name}_sd" in group:  # under a flat prior, the mean is arbitrary until data settle it
+        mean = np.where(np.isinf(_columns(group[f"{name}_sd"])), np.nan, mean)
     lines = ax.plot(times, mean, color=_BLUE if mean.shape[1] == 1 else None, linewidth=1)
     lines[0].set_label("mean")
     if f"{name}_sd" in group:

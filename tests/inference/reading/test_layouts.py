@@ -276,7 +276,9 @@ def test_what_belongs_to_no_step_is_in_the_draws():
 
 
 def test_a_flat_start_is_unknown_until_the_data_settle_it():
-    filtered = ci.KalmanFilter(flat_trend).run(0, np.append(np.nan, Y))["filtered"]
+    result = ci.KalmanFilter(flat_trend).run(0, np.append(np.nan, Y))
+    filtered, drawn = result["filtered"], cd.plot_states(result, "x").lines[0].get_ydata()
+    assert np.isnan(drawn).tolist()[:2] == [True, False]
     assert np.isinf(filtered["x_sd"]).values.tolist()[:3] == [True, False, False]
     assert np.isinf(filtered["slope_sd"]).values.tolist()[:3] == [True, True, False]
     assert filtered["x"][1] == pytest.approx(1e4 + Y[0])
