@@ -63,8 +63,8 @@ class Fold(StepSlicer):
         main = [self._loop_term(self._loops[0])] if survey.scan else []
         self._along = self._find_time(main)
         self.observed = {name: sink for name in survey.sites if (sink := self._observed(name))}
-        self.roots = [*main, *(term for sink in self.observed.values() for term in sink.terms)]
-        self.terms = self._with_memories(self.roots)
+        roots = [*main, *(term for sink in self.observed.values() for term in sink.terms)]
+        self.terms = self._with_memories(roots)
         self._settle()
         self.reports = {} if self.needs else self._find_reports()
 

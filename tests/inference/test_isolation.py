@@ -13,7 +13,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax._src import dtypes
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 from toy_models import free_level, local_level
@@ -64,15 +63,26 @@ def test_threads_give_the_answers_of_one_thread():
     assert together == list(map(work, range(60)))
 
 
-def test_jax_is_not_patched_while_a_model_is_read():
-    seen = []
+def functions_of_jax_and_numpyro():
+    modules = [m for name, m in list(sys.modules.items()) if name.startswith(("jax", "numpyro"))]
+    return {
+        (module.__name__, name): value
+        for module in modules
+        for name, value in vars(module).items()
+        if callable(value)
+    }
+
+
+def test_no_library_is_patched_while_a_model_is_read():
+    before, replaced = functions_of_jax_and_numpyro(), []
 
     def model(y):
-        seen.append(dtypes.canonicalize_value)
+        now = functions_of_jax_and_numpyro()
+        replaced.append([key for key, value in before.items() if now[key] is not value])
         local_level(y)
 
     ci.KalmanFilter(model).run(0, np.zeros(3))
-    assert set(seen) == {dtypes.canonicalize_value}
+    assert replaced and not any(replaced)
 
 
 WEIGHTS = np.array([0.1, 1 / 3])
