@@ -1,36 +1,21 @@
-"""Linear algebra for small matrices, as broadcasts that XLA fuses instead of library calls."""
+"""Linear algebra that copes with singular matrices, and needs no library call."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from cardiozoo.inference.speed.compiling import BEFORE_0_12
-
 # A variance that elimination cut to this share of its first value is rounding error.
 NEGLIGIBLE = 1e-14
-# Multiplications. A library call costs more where it keeps a loop from becoming one kernel.
-_LEAST_FOR_BLAS = 20_000 if BEFORE_0_12 else 4000
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    """The sums of products along the last axis."""
     return (matrix * vector).sum(-1)
 
 
-def matmul(left: Array, right: Array) -> Array:
-    return (left[:, :, None] * right[None]).sum(1)
-
-
-def product(left: Array, right: Array) -> Array:
-    """`left @ right`, by BLAS where that is the faster."""
-    is_large = (
-        min(*left.shape, right.shape[1]) > 1 and left.size * right.shape[1] >= _LEAST_FOR_BLAS
-    )
-    return left @ right if is_large else matmul(left, right)
-
-
-def gram(left: Array, right: Array) -> Array:
-    """`left @ right.T`."""
-    return matmul(left, right.T)
+def diagonal(matrix: Array) -> Array:
+    """A vector stands for a diagonal matrix."""
+    return matrix if matrix.ndim == 1 else matrix.ravel()[:: len(matrix) + 1]
 
 
 def symmetrize(matrix: Array) -> Array:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from cardiozoo.inference.speed.compiling import LOOP, compiled
-from cardiozoo.inference.speed.fusion import as_one_kernel, can_fuse
-from cardiozoo.inference.speed.hoisting import hoisted
+from cardiozoo.inference.speed.fusion import fused
+from cardiozoo.inference.speed.staging import hoisted
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 """`(context, carry, x) -> (carry, record)`. Compiled code is reused for steps that compare equal,
@@ -45,7 +45,7 @@ def run_forward(
     step: Step, context: Any, carry: Any, xs: Any, length: int, chunk: int = CHUNK
 ) -> tuple[Any, Any]:
     """The last carry, and the records stacked over time as NumPy arrays."""
-    context, records = jax.device_put(context), _Stack(length)
+    context, records = jax.device_put(context) if length > chunk else context, _Stack(length)
     for start, stop in _spans(length, chunk):
         carry, part = _run(step, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
         records.write(start, stop, part)
@@ -68,7 +68,8 @@ def run_forward_backward(
     `forward` records `(record, tape)`. `backward` runs from the end over `(record, tape, x)`,
     starting from `turn(last forward carry)`.
     """
-    context, first, second = jax.device_put(context), _Stack(length), _Stack(length)
+    context = jax.device_put(context) if length > chunk else context
+    first, second = _Stack(length), _Stack(length)
 
     def advance(carry: Any, start: int, stop: int) -> tuple[Any, Any]:
         return _run(forward, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
@@ -138,22 +139,17 @@ def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run the first `count` steps of a chunk."""
-    step, context, xs = hoisted(step, context, carry, xs)
-    one_x = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    traced, shapes = jax.make_jaxpr(lambda *a: step(*a), return_shape=True)(context, carry, one_x)
+    advance, xs, shapes = hoisted(step, context, carry, xs)
 
-    def loop(context: Any, carry: Any, xs: Any, count: Any) -> tuple[Any, Any]:
-        def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-            t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around
-            x = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), xs)
-            leaves = jax.tree.leaves((context, state[0], x))
-            outputs = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *leaves)
-            carry, record = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-            write = partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
-            return carry, jax.tree.map(write, state[1], record)
+    def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around
+        x = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), xs)
+        carry, record = advance(state[0], x)
+        write = partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
+        return carry, jax.tree.map(write, state[1], record)
 
+    def loop(carry: Any) -> tuple[Any, Any]:
         records = jax.tree.map(lambda r: jnp.zeros((chunk, *r.shape), r.dtype), shapes[1])
         return lax.fori_loop(0, count, body, (carry, records))
 
-    fused = can_fuse(traced.jaxpr)
-    return (as_one_kernel(loop) if fused else loop)(context, carry, xs, count)
+    return fused(loop, carry)

@@ -22,18 +22,25 @@ Groups = dict[str, xr.Dataset]
 
 def dataset(arrays: Mapping[str, Any], dims: tuple[str, ...] = ("time",)) -> xr.Dataset:
     """Arrays whose leading axes are `dims`. `x`, `x_sd` and `x_prob` share their other axes."""
+    values = {name: np.asarray(array) for name, array in arrays.items()}
+    blank = _blank(tuple((name, array.shape) for name, array in values.items()), dims)
+    return blank.copy(data=values)
+
+
+@lru_cache(maxsize=16)
+def _blank(shapes: tuple[tuple[str, tuple[int, ...]], ...], dims: tuple[str, ...]) -> xr.Dataset:
+    """xarray fills a copy several times as fast as it builds a dataset."""
     variables = {}
     coords: dict[str, int] = {}
-    for name, array in arrays.items():
-        array = np.asarray(array)
+    for name, shape in shapes:
         stem = stem_of(name)
-        own = [f"{stem}_dim_{axis}" for axis in range(array.ndim - len(dims))]
+        own = [f"{stem}_dim_{axis}" for axis in range(len(shape) - len(dims))]
         if name.endswith("_prob") and own:
             own[-1] = f"{stem}_category"
-        if any(coords.get(d, n) != n for d, n in zip(own, array.shape[len(dims) :], strict=True)):
+        if any(coords.get(d, n) != n for d, n in zip(own, shape[len(dims) :], strict=True)):
             own = [f"{name}_dim_{axis}" for axis in range(len(own))]  # as a site "x_sd" beside "x"
-        variables[name] = (*dims, *own), array
-        coords |= dict(zip((*dims, *own), array.shape, strict=True))
+        variables[name] = (*dims, *own), np.broadcast_to(0.0, shape)
+        coords |= dict(zip((*dims, *own), shape, strict=True))
     return xr.Dataset(variables, _counters(tuple(coords.items())))
 
 
@@ -97,9 +104,8 @@ def describe_variables(groups: Groups, declaration: Declaration) -> None:
 
 
 def assemble(groups: Groups, attrs: dict[str, Any]) -> xr.DataTree:
-    tree = xr.DataTree(
-        children={name: xr.DataTree(_without_slashes(g)) for name, g in groups.items()}
-    )
+    tree = xr.DataTree()
+    tree.children = {name: xr.DataTree(_without_slashes(g)) for name, g in groups.items()}
     tree.attrs = attrs | {"versions": _versions(), "schema_version": SCHEMA_VERSION}
     return tree
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from cardiozoo.inference.carries import FORMAT_VERSION, OTHER_STATES, Arrays, from_arrays, to_arrays
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.reader import read
 from cardiozoo.inference.errors import DeclarationError, InferenceError
@@ -25,9 +26,6 @@ from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.pieces import Pieces
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import Groups
-
-FORMAT_VERSION = 2  # 1 still serves a carry that holds the model's own states, all together
-Arrays = dict[str, np.ndarray]
 
 
 class Stream:
@@ -45,7 +43,7 @@ class Stream:
             )
         self._method, self._seed = method, seed_of(rng_key)
         self._state: Arrays | None = None
-        self._version, self._keeps_states = 1, False
+        self._keeps_states = False
         self._pieces, self._times = Pieces(method.model), None
         self.steps, self.log_evidence = 0, 0.0
 
@@ -60,7 +58,7 @@ class Stream:
                 add_outside_evidence(groups, reading)
             result = self._result(job, groups, (args, kwargs))
         self._pieces.remember(written, (args, kwargs), self.steps)
-        self._state, self._version = state, 1 if _is_plain(job, state) else FORMAT_VERSION
+        self._state = state
         self._times = result["filtered"].indexes["time"]
         self.steps += reading.length
         self.log_evidence += result.attrs.get("log_evidence", 0.0)
@@ -91,7 +89,7 @@ class Stream:
     def save(self, path: str | Path) -> None:
         """Write the filter's state as plain arrays; the model itself is not saved."""
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
-        header |= {"format_version": self._version, "seed": self._seed}
+        header |= {"format_version": FORMAT_VERSION, "seed": self._seed}
         header |= {"settings": self._pieces.settings, "keeps_states": self._keeps_states}
         arrays: dict[str, Any] = {"header": json.dumps(header)} | (self._state or {})
         partial = Path(f"{path}.partial")
@@ -123,7 +121,6 @@ class Stream:
             header["log_evidence"],
             header.get("settings"),
         )
-        stream._version = header["format_version"]
         stream._keeps_states = header.get("keeps_states", bool(arrays))  # the first release's did
         return stream
 
@@ -147,14 +144,14 @@ class Stream:
             kernel = method._kernel(declaration := reading.declaration)
             carry = start_kernel(kernel, declaration, key)
             if self._state is not None:
-                carry = _from_arrays(carry, prefix, self._state)
+                carry = from_arrays(carry, prefix, self._state, kernel)
             carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
             parts.append(method._groups(declaration, records))
             parts[-1].pop("map", None)  # the most probable path needs the whole past
-            state |= _to_arrays(carry, prefix)
+            state |= to_arrays(carry, prefix)
         saved = (self._state or {}).items()
         if self._state and f"member{len(keys)}:" in "".join(self._state):
-            raise DeclarationError(_OTHER_STATES)
+            raise DeclarationError(OTHER_STATES)
         known = {name.removeprefix("known:"): v for name, v in saved if name.startswith("known:")}
         seen, known = observed_data(job.written, known)
         groups = join_members(job, parts) if job.members else parts[0]
@@ -165,39 +162,3 @@ class Stream:
         return self._method._result(self._seed, job, groups, data, self.steps)
 
 
-_OTHER_STATES = "The model's states differ from those that the stream holds."
-
-
-def _is_plain(job: Job, state: Arrays) -> bool:
-    names = ([v.name for v in r.declaration.states] for r in (job.written, job.prepared))
-    return next(names) == next(names) and all(name.startswith("state") for name in state)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _to_arrays(carry: Any, prefix: str) -> Arrays:
-    return {
-        f"{prefix}{jax.tree_util.keystr(path)}": np.asarray(
-            jax.random.key_data(v) if _is_key(v) else v
-        )
-        for path, v in jax.tree.leaves_with_path(carry)
-    }
-
-
-def _from_arrays(like: Any, prefix: str, arrays: Arrays) -> Any:
-    """Empty arrays come and go with the model's reports, so they do not count."""
-    expected = _to_arrays(like, prefix)
-    shapes = (
-        {name: array.shape for name, array in own.items() if array.size and name.startswith(prefix)}
-        for own in (expected, arrays)
-    )
-    if next(shapes) != next(shapes):
-        raise DeclarationError(_OTHER_STATES)
-    leaves, tree = jax.tree.flatten(like)
-    values = [jax.device_put(arrays.get(name, empty)) for name, empty in expected.items()]
-    pairs = zip(leaves, values, strict=True)
-    return jax.tree.unflatten(
-        tree, [jax.random.wrap_key_data(v) if _is_key(old) else v for old, v in pairs]
-    )

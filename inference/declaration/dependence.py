@@ -17,15 +17,18 @@ REARRANGEMENTS = frozenset(
     "broadcast_in_dim reshape squeeze expand_dims transpose rev slice concatenate stack unstack "
     "split pad tile copy copy_p device_put".split()
 )
-PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
-_AFFINE = REARRANGEMENTS | PRODUCTS | set("add add_any sub neg reduce_sum cumsum".split())
-# Affine in these operands while the others (indices, predicates, divisors) are held fixed.
-_AFFINE_OPERANDS = {
-    "div": slice(0, 1),
+# These only move the elements of some operands about; the others are indices.
+MOVES = dict.fromkeys(REARRANGEMENTS - {"device_put"}, slice(None)) | {
     "gather": slice(0, 1),
     "dynamic_slice": slice(0, 1),
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
+}
+PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
+_AFFINE = REARRANGEMENTS | PRODUCTS | set("add add_any sub neg reduce_sum cumsum".split())
+# Affine in these operands while the others (indices, predicates, divisors) are held fixed.
+_AFFINE_OPERANDS = MOVES | {
+    "div": slice(0, 1),
     "scatter-add": slice(0, 3, 2),
     "select_n": slice(1, None),
     "triangular_solve": slice(1, 2),

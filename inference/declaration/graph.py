@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend import core
 
 Fact = TypeVar("Fact")
+Bind = Callable[..., Sequence[Any]]  # (node, *operands) -> results
 PLAIN_CALLS = frozenset(["jit", "pjit", "closed_call", "remat2"])
 CALLS = PLAIN_CALLS | {"custom_jvp_call", "custom_vjp_call"}
 MARKS: set[core.Primitive] = set()  # the backend's own primitives, which stand for statements
@@ -47,7 +48,8 @@ class Graph:
         self.nodes: list[Node] = []
         self.constants: dict[Var, Any] = {}
         self.inputs = [Var(var.aval) for var in opened(closed).invars]
-        self._inline, self._varying = inline, set(self.inputs)
+        self._inline = inline
+        self.varying = set(self.inputs)  # the variables that rest on an input or a mark
         self.outputs = self._add(closed, self.inputs)
         self.producer = {var: node for node in self.nodes for var in node.outputs}
 
@@ -75,13 +77,13 @@ class Graph:
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(fetch, eqn.invars))
-            varies = eqn.primitive in MARKS or not self._varying.isdisjoint(operands)
+            varies = eqn.primitive in MARKS or not self.varying.isdisjoint(operands)
             if varies and eqn.primitive.name in self._inline:
                 results = self._add(next(inner_jaxprs(eqn.params)), operands)
             else:
                 results = [Var(var.aval) for var in eqn.outvars]
                 self.nodes.append(Node(eqn.primitive, eqn.params, operands, tuple(results)))
-                self._varying.update(results if varies else ())
+                self.varying.update(results if varies else ())
             own.update(zip(eqn.outvars, results, strict=True))
         return list(map(fetch, jaxpr.outvars))
 
@@ -109,19 +111,21 @@ class Graph:
         return facts
 
     def evaluate(
-        self, outputs: Sequence[Var], given: Mapping[Var, Any], eagerly: bool = True
+        self, outputs: Sequence[Var], given: Mapping[Var, Any], bind: Bind | None = None
     ) -> list[Any]:
-        """`eagerly` computes at once what needs no tracer, so it stays a number inside a `jit`."""
+        """By default, what needs no tracer is computed at once, and stays a number inside a `jit`."""
         values = self.constants | dict(given)
         for node in self.behind(outputs, given):
-            operands = [values[var] for var in node.inputs]
-            if not eagerly or any(isinstance(operand, jax.core.Tracer) for operand in operands):
-                results = node.bind(*operands)
-            else:
-                with jax.core.eval_context():
-                    results = node.bind(*operands)
+            results = (bind or _eagerly)(node, *(values[var] for var in node.inputs))
             values.update(zip(node.outputs, results, strict=True))
         return [_typed(values[var], var) for var in outputs]
+
+
+def _eagerly(node: Node, *operands: Any) -> list[Any]:
+    if any(isinstance(operand, jax.core.Tracer) for operand in operands):
+        return node.bind(*operands)
+    with jax.core.eval_context():
+        return node.bind(*operands)
 
 
 def opened(jaxpr: Any) -> core.Jaxpr:

@@ -247,7 +247,7 @@ def _lax_scan(node: Node, names: dict[Var, str]) -> Loop:
     def body(constants: list[Any], carry: list[Any], rows: list[Any]) -> list[Any]:
         values = [*constants, *carry, *rows]
         typed = {v: jnp.asarray(a, v.aval.dtype) for v, a in zip(inner.inputs, values, strict=True)}
-        return inner.evaluate(inner.outputs, typed, eagerly=False)
+        return inner.evaluate(inner.outputs, typed, Node.bind)
 
     return Loop(
         node.params["length"],

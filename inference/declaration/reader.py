@@ -7,6 +7,7 @@ from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.fold import Fold, fold
 from cardiozoo.inference.declaration.masks import check_masks
+from cardiozoo.inference.declaration.memory import remembered
 from cardiozoo.inference.declaration.sites import PLAIN_NORMALS
 from cardiozoo.inference.declaration.survey import Model, survey
 from cardiozoo.inference.errors import DeclarationError
@@ -16,6 +17,10 @@ __all__ = ["Model", "checked", "read"]
 
 def read(model: Model, /, *args: Any, **kwargs: Any) -> Reading:
     """Read `model(*args, **kwargs)`. Call it with 64-bit types enabled."""
+    return remembered(_read_anew, model, args, kwargs)
+
+
+def _read_anew(model: Model, args: Any, kwargs: Any) -> Reading:
     found = fold(survey(model, args, kwargs), frozenset())
     sites = [found.survey.sites[name].site for name in found.parameters]
     if sites and not found.survey.scan and all(site.family in PLAIN_NORMALS for site in sites):

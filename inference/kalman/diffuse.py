@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration
 from cardiozoo.inference.errors import InferenceError
-from cardiozoo.inference.kalman.kernel import KalmanKernel, Record, flat_sites
+from cardiozoo.inference.kalman.kernel import Filtered, KalmanKernel, flat_sites
 from cardiozoo.inference.kalman.linearize import Gaussian
-from cardiozoo.inference.linalg import matmul, matvec
+from cardiozoo.inference.linalg import matvec
 
 _ROUNDING = 1e-9  # what is left of an entry, as a share, when earlier rows explain all of it
 
@@ -37,14 +37,14 @@ class DiffuseKernel:
 
     def __call__(
         self, declaration: Declaration, old: Augmented, x: Any
-    ) -> tuple[Augmented, Record]:
-        state, record, update, _ = self.kalman.advance(declaration, old.state, x)
-        slopes, white = matmul(update.rows.on_state, old.slope), update.innovations
-        rows = jnp.column_stack([matmul(white.on_state, old.slope), white.mean])
+    ) -> tuple[Augmented, Filtered]:
+        state, record, update = self.kalman.advance(declaration, old.state, x)
+        slopes, white = update.rows.state_jacobian @ old.slope, update.innovations
+        rows = jnp.column_stack([white.state_jacobian @ old.slope, white.mean])
         root, (residuals, is_spent) = lax.scan(_absorb, old.root, rows)
         gain = _log_volume(root) - _log_volume(old.root) + (white.mean**2 - residuals**2).sum() / 2
         weights, is_open = _solve(slopes, root)
-        record = Record(
+        record = Filtered(
             record.mean + matvec(weights, root[:, -1]),
             jnp.where(is_open, jnp.inf, record.variance + (weights**2).sum(1)),
             jnp.where(update.used & ~is_spent, residuals, jnp.nan),

@@ -1,6 +1,7 @@
 """What the Kalman and the switching methods share: they keep Gaussians, and so may linearize."""
 
 from abc import abstractmethod
+from typing import get_args
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.elements import unseen_element
@@ -8,8 +9,7 @@ from cardiozoo.inference.declaration.influence import feeding_back
 from cardiozoo.inference.declaration.linearity import find_linearity
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import in_logarithms, with_arguments_reported
-from cardiozoo.inference.kalman.kernel import Linearization
-from cardiozoo.inference.kalman.linearize import LINEARIZATIONS
+from cardiozoo.inference.kalman.linearize import Linearization
 from cardiozoo.inference.method import Filter
 
 
@@ -18,7 +18,7 @@ class GaussianFilter(Filter, offered=False):
         self, model: Model, *, linearization: Linearization = "taylor", labelled: bool = False
     ) -> None:
         super().__init__(model, labelled)
-        if linearization not in LINEARIZATIONS:
+        if linearization not in get_args(Linearization):
             raise ValueError(f"linearization is 'taylor' or 'unscented', not {linearization!r}.")
         self.linearization = linearization
 

@@ -12,7 +12,7 @@ from cardiozoo.inference.declaration.linearity import find_linearity
 from cardiozoo.inference.declaration.recast import with_counters_as_numbers
 from cardiozoo.inference.kalman.diffuse import Augmented, DiffuseKernel, is_proper, require_proper
 from cardiozoo.inference.kalman.family import GaussianFilter
-from cardiozoo.inference.kalman.kernel import KalmanKernel, Record, channels, flat_sites, reported
+from cardiozoo.inference.kalman.kernel import Filtered, KalmanKernel, channels, flat_sites, reported
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 
 _LARGEST_JOINT_STATE = 12  # beyond it, a filter for each member of a plate is the cheaper
@@ -54,7 +54,7 @@ class KalmanFilter(GaussianFilter):
         return max(sizes) > _LARGEST_JOINT_STATE
 
     def _kernel(self, declaration: Declaration) -> Any:
-        kernel = KalmanKernel(self.linearization)
+        kernel = KalmanKernel(self.linearization).suited_to(declaration)
         return DiffuseKernel(kernel) if flat_sites(declaration) else kernel
 
     def _check_end(self, declaration: Declaration, carry: Any) -> None:
@@ -65,7 +65,7 @@ class KalmanFilter(GaussianFilter):
         is_finite = is_proper(carry) if isinstance(carry, Augmented) else True
         return jnp.where(is_finite, log_evidence, jnp.inf)
 
-    def _groups(self, declaration: Declaration, records: Record) -> Groups:
+    def _groups(self, declaration: Declaration, records: Filtered) -> Groups:
         is_open = np.isposinf(records.variance) & bool(flat_sites(declaration))
         variance = np.where(is_open, 0.0, records.variance) if is_open.any() else records.variance
         require_finite((records.mean, variance, records.log_evidence))

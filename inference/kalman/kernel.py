@@ -1,11 +1,7 @@
-"""The Kalman filter's recursion.
+"""The Kalman filter's recursion: the one step, with every state integrated out."""
 
-One step treats the new state and the observations' residuals as one function of the old state and
-the noise, so it does not matter which state is observed or whether they share noise.
-"""
-
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +13,16 @@ from cardiozoo.inference.declaration.influence import used_slots
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.program import Program
 from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood
-from cardiozoo.inference.kalman.linearize import LINEARIZATIONS, Affine, Gaussian, direction
-from cardiozoo.inference.kalman.update import Update, condition, second_moments
-from cardiozoo.inference.linalg import gram, wrap
+from cardiozoo.inference.declaration.sparsity import Sparsity
+from cardiozoo.inference.kalman.linearize import Gaussian, Linearization, wrap_angles
+from cardiozoo.inference.kalman.step import LinearPart, first_state, kalman_step
+from cardiozoo.inference.kalman.update import Form, Update
+from cardiozoo.inference.speed.switch import is_on
 
-Linearization = Literal["taylor", "unscented"]
+_LEAST_FOR_SHORT_FORM = 5  # states and channels; for fewer, Joseph's form alone is as quick
 
 
-class Record(NamedTuple):
+class Filtered(NamedTuple):
     mean: Array  # the states, then the deterministic sites
     variance: Array
     innovation: Array  # standardized; NaN where missing
@@ -33,9 +31,8 @@ class Record(NamedTuple):
 
 class Advance(NamedTuple):
     state: Gaussian
-    record: Record
+    record: Filtered
     update: Update
-    cross: Array  # covariance of each row with the new state
 
 
 def reported(declaration: Declaration) -> tuple[Layout, np.ndarray]:
@@ -81,6 +78,9 @@ class Scored:
             self.log_likelihood += jnp.where(site.lacks(data).any(), jnp.nan, 0.0)
         return jnp.where(data.present, data.value, 0.0)
 
+    def notes(self) -> Array:
+        return self.log_likelihood
+
     def density(self, site: Site, distribution: Any, data: Observation) -> Array:
         return log_likelihood(site, distribution, data)
 
@@ -88,28 +88,26 @@ class Scored:
 @dataclass(frozen=True)
 class KalmanKernel:
     linearization: Linearization
-    hoists: ClassVar = "context"
+    form: Form = "joseph"
+    sparsity: Sparsity = (None, None)
+
+    def suited_to(self, declaration: Declaration) -> "KalmanKernel":
+        part = self._part(declaration)
+        if part.states.size + part.channels.size < _LEAST_FOR_SHORT_FORM or not is_on():
+            return self
+        part = part.with_zeros(declaration) if self.linearization == "taylor" else part
+        return replace(self, form="checked", sparsity=part.sparsity)
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Gaussian:
         return self.prior(declaration)[0]
 
-    def __call__(
-        self, declaration: Declaration, state: Gaussian, x: Any
-    ) -> tuple[Gaussian, Record]:
-        return self.advance(declaration, state, x)[:2]
+    def __call__(self, declaration: Declaration, old: Gaussian, x: Any) -> tuple[Gaussian, Filtered]:
+        return self.advance(declaration, old, x)[:2]
 
-    def prior(self, declaration: Declaration) -> tuple[Gaussian, Affine]:
-        """With each flat site at zero."""
-        states, flat = Layout.of(declaration.states), Layout.of(flat_sites(declaration))
-
-        def first(_: Array, noise: Array) -> tuple[Array, None]:
-            return states.pack(start_from(declaration, noise, jnp.zeros(flat.size))[0]), None
-
-        anchor = Gaussian(jnp.zeros(1), jnp.zeros((1, 1)))
-        angles, size = reported(declaration)[1][: states.size], noise_of(declaration.initial).size
-        mode = direction(declaration.initial.code.primitives)
-        rows, _ = LINEARIZATIONS[self.linearization](first, anchor, size, angles, mode)
-        return Gaussian(rows.mean, gram(rows.on_noise, rows.on_noise)), rows
+    def prior(self, declaration: Declaration) -> tuple[Gaussian, Array]:
+        """With each flat site at zero, and with its Jacobian in the first noise."""
+        part = self._part(declaration)
+        return first_state(part, declaration, lambda site, *_: jnp.zeros(site.shape))[:2]
 
     def flat_loading(self, declaration: Declaration) -> Array:
         """(n, k): the first state's derivative in the flat sites."""
@@ -118,36 +116,26 @@ class KalmanKernel:
         return jax.jacfwd(lambda flat: states.pack(start_from(declaration, noise, flat)[0]))(zeros)
 
     def advance(
-        self, declaration: Declaration, state: Gaussian, x: Any, with_causes: bool = False
+        self, declaration: Declaration, old: Gaussian, x: Any, with_causes: bool = False
     ) -> Advance:
         """`with_causes` adds rows for the old state and for every site."""
-        states, (rows, angles) = Layout.of(declaration.states), reported(declaration)
-        noise, sites = noise_of(declaration.transition), Layout.of(declaration.transition.sites)
-        observed = channels(declaration)
-        circular = [site.name for site in declaration.transition.sites if site.kind == "angle"]
-
-        def step(old: Array, draws: Array) -> tuple[Array, tuple[Array, Array]]:
-            rule = FromNoise(noise.unpack(draws), scored := Scored(declaration))
-            new, reports = declaration.step(states.unpack(old), x, rule)
-            causes = [old, sites.pack(rule.values)] if with_causes else []
-            parts = [rows.pack(new | reports), *causes, observed.pack(rule.residuals)]
-            constant = rule.log_jacobian + scored.log_likelihood
-            return jnp.concatenate(parts), (observed.pack(rule.present, bool), constant)
-
-        n, causes = states.size, [angles[: states.size], sites.mask(circular)] * with_causes
-        all_angles = np.concatenate([angles, *causes, observed.mask(circular)])
-        linearize, mode = (
-            LINEARIZATIONS[self.linearization],
-            direction(declaration.transition.code.primitives),
+        part, (rows, angles) = self._part(declaration), reported(declaration)
+        update, _, scored, log_density = kalman_step(
+            part, declaration, old, {}, x, Scored(declaration), with_causes=with_causes
         )
-        joint, (present, constant) = linearize(step, state, noise.size, all_angles, mode)
-        update = condition(joint, state.covariance, present)
-        covariance, cross, variance = second_moments(update.rows, state.covariance, n)
         mean = wrap_angles(update.rows.mean[: rows.size], angles)
         innovation = jnp.where(update.used, update.innovations.mean, jnp.nan)
-        record = Record(mean, variance[: rows.size], innovation, update.log_density + constant)
-        return Advance(Gaussian(mean[:n], covariance), record, update, cross)
+        record = Filtered(mean, update.variance[: rows.size], innovation, log_density + scored)
+        return Advance(update.state._replace(mean=mean[: len(old.mean)]), record, update)
 
-
-def wrap_angles(rows: Array, angles: np.ndarray) -> Array:
-    return jnp.where(angles, wrap(rows), rows) if angles.any() else rows
+    def _part(self, declaration: Declaration) -> LinearPart:
+        return LinearPart(
+            Layout.of(declaration.states),
+            noise_of(declaration.initial),
+            noise_of(declaration.transition),
+            channels(declaration),
+            Layout.of(declaration.reports),
+            self.form,
+            self.linearization,
+            self.sparsity,
+        )

@@ -5,7 +5,7 @@ smoother makes on noise simulated from the linearized model.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +20,13 @@ from cardiozoo.inference.kalman.diffuse import flat_posterior
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.kernel import (
     KalmanKernel,
-    Linearization,
     flat_sites,
     noise_of,
     reported,
     start_from,
-    wrap_angles,
 )
-from cardiozoo.inference.kalman.linearize import Affine, Gaussian
-from cardiozoo.inference.linalg import matvec, product, symmetrize
+from cardiozoo.inference.kalman.linearize import Affine, Gaussian, Linearization, wrap_angles
+from cardiozoo.inference.linalg import matvec
 from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
@@ -42,8 +40,8 @@ class Simulation(NamedTuple):
 
 class Tape(NamedTuple):
     cross: Array  # (rows, n): filtered covariance of each row with the new state
-    carry_over: Array  # (n, n): how the old state's error reaches the new one's
-    sensitivity: Array  # (channels, n): how it reaches the innovations
+    transition: Array  # T: how the old state's error reaches the new one's
+    observation: Array  # H̃: how it reaches the innovations
     innovations: Array  # (channels, 1 + paths): the real ones, then the simulated ones
     rows: Array | None  # (rows, paths): the filtered mean plus each simulated error
 
@@ -70,20 +68,19 @@ class TapingFilter:
     kernel: KalmanKernel
     paths: int
     probes: int = 0
-    hoists: ClassVar = "context"
 
     def start(self, declaration: Declaration, key: Array, flat: Any = None) -> Start:
         """`flat` is the flat sites' posterior mean, with a factor of their covariance."""
-        state, rows = self.kernel.prior(declaration)
+        state, loading = self.kernel.prior(declaration)
         if not self.paths:
-            return Start((state, None), rows.on_noise, jnp.zeros(0))
-        key, noise = self._noise(key, rows.on_noise.shape[1])
-        error = product(rows.on_noise, noise)
+            return Start((state, None), loading, jnp.zeros(0))
+        key, noise = self._noise(key, loading.shape[1])
+        error = loading @ noise
         if self.probes:
             slope = self.kernel.flat_loading(declaration)
             state = state._replace(mean=state.mean + matvec(slope, flat[0]))
-            error = error.at[:, -self.probes : -1].set(product(slope, flat[1]))
-        return Start((state, Simulation(key, error)), rows.on_noise, noise)
+            error = error.at[:, -self.probes : -1].set(slope @ flat[1])
+        return Start((state, Simulation(key, error)), loading, noise)
 
     def _noise(self, key: Array, size: int) -> tuple[Array, Array]:
         key, own = jax.random.split(key)
@@ -92,32 +89,32 @@ class TapingFilter:
 
     def __call__(self, declaration: Declaration, carry: Any, x: Any) -> tuple[Any, Any]:
         state, simulation = carry
-        state, record, update, cross = self.kernel.advance(declaration, state, x, self.paths > 0)
+        state, record, update = self.kernel.advance(declaration, state, x, self.paths > 0)
         n, innovations, rows = len(state.mean), update.innovations.mean[:, None], None
         if simulation is not None:
-            key, noise = self._noise(simulation.key, update.rows.on_noise.shape[1])
+            key, noise = self._noise(simulation.key, update.rows.noise_jacobian.shape[1])
 
             def error_of(part: Affine) -> Array:
-                return product(part.on_state, simulation.error) + product(part.on_noise, noise)
+                return part.state_jacobian @ simulation.error + part.noise_jacobian @ noise
 
             errors = error_of(update.rows)
             innovations = jnp.concatenate([innovations, error_of(update.innovations)], axis=1)
             rows, simulation = update.rows.mean[:, None] + errors, Simulation(key, errors[:n])
-        tape = Tape(cross, update.rows.on_state[:n], update.innovations.on_state, innovations, rows)
-        return (state, simulation), (record, tape)
+        jacobians = update.rows.state_jacobian[:n], update.innovations.state_jacobian
+        return (state, simulation), (record, Tape(update.cross, *jacobians, innovations, rows))
 
 
 def smooth_step(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
-    record, tape, _ = taped
+    """Durbin & Koopman (2012, §4.4): r ← H̃ᵀṽ + Tᵀr and N ← H̃ᵀH̃ + TᵀNT."""
+    record, (cross, t, h, innovations, rows), _ = taped
     size, angles = len(record.mean), reported(declaration)[1]
-    shift, cross = product(tape.cross, later.score), tape.cross[:size]
+    shift, cross = cross @ later.score, cross[:size]
     mean = wrap_angles(record.mean + shift[:size, 0], angles)
-    variance = record.variance - matvec(product(cross, later.information), cross)
-    paths = None if tape.rows is None else (tape.rows + shift[:, :1] - shift[:, 1:]).T
-    back, seen = tape.carry_over.T, tape.sensitivity.T
-    score = product(seen, tape.innovations) + product(back, later.score)
-    information = product(seen, seen.T) + product(product(back, later.information), back.T)
-    return Adjoint(score, symmetrize(information)), (mean, variance, paths)
+    variance = record.variance - matvec(cross @ later.information, cross)
+    paths = None if rows is None else (rows + shift[:, :1] - shift[:, 1:]).T
+    score = h.T @ innovations + t.T @ later.score
+    information = h.T @ h + t.T @ (later.information @ t)
+    return Adjoint(score, information), (mean, variance, paths)
 
 
 class KalmanSmoother(KalmanFilter):
@@ -141,9 +138,8 @@ class KalmanSmoother(KalmanFilter):
         declaration, count = reading.declaration, self.num_draws * self.num_chains
         n, probes = Layout.of(declaration.states).size, Layout.of(flat_sites(declaration)).size
         filtered, flat = self._flat_pass(key, reading) if probes else (None, (np.zeros(0), None))
-        forward = TapingFilter(
-            KalmanKernel(self.linearization), count + probes + bool(probes), probes + bool(probes)
-        )
+        kernel = KalmanKernel(self.linearization).suited_to(declaration)
+        forward = TapingFilter(kernel, count + probes + bool(probes), probes + bool(probes))
         nothing_later = Adjoint(np.zeros((n, 1 + forward.paths)), np.zeros((n, n)))  # type: ignore[arg-type]
         start = start_kernel(forward, declaration, key, flat)
         records, (mean, variance, draws), earliest = run_forward_backward(

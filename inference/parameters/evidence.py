@@ -17,7 +17,7 @@ from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.method import Filter, Kernel, serves
 from cardiozoo.inference.parameters.widening import in_float64
-from cardiozoo.inference.speed.hoisting import hoisted
+from cardiozoo.inference.speed.staging import hoisted
 from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
 
 MethodFactory = Callable[[Model], Any]
@@ -103,12 +103,12 @@ def _filter(
     kernel: Kernel, length: int, copies: int, declaration: Declaration, xs: Any, key: Array
 ) -> tuple[Any, Array | None]:
     carry, has_evidence = (kernel.start(declaration, key), jnp.zeros(())), []
-    advance, context, xs = hoisted(kernel, declaration, carry[0], xs)
+    advance, xs, _ = hoisted(kernel, declaration, carry[0], xs)
 
     def step(carry: tuple[Any, Array], x: Any) -> tuple[tuple[Any, Array], None]:
-        state, record = advance(context, carry[0], x)
-        has_evidence.append(hasattr(record, "log_evidence"))
-        return (state, carry[1] + getattr(record, "log_evidence", 0.0)), None
+        state, record = advance(carry[0], x)
+        has_evidence.append(record.log_evidence is not None)
+        return (state, carry[1] + (record.log_evidence if has_evidence[-1] else 0.0)), None
 
     if copies * length * sum(leaf.size for leaf in jax.tree.leaves(carry)) > _LARGEST_TAPE:
         size = int(length**0.5)

@@ -5,8 +5,13 @@ from abc import abstractmethod
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
-from cardiozoo.inference.particle.kernel import ParticleKernel, Scheme
-from cardiozoo.inference.particle.schemes import STANDARD, RankedRedraw, Redraw, ReplaceLight
+from cardiozoo.inference.particle.loop import ParticleKernel, Scheme
+from cardiozoo.inference.particle.schemes import (
+    STANDARD,
+    GaussianResampling,
+    RankedWeights,
+    ReplaceLight,
+)
 from cardiozoo.inference.particle.split import Split
 
 
@@ -50,7 +55,7 @@ class GaussianParticleFilter(_Gaussian):
         super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
 
     def _scheme(self) -> Scheme:
-        return Redraw()
+        return GaussianResampling()
 
     def _approximation(self, reading: Reading) -> str:
         return "the cloud is replaced by a Gaussian at every step"
@@ -78,7 +83,7 @@ class MonteCarloKalmanFilter(_Gaussian):
         self.tempering = check_share("tempering", tempering, with_zero=False)
 
     def _scheme(self) -> Scheme:
-        return RankedRedraw(self.tempering)
+        return RankedWeights(self.tempering)
 
     def _approximation(self, reading: Reading) -> str:
         return "the weights come from ranks, not from Bayes' rule"

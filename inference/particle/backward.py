@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.loop import CHUNK, run_forward_backward
-from cardiozoo.inference.particle.kernel import alive
 from cardiozoo.inference.particle.limits import check_pairs, numbers_per_particle
-from cardiozoo.inference.particle.randomness import Sampled, Stream
-from cardiozoo.inference.particle.resampling import normalized, owners
+from cardiozoo.inference.particle.loop import ParticleKernel
+from cardiozoo.inference.particle.motion import alive
+from cardiozoo.inference.particle.randomness import RandomWords, Sampled
+from cardiozoo.inference.particle.resampling import inverse_cdf, normalized
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.speed.compiling import ONCE, compiled
 from cardiozoo.inference.speed.lanes import each_particle, particles_first, take
@@ -41,14 +42,14 @@ def chunk_for(declaration: Declaration, count: int) -> int:
     return int(np.clip(_CHUNK_NUMBERS // numbers, 16, CHUNK))
 
 
-def trace(kernel: Any, key: Array, reading: Reading, walk: Walk, paths: int) -> tuple[Any, Trace]:
-    """The filter's records and `paths` paths. `kernel` is a `ParticleKernel` or `ViterbiKernel`."""
+def trace(kernel: ParticleKernel, key: Array, reading: Reading, walk: Walk, paths: int, block: int = 1) -> tuple[Any, Trace]:
+    """The filter's records and `paths` paths. A step of `reading` may stand for a `block` of them."""
     tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
     if walk == "density":
         check_pairs(kernel.count, paths, reading.length, "num_draws")
     if walk == "best":
         check_pairs(kernel.count, kernel.count, reading.length, "num_particles")
-    cloud, first = _first(kernel, declaration, key)
+    cloud, first = first_cloud(kernel, declaration, key)
     records, (sites, indices), (roots, _) = run_forward_backward(
         tracer,
         _Back(tracer),
@@ -57,7 +58,7 @@ def trace(kernel: Any, key: Array, reading: Reading, walk: Walk, paths: int) -> 
         cloud,
         reading.xs,
         reading.length,
-        chunk_for(declaration, kernel.count),
+        chunk_for(declaration, kernel.count * block),
     )
     first = {name: np.asarray(values)[..., np.asarray(roots)] for name, values in first.items()}
     return records, Trace(first, sites, indices)
@@ -69,7 +70,7 @@ def distinct(indices: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Tracer:
-    kernel: Any
+    kernel: ParticleKernel
     walk: Walk
     paths: int
 
@@ -95,25 +96,25 @@ class _Back:
 
     def __call__(self, declaration: Declaration, carry: Any, taped: Any) -> tuple[Any, Any]:
         (indices, position), (_, (sites, before), x) = carry, taped
-        chosen, stream = take(sites, indices), Stream(position)
+        chosen, words = take(sites, indices), RandomWords(position)
 
         def predecessor(sites: Values, uniform: Array) -> Array:
             """Godsill, Doucet & West (2004). The observation may rest on the old state too."""
 
             def log_weight(state: Values, so_far: Array) -> Array:
                 declaration.step(state, x, rule := Sampled({}, sites))
-                return alive(so_far + rule.log_prior + rule.log_likelihood)
+                return alive(so_far + rule.notes().log_prior + rule.log_likelihood)
 
             log_weights = each_particle(log_weight, self.tracer.kernel.count)(*before)
-            return owners(normalized(log_weights), uniform).astype(jnp.int32)
+            return inverse_cdf(normalized(log_weights), uniform).astype(jnp.int32)
 
         if self.tracer.walk == "density":
             batch = min(len(indices), 1 + _CHUNK_NUMBERS // self.tracer.kernel.count)
-            each_path = particles_first(chosen), stream.uniform(indices.shape)
+            each_path = particles_first(chosen), words.uniform(indices.shape)
             earlier = lax.map(lambda path: predecessor(*path), each_path, batch_size=batch)
         else:
             earlier = take(before, indices)
-        return (earlier, stream.position), (chosen, indices)
+        return (earlier, words.position), (chosen, indices)
 
 
-_first = compiled(lambda kernel, *args: kernel.first(*args), ONCE, static_argnums=0)
+first_cloud = compiled(lambda kernel, *args: kernel.first(*args), ONCE, static_argnums=0)

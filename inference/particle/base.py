@@ -14,10 +14,18 @@ from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.draws import check_draws, draw_groups
 from cardiozoo.inference.job import Job
 from cardiozoo.inference.loop import CHUNK, run_forward
-from cardiozoo.inference.method import Filter, start_kernel
-from cardiozoo.inference.particle.backward import Walk, chunk_for, distinct, has_density, trace
-from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.method import Filter
+from cardiozoo.inference.particle.backward import (
+    Trace,
+    Walk,
+    chunk_for,
+    distinct,
+    first_cloud,
+    has_density,
+    trace,
+)
 from cardiozoo.inference.particle.limits import MOST_PARTICLES, check_kept
+from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.paths import complete
 from cardiozoo.inference.particle.split import linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
@@ -71,10 +79,10 @@ class ParticleMethod(Filter, offered=False):
         return None
 
     @abstractmethod
-    def _kernel(self, declaration: Declaration) -> Any: ...
+    def _kernel(self, declaration: Declaration) -> ParticleKernel: ...
 
     def _groups(self, declaration: Declaration, records: Any) -> Groups:
-        return filter_groups(declaration, [records])
+        return self._pooled(declaration, [records])
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         """The method's own weights are not a posterior, so paths come from `_exact_kernel`."""
@@ -91,28 +99,41 @@ class ParticleMethod(Filter, offered=False):
         """A consistent filter for the same model."""
 
     def _estimate(self, key: Array, reading: Reading) -> Groups:
-        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
-        chunk = chunk_for(declaration, self.num_particles) if self.keep_particles else CHUNK
-        runs = []
-        for chain_key in self._chain_keys(key):
-            cloud = start_kernel(kernel, declaration, chain_key)
-            runs.append(
-                run_forward(kernel, declaration, cloud, reading.xs, reading.length, chunk)[1]
-            )
+        return self._run(self._kernel(reading.declaration), key, reading, with_paths=False)
+
+    def _run(
+        self, kernel: ParticleKernel, key: Array, reading: Reading, with_paths: bool = True
+    ) -> Groups:
+        if with_paths and self.num_draws:
+            return self._with_paths(kernel, key, reading)
+        runs = [self._filter(kernel, own, reading) for own in self._chain_keys(key)]
+        return self._pooled(reading.declaration, runs)
+
+    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading, block: int = 1) -> Any:
+        declaration = reading.declaration
+        chunk = chunk_for(declaration, kernel.count) if self.keep_particles else CHUNK
+        cloud = first_cloud(kernel, declaration, key)[0]
+        return run_forward(kernel, declaration, cloud, *reading[1:3], max(chunk // block, 1))[1]
+
+    def _trace(self, kernel: ParticleKernel, key: Array, reading: Reading) -> tuple[Any, Trace]:
+        walk: Walk = "density" if has_density(reading.declaration, kernel.split) else "ancestry"
+        return trace(kernel, key, reading, walk, self.num_draws)
+
+    def _pooled(self, declaration: Declaration, runs: list[Any]) -> Groups:
         return filter_groups(declaration, runs)
 
     def _with_paths(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Groups:
-        walk: Walk = "density" if has_density(reading.declaration, kernel.split) else "ancestry"
+        split, declaration = kernel.split, reading.declaration
         runs, paths, counts = [], [], []
         for chain_key in self._chain_keys(key):
-            records, traced = trace(kernel, chain_key, reading, walk, self.num_draws)
+            records, traced = self._trace(kernel, chain_key, reading)
             require_survivors(records)
             runs.append(records)
             counts.append({"distinct_ancestors": distinct(traced.indices)})
             noise_key = jax.random.fold_in(chain_key, 2**31)
-            paths.append(complete(noise_key, reading, kernel.split, traced, is_random=True))
-        groups = filter_groups(reading.declaration, runs)
-        if walk == "ancestry" and (kernel.split.traced or kernel.split.first_sampled):
+            paths.append(complete(noise_key, reading, split, traced, is_random=True))
+        groups = self._pooled(declaration, runs)
+        if not has_density(declaration, split) and (split.traced or split.first_sampled):
             groups["sample_stats"].update(by_chain(counts, ("time",)))
         joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *paths)
         replica_key = jax.random.fold_in(key, 2**31 + 1)

@@ -1,13 +1,14 @@
 """The particle filters that converge to the posterior and estimate the evidence without bias."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
-from cardiozoo.inference.particle.kernel import ParticleKernel
+from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.resampling import RESAMPLERS, Resampling
 from cardiozoo.inference.particle.schemes import Auxiliary, Bootstrap
 from cardiozoo.inference.particle.split import Split, state_names
@@ -48,9 +49,7 @@ class ParticleFilter(ParticleMethod):
         return self._kernel(declaration)
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
-        if self.num_draws:
-            return self._with_paths(self._kernel(reading.declaration), key, reading)
-        return self._estimate(key, reading)
+        return self._run(self._kernel(reading.declaration), key, reading)
 
 
 class AuxiliaryParticleFilter(ParticleFilter):
@@ -93,6 +92,6 @@ class MarginalizedParticleFilter(ParticleFilter):
         self.linear = state_names(linear)
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
-        split = Split.marginalizing(declaration, self.linear)
+        split = replace(Split.marginalizing(declaration, self.linear), enumerates=True)
         scheme = Bootstrap(self.resampling, self.threshold)
-        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles, True)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)

@@ -77,7 +77,7 @@ def _steer(
 def _innovations(split: Split, declaration: Declaration) -> list[tuple[Site, Variable]]:
     """Continuous sites that are not states, each with the state that it drives most directly."""
     parents = find_structure(declaration).parents
-    linear, held = dict(split.states.shapes), {v.site for v in declaration.states}
+    linear, held = dict(split.linear.states.shapes), {v.site for v in declaration.states}
     free = [v for v in declaration.states if not (v.site or v.is_discrete or v.name in linear)]
     found = []
     for site in split.sampled:

@@ -1,6 +1,7 @@
 """The particle filters that seek the most probable path."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
 from jax import Array
@@ -9,12 +10,12 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.particle.backward import trace
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
-from cardiozoo.inference.particle.kernel import ParticleKernel
 from cardiozoo.inference.particle.limits import MOST_VITERBI_PARTICLES
+from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.paths import complete
 from cardiozoo.inference.particle.schemes import STANDARD
 from cardiozoo.inference.particle.split import Split, state_names
-from cardiozoo.inference.particle.viterbi import ViterbiKernel
+from cardiozoo.inference.particle.viterbi import Viterbi
 from cardiozoo.inference.result import Groups, dataset
 
 
@@ -42,22 +43,22 @@ class MAPParticleFilter(ParticleMethod):
         super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         self.exploration = check_share("exploration", exploration)
 
-    def _kernel(self, declaration: Declaration) -> ViterbiKernel:
-        return self._search(Split.sampling_all(declaration), optimal=True, beta=None)
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
+        return self._search(Split.sampling_all(declaration), optimal=True)
 
-    def _search(self, split: Split, optimal: bool, beta: float | None) -> ViterbiKernel:
+    def _search(self, split: Split, optimal: bool) -> ParticleKernel:
         scouts = round(self.exploration * self.num_particles)
-        return ViterbiKernel(split, self.num_particles, scouts, optimal, beta, self.keep_particles)
+        return ParticleKernel(split, Viterbi(scouts, optimal), self.num_particles, self.keep_particles)
 
     def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
-        split = self._kernel(declaration).split
-        return ParticleKernel(split, STANDARD, self.num_particles, enumerates=True)
+        split = replace(self._kernel(declaration).split, enumerates=True, beta=None)
+        return ParticleKernel(split, STANDARD, self.num_particles)
 
     def _estimate(self, key: Array, reading: Reading) -> Groups:
         kernel = self._kernel(reading.declaration)
         records, best = trace(kernel, key, reading, "best", paths=1)
         groups = self._groups(reading.declaration, records)
-        path = complete(key, reading, kernel.split, best, is_random=False, beta=kernel.beta)
+        path = complete(key, reading, kernel.split, best, is_random=False)
         return groups | {"map": dataset({name: x[:, 0] for name, x in path.values.items()})}
 
 
@@ -98,7 +99,7 @@ class MAMParticleFilter(MAPParticleFilter):
         self.beta = check_share("beta", beta)
         self.linear = state_names(linear)
 
-    def _kernel(self, declaration: Declaration) -> ViterbiKernel:
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
         split = Split.marginalizing(declaration, self.linear)
-        beta = self.beta if self.beta < 1 and split.observed.size else None
-        return self._search(split, self.variant == "optimal", beta)
+        beta = self.beta if self.beta < 1 and split.linear.channels.size else None
+        return self._search(replace(split, beta=beta), self.variant == "optimal")

@@ -1,25 +1,32 @@
 """One particle's start and step. With no linear part, the step is a plain replay of the model."""
 
+from collections.abc import Callable
+from itertools import product
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values
+from cardiozoo.inference.declaration.declaration import Declaration, Values
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.program import Choose
-from cardiozoo.inference.linalg import gram
-from cardiozoo.inference.particle.linear import (
-    Belief,
-    Correction,
-    NoiseEstimate,
-    Rows,
-    RowsOf,
-    update,
-)
-from cardiozoo.inference.particle.randomness import Sampled
+from cardiozoo.inference.kalman.linearize import Gaussian
+from cardiozoo.inference.kalman.step import first_state, kalman_step
+from cardiozoo.inference.kalman.update import Update
+from cardiozoo.inference.particle.adaptation import Adaptation, NoiseEstimate
+from cardiozoo.inference.particle.randomness import Notes, Sampled
 from cardiozoo.inference.particle.split import Split
+from cardiozoo.inference.speed.staging import staged
+
+_MOST_CHOICES = 16  # joint values of the discrete sites that a particle tries one by one
+
+
+class Belief(NamedTuple):
+    mean: Array
+    covariance: Array
+    noise: NoiseEstimate | None = None
 
 
 class Particle(NamedTuple):
@@ -33,98 +40,98 @@ class Move(NamedTuple):
     variances: Values  # of those that are not
     sites: Values  # the sampled sites' values, enough to repeat the move
     log_prior: Array
-    log_likelihood: Array
-    correction: Correction | None = None
+    log_likelihood: Array  # with the prior over the proposal, where those differ
 
 
-def begin(
-    split: Split, declaration: Declaration, rule: Sampled, adaptive: bool = False
-) -> tuple[Particle, Array]:
-    """A particle before the first step, and how its linear states load on the first noise."""
-    noise = jnp.zeros(split.first_noise.size)
-    state = declaration.start(FromNoise(split.first_noise.unpack(noise), rule))
-    if not split.has_linear_part:
-        return Particle(state, None), jnp.zeros((0, len(noise)))
+def alive(log_densities: Array) -> Array:
+    """A particle that has left the model's domain has weight zero."""
+    return jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
 
-    def linear(noise: Array) -> Array:
-        again = FromNoise(split.first_noise.unpack(noise), lambda s, *_: rule.values[s.name])
-        return split.states.pack(declaration.start(again))
 
-    loading, channels = jax.jacfwd(linear)(noise), split.observed.size
+def begin(split: Split, declaration: Declaration, rule: Sampled) -> tuple[Particle, Array, Notes]:
+    """A particle before the first step, and its linear states' Jacobian in the first noise."""
+    part, channels = split.linear, split.linear.channels.size
+    prior, loading, state, notes = first_state(part, declaration, rule, rule.notes)
     estimate = NoiseEstimate(jnp.ones(channels), jnp.zeros((channels, channels)))
-    belief = Belief(linear(noise), gram(loading, loading), estimate if adaptive else None)
-    return Particle(_sampled_states(split, state), belief), loading
+    belief = Belief(*prior, None if split.beta is None else estimate)
+    return Particle(split.sampled_states(state), belief if split.has_linear_part else None), loading, notes
 
 
-def move(
+def move(split: Split, declaration: Declaration, particle: Particle, x: Any, rule: Sampled) -> Move:
+    return updated_move(split, declaration, particle, x, rule)[0]
+
+
+def updated_move(
     split: Split,
     declaration: Declaration,
     particle: Particle,
     x: Any,
     rule: Sampled,
-    beta: float | None = None,
     noise: Array | None = None,
-) -> Move:
-    """`beta` adapts the measurement covariance; `noise` shifts the linear part's noise."""
-    state, belief = particle
+) -> tuple[Move, Notes, Update | None]:
+    """`noise` shifts the mean of the linear part's noise."""
+    (state, belief), part, update = particle, split.linear, None
     if belief is None:
         new, reports = declaration.step(state, x, rule)
-        sites = {name: rule.values[name] for name in split.traced}
-        return Move(
-            Particle(new, None), new | reports, {}, sites, rule.log_prior, rule.log_likelihood
+        values, variances, notes, log_density = new | reports, {}, rule.notes(), jnp.zeros(())
+    else:
+        is_measurement, adapt = part.noise.mask(dict(part.channels.shapes)), None
+        if belief.noise is not None and split.beta is not None:
+            adapt = Adaptation(belief.noise, is_measurement, split.beta)
+        update, values, notes, log_density = kalman_step(
+            part, declaration, Gaussian(*belief[:2]), state, x, rule, noise=noise, adapt=adapt
         )
+        belief, n = Belief(*update.state, adapt and adapt.estimate), part.states.size
+        values |= part.states.unpack(belief.mean) | part.reports.unpack(update.rows.mean[n:])
+        variances = part.states.unpack(update.variance) | part.reports.unpack(update.variance[n:])
+    after = Particle({name: values[name] for name in state}, belief)
+    sites = {name: notes.values[name] for name in split.traced}
+    densities = notes.log_prior, notes.log_likelihood + log_density
+    return Move(after, values | notes.reports, variances, sites, *densities), notes, update
 
-    noise = jnp.zeros(split.noise.size) if noise is None else noise
-    built = FromNoise(split.noise.unpack(noise), rule)
-    new, reports = declaration.step(state | split.states.unpack(belief.mean), x, built)
-    rows = linear_rows(split, declaration, state, x, rule.values)
-    is_measurement = split.noise.mask(name for name, _ in split.observed.shapes)
-    present = split.observed.pack(built.present, bool)
-    after = update(rows, belief, noise, is_measurement, present, beta)
 
-    linear, varying = split.states, _continuous_reports(declaration)
-    means = linear.unpack(after.belief.mean) | varying.unpack(after.reports)
-    variances = linear.unpack(after.belief.covariance.ravel()[:: linear.size + 1])
-    return Move(
-        Particle(_sampled_states(split, new), after.belief),
-        new | reports | means,
-        variances | varying.unpack(after.report_variances),
-        {name: rule.values[name] for name in split.traced},
-        rule.log_prior,
-        rule.log_likelihood + after.log_likelihood + built.log_jacobian,
-        after.correction,
-    )
+def informed_move(
+    split: Split,
+    declaration: Declaration,
+    particle: Particle,
+    x: Any,
+    rule_for: Callable[[Values], Sampled],
+    uniform: Array | None,
+) -> Move:
+    """With the discrete sites from their optimal proposal (Doucet, Godsill & Andrieu 2000).
+
+    `uniform` draws them; None takes the most probable.
+    """
+    if not (choices := _discrete_choices(split)):
+        return move(split, declaration, particle, x, rule_for({}))
+
+    def given(_: Any, choice: Values) -> tuple[Move, Array]:
+        moved, notes, _ = updated_move(split, declaration, particle, x, rule_for(choice))
+        return moved, alive(moved.log_likelihood + sum(notes.log_priors[name] for name in choice))
+
+    prepare, finish, _ = staged(given, (), {name: values[0] for name, values in choices.items()})
+    options = jax.vmap(lambda choice: finish(prepare(()), choice)[1])(choices)
+    top = jnp.maximum(options.max(), np.finfo(float).min)
+    edges = np.tri(len(options)) @ jnp.exp(options - top)
+    index = options.argmax() if uniform is None else (edges[:-1] <= uniform * edges[-1]).sum()
+    is_chosen = np.arange(len(options)) == index
+    choice = {name: (values * is_chosen).sum() for name, values in choices.items()}
+    return finish(prepare(()), choice)[0]._replace(log_likelihood=top + jnp.log(edges[-1]))
 
 
 def move_sampled(
     split: Split, declaration: Declaration, state: Values, x: Any, rule: Choose
 ) -> Values:
     """The sampled states alone, which by construction do not depend on the linear ones."""
-    built = FromNoise(split.noise.unpack(jnp.zeros(split.noise.size)), rule)
-    new, _ = declaration.step(state | split.states.unpack(jnp.zeros(split.states.size)), x, built)
-    return _sampled_states(split, new)
+    states, noise = (own.unpack(np.zeros(own.size)) for own in (split.linear.states, split.linear.noise))
+    return split.sampled_states(declaration.step(state | states, x, FromNoise(noise, rule))[0])
 
 
-def linear_rows(
-    split: Split, declaration: Declaration, state: Values, x: Any, sites: Values
-) -> RowsOf:
-    """The step with its sampled sites held at `sites`."""
-
-    def rows(mean: Array, noise: Array) -> Rows:
-        built = FromNoise(split.noise.unpack(noise), Sampled({}, sites))
-        new, reports = declaration.step(state | split.states.unpack(mean), x, built)
-        return Rows(
-            split.states.pack(new),
-            split.observed.pack(built.residuals),
-            _continuous_reports(declaration).pack(reports),
-        )
-
-    return rows
-
-
-def _sampled_states(split: Split, state: Values) -> Values:
-    return {name: value for name, value in state.items() if name not in dict(split.states.shapes)}
-
-
-def _continuous_reports(declaration: Declaration) -> Layout:
-    return Layout.of(v for v in declaration.reports if not v.is_discrete)
+def _discrete_choices(split: Split) -> dict[str, Any]:
+    """Every joint value of as many scalar discrete sites as `_MOST_CHOICES` allows."""
+    ranges, total = {}, 1
+    for site in split.sampled:
+        is_finite = site.categories and not site.shape and not site.observed
+        if is_finite and total * (categories := site.categories or 1) <= _MOST_CHOICES:
+            ranges[site.name], total = range(categories), total * categories
+    return dict(zip(ranges, np.array(list(product(*ranges.values()))).T, strict=True))

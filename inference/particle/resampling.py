@@ -26,30 +26,30 @@ def effective_sample_size(log_weights: Array) -> Array:
 
 def systematic(key: Array, log_weights: Array, count: int | None = None) -> Array:
     count = count or len(log_weights)
-    return owners(normalized(log_weights), (jnp.arange(count) + jax.random.uniform(key)) / count)
+    return inverse_cdf(normalized(log_weights), (jnp.arange(count) + jax.random.uniform(key)) / count)
 
 
 def stratified(key: Array, log_weights: Array, count: int | None = None) -> Array:
     count = count or len(log_weights)
     points = (jnp.arange(count) + jax.random.uniform(key, (count,))) / count
-    return owners(normalized(log_weights), points)
+    return inverse_cdf(normalized(log_weights), points)
 
 
 def multinomial(key: Array, log_weights: Array, count: int | None = None) -> Array:
     count = count or len(log_weights)
-    return owners(normalized(log_weights), jax.random.uniform(key, (count,)))
+    return inverse_cdf(normalized(log_weights), jax.random.uniform(key, (count,)))
 
 
 def residual(key: Array, log_weights: Array, count: int | None = None) -> Array:
     count = count or len(log_weights)
     expected = count * normalized(log_weights)
     copies, slots = jnp.floor(expected + 1e-9), jnp.arange(count)  # 1 must not round to 0.999…
-    certain = owners(copies, (slots + 0.5) / copies.sum())
-    by_chance = owners(jnp.maximum(expected - copies, 0), jax.random.uniform(key, (count,)))
+    certain = inverse_cdf(copies, (slots + 0.5) / copies.sum())
+    by_chance = inverse_cdf(jnp.maximum(expected - copies, 0), jax.random.uniform(key, (count,)))
     return jnp.where(slots < copies.sum(), certain, by_chance)
 
 
-def owners(weights: Array, points: Array) -> Array:
+def inverse_cdf(weights: Array, points: Array) -> Array:
     """Whose share of [0, 1) each point falls in, when shares are in proportion to `weights`."""
     edges = jnp.cumsum(weights)
     last = jnp.where(weights > 0, jnp.arange(len(weights)), 0).max()

@@ -1,32 +1,46 @@
 """Which states and sites the particles sample, and which a Kalman filter in each integrates out."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from cardiozoo.inference.declaration.declaration import Declaration, Layout
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values
 from cardiozoo.inference.declaration.linearity import find_linearity
 from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.declaration.structure import find_structure
 from cardiozoo.inference.errors import UnsupportedModelError
+from cardiozoo.inference.kalman.step import LinearPart
 
 
 @dataclass(frozen=True)
 class Split:
-    states: Layout  # the linear states
-    first_noise: Layout  # the Gaussian sites behind them, before the scan
-    noise: Layout  # and in the step, observed ones included
-    observed: Layout
+    linear: LinearPart
     first_sampled: tuple[Site, ...]
     sampled: tuple[Site, ...]
     traced: tuple[str, ...]  # the sampled sites that a path has to remember
+    enumerates: bool = False  # draw discrete sites given the coming observation
+    beta: float | None = None  # the memory of a measurement covariance that is learned
 
     @property
     def has_linear_part(self) -> bool:
-        return bool(self.states.size or self.noise.size)
+        return bool(self.linear.states.size or self.linear.noise.size)
+
+    def sampled_states(self, state: Values) -> Values:
+        return {name: v for name, v in state.items() if name not in dict(self.linear.states.shapes)}
 
     @classmethod
     def sampling_all(cls, declaration: Declaration) -> "Split":
         return cls._of(declaration, (), frozenset())
+
+    @classmethod
+    def updating_least(cls, declaration: Declaration) -> "Split":
+        """The largest linear part, less the observed sites that rest on none of it."""
+        structure = find_structure(declaration)
+        observed = {site.name for site in declaration.observed_sites}
+        unknown = {*structure.linear, *(structure.linear_noise - observed)}
+        idle = {name for name in observed if not structure.parents[name] & unknown}
+        split = cls._of(declaration, structure.linear, structure.linear_noise - idle)
+        # Words are set aside for every site, which saved streams and seeds rely on.
+        return replace(split, first_sampled=declaration.initial.sites, sampled=declaration.transition.sites)
 
     @classmethod
     def marginalizing(cls, declaration: Declaration, linear: Iterable[str] | None) -> "Split":
@@ -52,14 +66,19 @@ class Split:
     ) -> "Split":
         first, later = declaration.initial.sites, declaration.transition.sites
         sampled = tuple(site for site in later if site.name not in noise)
-        return cls(
+        part = LinearPart(
             states=Layout.of(v for v in declaration.states if v.name in linear),
             first_noise=Layout.of_noise(site for site in first if site.name in noise),
             noise=Layout.of_noise(site for site in later if site.name in noise),
-            observed=Layout.of_noise(s for s in declaration.observed_sites if s.name in noise),
-            first_sampled=tuple(site for site in first if site.name not in noise),
-            sampled=sampled,
-            traced=tuple(s.name for s in sampled if not s.observed or _is_used(declaration, s)),
+            channels=Layout.of_noise(s for s in declaration.observed_sites if s.name in noise),
+            reports=Layout.of(v for v in declaration.reports if not v.is_discrete),
+            form="short",
+        )
+        return cls(
+            part.with_zeros(declaration),
+            tuple(site for site in first if site.name not in noise),
+            sampled,
+            tuple(s.name for s in sampled if not s.observed or _is_used(declaration, s)),
         )
 
 
@@ -75,7 +94,8 @@ def linearized_reports(declaration: Declaration, split: Split) -> frozenset[str]
     """Those that are curved in what each particle's Kalman filter integrates out."""
     if not split.has_linear_part or not declaration.reports:
         return frozenset()
-    sampled = frozenset(site.name for site in (*split.first_sampled, *split.sampled))
+    linear = dict(split.linear.first_noise.shapes + split.linear.noise.shapes)
+    sampled = frozenset(s.name for s in (*split.first_sampled, *split.sampled) if s.name not in linear)
     return find_linearity(declaration, given=sampled).curved & {v.name for v in declaration.reports}
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from cardiozoo.inference.declaration.declaration import Declaration, Values, Variable
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values, Variable
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.linalg import wrap
 from cardiozoo.inference.particle.motion import Move
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 from cardiozoo.inference.speed import fastmath
-from cardiozoo.inference.speed.lanes import particles_first
+from cardiozoo.inference.speed.lanes import particles_first, take
 
 
 class Estimates(NamedTuple):
@@ -24,45 +24,43 @@ class Estimates(NamedTuple):
     probabilities: Values
 
 
-class Record(NamedTuple):
-    """A step of a method that has no evidence."""
+class Weighed(NamedTuple):
+    """What a step records."""
 
     estimates: Estimates
     stats: Values
     cloud: Values
+    log_evidence: Array | None
 
 
-class EvidenceRecord(NamedTuple):
-    estimates: Estimates
-    stats: Values
-    cloud: Values
-    log_evidence: Array
+def estimate(declaration: Declaration, moves: Move, weights: Array, best: Array | None) -> Estimates:
+    """Means, or the `best` particle's values, and the spread about them."""
+    variables = {name: Variable(name, (), a.dtype) for name, a in moves.values.items()}
+    variables |= {v.name: v for v in _variables(declaration)}
+    features, centres, squares = {}, {} if best is None else take(moves.values, best), {}
+    for name, values in moves.values.items():
+        if categories := variables[name].categories:
+            features[name] = values[..., None, :] == np.arange(categories)[:, None]
+        elif best is None:
+            is_angle = variables[name].is_angle
+            features[name] = jnp.stack([fastmath.sin(values), fastmath.cos(values)]) if is_angle else values
+    means = _averages(features, weights)
+    for name, values in moves.values.items():
+        if not (v := variables[name]).categories:
+            if best is None:
+                centres[name] = jnp.arctan2(*means.pop(name)) if v.is_angle else means.pop(name)
+            offsets = values - centres[name][..., None]
+            squares[name] = (wrap(offsets) if v.is_angle else offsets) ** 2 + moves.variances.get(name, 0.0)
+    return Estimates(centres, _averages(squares, weights), means)
 
 
-def estimate(
-    declaration: Declaration, moves: Move, weights: Array, centres: Values | None = None
-) -> Estimates:
-    """Means, or the given `centres`, and the spread about them. Angles are averaged as angles."""
-    found = Estimates(dict(centres or {}), {}, {})
-
-    def average(values: Array) -> Array:
-        return jnp.where(weights > 0, weights * values, 0.0).sum(-1)  # the dead may hold NaN
-
-    for v in _variables(declaration):
-        values = moves.values[v.name]
-        if v.categories:
-            matches = values[..., None, :] == jnp.arange(v.categories)[:, None]
-            found.probabilities[v.name] = average(matches)
-            continue
-        if centres is None and v.is_angle:
-            sine, cosine = average(fastmath.sin(values)), average(fastmath.cos(values))
-            found.centres[v.name] = jnp.arctan2(sine, cosine)
-        elif centres is None:
-            found.centres[v.name] = average(values)
-        offsets = values - found.centres[v.name][..., None]
-        squares = (wrap(offsets) if v.is_angle else offsets) ** 2
-        found.variances[v.name] = average(squares + moves.variances.get(v.name, 0.0))
-    return found
+def _averages(arrays: Values, weights: Array) -> Values:
+    """In one product, which is far less to compile than a sum for each. The dead may hold NaN."""
+    if not arrays:
+        return {}
+    rows = (a.reshape(-1, len(weights)).astype(float) for a in arrays.values())
+    table = jnp.concatenate([jnp.where(weights > 0, own, 0.0) for own in rows])
+    return Layout(tuple((name, a.shape[:-1]) for name, a in arrays.items())).unpack(table @ weights)
 
 
 def cloud_of(moves: Move, log_weights: Array) -> Values:
@@ -86,9 +84,9 @@ def filter_groups(declaration: Declaration, runs: Sequence[Any]) -> Groups:
         require_survivors(record)
     centres, variances, probabilities = _pool(declaration, [record.estimates for record in runs])
     arrays = centres | moments({name: centres[name] for name in variances}, variances)
-    arrays |= {f"{name}_prob": values for name, values in probabilities.items()}
+    arrays |= {f"{name}_prob": np.minimum(values, 1) for name, values in probabilities.items()}
     stats = [record.stats for record in runs]
-    if isinstance(runs[0], EvidenceRecord):
+    if runs[0].log_evidence is not None:
         stats = [record.stats | {"log_evidence_increment": record.log_evidence} for record in runs]
     groups = {"filtered": dataset(arrays), "sample_stats": by_chain(stats, ("time",))}
     if runs[0].cloud:
@@ -107,14 +105,14 @@ def _pool(declaration: Declaration, runs: Sequence[Estimates]) -> Estimates:
         return runs[0]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *runs)
     pooled = jax.tree.map(lambda array: array.mean(0), stacked)
-    for v in _variables(declaration):
-        if v.name in pooled.variances:
-            offsets = stacked.centres[v.name] - pooled.centres[v.name]
-            if v.is_angle:
-                arrows = np.exp(1j * stacked.centres[v.name])
-                pooled.centres[v.name] = np.angle(arrows.sum(0))
-                offsets = np.angle(arrows * np.exp(-1j * pooled.centres[v.name]))
-            pooled.variances[v.name] += (offsets**2).mean(0)
+    angles = {v.name for v in _variables(declaration) if v.is_angle}
+    for name in pooled.variances:
+        offsets = stacked.centres[name] - pooled.centres[name]
+        if name in angles:
+            arrows = np.exp(1j * stacked.centres[name])
+            pooled.centres[name] = np.angle(arrows.sum(0))
+            offsets = np.angle(arrows * np.exp(-1j * pooled.centres[name]))
+        pooled.variances[name] += (offsets**2).mean(0)
     return pooled
 
 

@@ -1,16 +1,18 @@
-"""Sine, cosine and logarithm as polynomials, accurate to rounding.
+"""Sine, cosine and logarithm as polynomials, accurate to rounding; and an argmax.
 
-In double precision XLA calls the C library once per element for these, which also keeps the loop
+In double precision XLA calls the C library once per element for the three, which also keeps the loop
 around them from being vectorized.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from math import factorial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from cardiozoo.inference.speed.storing import stored
 from cardiozoo.inference.speed.switch import is_on
 
 _PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # short mantissas
@@ -50,6 +52,22 @@ def log(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     return exponent * np.log(2) + ratio * _polynomial(_ARTANH, ratio * ratio)
+
+
+def row_argmax(scores: Array) -> Array:
+    """With the column written into a score's last bits it is a plain maximum, which vectorizes.
+
+    Scores that agree in all other bits count as tied, and the last of a tie wins.
+    """
+    count = scores.shape[1]
+    if not is_on():
+        return (count - 1 - scores[:, ::-1].argmax(1)).astype(jnp.int32)
+    bits, mask = lax.bitcast_convert_type(scores, jnp.int64), 2 ** count.bit_length() - 1
+    ranks = (bits ^ (bits >> 63 & 2**63 - 1)) & ~mask | jnp.arange(count)
+    width = min(count, max(16, count // 16))
+    starts = [min(start, count - width) for start in range(0, count, width)]
+    tops = reduce(jnp.maximum, [ranks[:, start : start + width] for start in starts])
+    return stored((stored(tops).max(1) & mask).astype(jnp.int32))
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

@@ -9,9 +9,9 @@ from math import prod
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend import core
 
 from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
 from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
@@ -29,36 +29,37 @@ _INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} |
 _LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to a library
 
 
-def can_fuse(jaxpr: core.Jaxpr) -> bool:
-    is_wanted = is_on() and BEFORE_0_12 and jax.default_backend() == "cpu"
-    return is_wanted and all(map(_is_inline, jaxpr.eqns))
+def fused(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one kernel if it can be.
+
+    Only for the backend's own `jit`, with the options `LOOP`: in any other, XLA may abort.
+    """
+    if not (is_on() and BEFORE_0_12 and jax.default_backend() == "cpu"):
+        return function(*args)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+
+    def run(constants: Any, leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
+
+    call = _as_one_kernel(run) if all(map(_is_inline, traced.jaxpr.eqns)) else run
+    outputs = call(traced.consts, jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def marked(*args: Any) -> Any:
         # XLA aborts on a marked call if an argument is a large constant, which the first barrier
-        # hides, or is optimized away, which handing it back prevents.
+        # hides, or is optimized away, which handing back a piece of it prevents.
         args = lax.optimization_barrier(args)
-        both = jax.jit(lambda *args: (function(*args), lax.optimization_barrier(args)))(*args)
+        both = jax.jit(lambda *args: (function(*args), jax.tree.map(_piece, args)))(*args)
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
 
     return marked
 
 
-def fused(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, as one kernel if it can be.
-
-    Only for the backend's own `jit`, with the options `LOOP`: in any other, XLA may abort.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-
-    def run(constants: Any, leaves: Any) -> Any:
-        return jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves)
-
-    call = as_one_kernel(run) if can_fuse(traced.jaxpr) else run
-    outputs = jax.jit(call)(traced.consts, jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+def _piece(array: Any) -> Any:
+    return lax.optimization_barrier(array)[(slice(1),) * np.ndim(array)]
 
 
 def _is_inline(eqn: Any) -> bool:
@@ -69,6 +70,9 @@ def _is_inline(eqn: Any) -> bool:
         contracted = prod(
             eqn.invars[0].aval.shape[i] for i in eqn.params["dimension_numbers"][0][0]
         )
+        is_on_vector = [v.aval.ndim for v in eqn.invars] == [2, 1] and eqn.outvars[0].aval.ndim == 1
+        if is_on_vector and all(v.aval.dtype == np.float64 for v in (*eqn.invars, *eqn.outvars)):
+            return True
         return contracted * eqn.outvars[0].aval.size <= _LARGEST_INLINE_PRODUCT
     inner = (inner_eqn for jaxpr in inner_jaxprs(eqn.params) for inner_eqn in opened(jaxpr).eqns)
     return name in _INLINE and all(map(_is_inline, inner))

@@ -92,7 +92,7 @@ _log_moves = compiled(_Pass.log_moves, SOON, static_argnums=0)
 
 @dataclass(frozen=True)
 class _Forward(_Pass):
-    hoists: ClassVar = "inputs"
+    side_by_side: ClassVar = True
 
     def __call__(self, declaration: Declaration, carry: Any, x: Any) -> tuple[Any, Any]:
         (weights, scores), log_moves = carry, self.log_moves(declaration)
@@ -106,8 +106,6 @@ class _Forward(_Pass):
 
 @dataclass(frozen=True)
 class _Backward(_Pass):
-    hoists: ClassVar = "context"
-
     def __call__(self, declaration: Declaration, carry: Any, taped: Any) -> tuple[Any, Any]:
         (later, mode), ((filtered, _), (fit, scores), _) = carry, taped
         log_moves = self.log_moves(declaration)

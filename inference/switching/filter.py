@@ -5,7 +5,7 @@ merges the branches that enter each mode by matching their moments.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,7 @@ class Mixture(NamedTuple):
     path_score: Array  # log probability of the best path into each mode, less that of the best
 
 
-class Record(NamedTuple):
+class FilteredModes(NamedTuple):
     probability: Array  # of each mode
     moments: tuple[Array, Array] | None  # means and variances: states, then deterministic sites
     innovation: Array | None
@@ -68,12 +68,11 @@ class Expansion(NamedTuple):
 class SwitchingKernel:
     graph: Graph
     kalman: KalmanKernel
-    hoists: ClassVar = "context"
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Mixture:
         return self.prior(declaration)[0]
 
-    def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Record]:
+    def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, FilteredModes]:
         return self.advance(declaration, old, x)[:2]
 
     def prior(self, declaration: Declaration) -> tuple[Mixture, Array, Gaussian | None]:
@@ -91,7 +90,7 @@ class SwitchingKernel:
 
     def advance(
         self, declaration: Declaration, old: Mixture, x: Any
-    ) -> tuple[Mixture, Record, Expansion]:
+    ) -> tuple[Mixture, FilteredModes, Expansion]:
         modes, (source, choice, target) = self.graph.modes, self.graph.steps
 
         def follow(mode: Any, choice: Any, state: Gaussian | None) -> tuple[Array, Array, Any]:
@@ -121,7 +120,7 @@ class SwitchingKernel:
                 predicted = jnp.exp(old.log_weight[source] + log_prior)
                 innovation = _normal_score(predicted, steps.record.innovation[:, 0])
         parent = jnp.asarray(source, jnp.int16)[branch]
-        record = Record(probability, mixed, innovation, parent, score.argmax(), log_evidence)
+        record = FilteredModes(probability, mixed, innovation, parent, score.argmax(), log_evidence)
         return Mixture(log_weight, state, score - score.max()), record, Expansion(share, steps)
 
 
@@ -193,7 +192,7 @@ class SwitchingKalmanFilter(GaussianFilter):
             "smoothed": dataset(marginals(declaration, modes, found.smoothed, None)),
         }
 
-    def _groups(self, declaration: Declaration, records: Record) -> Groups:
+    def _groups(self, declaration: Declaration, records: FilteredModes) -> Groups:
         require_finite((records.probability, records.moments, records.log_evidence))
         modes, stats = find_graph(declaration).modes, {}
         if records.innovation is not None:

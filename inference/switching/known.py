@@ -13,14 +13,10 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.axes import ELEMENTWISE
+from cardiozoo.inference.declaration.dependence import MOVES
 from cardiozoo.inference.declaration.graph import Graph, Node
 
 _CALLS = ("jit", "pjit", "custom_jvp_call")
-# These only move the elements of their first so many operands; the rest are indices.
-_MOVES: dict[str, int | None] = dict.fromkeys(
-    "broadcast_in_dim reshape squeeze transpose rev slice concatenate stack unstack split pad "
-    "tile".split()
-) | {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 
 class Partial(NamedTuple):
@@ -64,14 +60,14 @@ def _apply(node: Node, operands: list[Partial]) -> list[Partial]:
 def _known_outputs(node: Node, operands: list[Partial]) -> list[Any]:
     name, masks = node.name, [_mask(operand) for operand in operands]
     values = [operand.value for operand in operands]
-    if name in _MOVES:
-        count = _MOVES[name] or len(operands)
-        flags = [m.astype(v.aval.dtype) for m, v in zip(masks[:count], node.inputs, strict=False)]
-        placed = _all(masks[count:])
-        return [(moved == 1) & placed for moved in node.bind(*[*flags, *values[count:]])]
     if name in ("scatter", "scatter-add"):
         doubts = [(~masks[k]).astype(node.inputs[k].aval.dtype) for k in (0, 2)]
         return [(node.bind(*[doubts[0], values[1], doubts[1]])[0] == 0) & masks[1].all()]
+    if name in MOVES:
+        count = len(operands[MOVES[name]])
+        flags = [m.astype(v.aval.dtype) for m, v in zip(masks[:count], node.inputs, strict=False)]
+        placed = _all(masks[count:])
+        return [(moved == 1) & placed for moved in node.bind(*[*flags, *values[count:]])]
     if name == "reduce_sum":
         return [masks[0].all(node.params["axes"])]
     if name == "dot_general":

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from cardiozoo.inference.kalman.kernel import wrap_angles
-from cardiozoo.inference.kalman.linearize import Gaussian
+from cardiozoo.inference.kalman.linearize import Gaussian, wrap_angles
 
 
 class Grouping(NamedTuple):

@@ -8,7 +8,7 @@ smoother leaves out.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import curved_outputs
 from cardiozoo.inference.draws import check_draws, draw_groups
-from cardiozoo.inference.kalman.kernel import Linearization, reported, wrap_angles
-from cardiozoo.inference.kalman.linearize import Affine, Gaussian
-from cardiozoo.inference.linalg import gram, matmul, matvec, symmetrize
+from cardiozoo.inference.kalman.kernel import reported
+from cardiozoo.inference.kalman.linearize import Affine, Gaussian, Linearization, wrap_angles
+from cardiozoo.inference.linalg import matvec, symmetrize
 from cardiozoo.inference.loop import run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, require_finite
@@ -37,6 +37,9 @@ from cardiozoo.inference.switching.filter import (
 from cardiozoo.inference.switching.mixture import Grouping, mixed_moments, outer
 from cardiozoo.inference.switching.paths import complete_paths
 
+
+def matmul(a,b): return a@b
+def gram(a,b): return a@b.T
 
 class Message(NamedTuple):
     """Against a filtered (m, P): smoothed = m + P·score, P − P·(information − scatter)·P."""
@@ -67,14 +70,13 @@ class Tape(NamedTuple):
 @dataclass(frozen=True)
 class _Forward:
     kernel: SwitchingKernel
-    hoists: ClassVar = "context"
 
     def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Any]:
         new, record, (share, steps) = self.kernel.advance(declaration, old, x)
         if steps is None or new.state is None:
             return new, (record, (share, None))
-        carry_over = steps.update.rows.on_state[:, : new.state.mean.shape[1]]
-        rows = steps.record.mean, steps.record.variance, steps.cross
+        carry_over = steps.update.rows.state_jacobian[:, : new.state.mean.shape[1]]
+        rows = steps.record.mean, steps.record.variance, steps.update.cross
         tape = Tape(new.state, *rows, carry_over, steps.update.innovations)
         return new, (record, (share, tape))
 
@@ -138,7 +140,7 @@ def _pull_back(
 ) -> tuple[Array, Array, Message]:
     """One branch's smoothed rows, and its message about the state before the step."""
     score, information, scatter = message
-    back, seen = carry_over.T, white.on_state.T
+    back, seen = carry_over.T, white.state_jacobian.T
     earlier = Message(
         matvec(seen, white.mean) + matvec(back, score),
         gram(seen, seen) + gram(matmul(back, information), back),

@@ -4,24 +4,23 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+import xarray as xr
 from jax import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
-from cardiozoo.inference.draws import check_draws, draw_groups
-from cardiozoo.inference.loop import CHUNK, run_forward
-from cardiozoo.inference.method import Filter, start_kernel
-from cardiozoo.inference.particle.split import Split, linearized_reports, obstacle_to_sampling
-from cardiozoo.inference.particle.summary import by_chain
-from cardiozoo.inference.result import Groups, require_finite
-from cardiozoo.inference.variable_rate.ancestry import trace
-from cardiozoo.inference.variable_rate.plan import changepoint_sites, make_plan
-from cardiozoo.inference.variable_rate.sampler import BlockKernel, PlainKernel, Record
-from cardiozoo.inference.variable_rate.summary import summary_dataset
+from cardiozoo.inference.particle.backward import Trace, trace
+from cardiozoo.inference.particle.base import ParticleMethod
+from cardiozoo.inference.particle.loop import ParticleKernel
+from cardiozoo.inference.particle.split import Split, obstacle_to_sampling
+from cardiozoo.inference.particle.summary import Weighed
+from cardiozoo.inference.result import Groups, dataset, moments
+from cardiozoo.inference.variable_rate.sampler import Blocks, Changepoints
+from cardiozoo.inference.variable_rate.timing import CHANGED, FRACTION, changepoint_sites
 
 
-class VariableRateParticleFilter(Filter):
+class VariableRateParticleFilter(ParticleMethod):
     """Changepoints in continuous time, with a Kalman filter per particle for the linear states.
 
     Without `lag` it is the plain filter, and gives `filtered`. With it, each round draws the next
@@ -41,8 +40,6 @@ class VariableRateParticleFilter(Filter):
         num_chains: int = 1,
         labelled: bool = False,
     ) -> None:
-        super().__init__(model, labelled)
-        check_draws(num_draws, num_chains)
         lag = lag or 0
         block = max(lag // 2, 1) if block is None else block
         if any(value != int(value) for value in (num_particles, lag, block)):
@@ -55,8 +52,8 @@ class VariableRateParticleFilter(Filter):
             raise ValueError(f"Need lag >= 0 and 1 <= block <= lag, not {lag} and {block}.")
         if proposal not in ("guided", "prior"):
             raise ValueError(f"proposal is 'guided' or 'prior', not {proposal!r}.")
-        self.num_particles, self.lag, self.block = int(num_particles), int(lag), int(block)
-        self.proposal, self.num_draws, self.num_chains = proposal, num_draws, num_chains
+        super().__init__(model, int(num_particles), num_draws, num_chains, False, labelled)
+        self.lag, self.block, self.proposal = int(lag), int(block), proposal
 
     @classmethod
     def _obstacle(cls, declaration: Declaration) -> str | None:
@@ -69,64 +66,65 @@ class VariableRateParticleFilter(Filter):
             return f"the changepoint site '{sites[0].name}' is not one unobserved number"
         return obstacle_to_sampling(declaration)
 
-    def _linearized(self, declaration: Declaration) -> frozenset[str]:
-        return linearized_reports(declaration, Split.marginalizing(declaration, None))
+    def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
+        plain, guided = ("systematic", 0.5), self.proposal == "guided"
+        scheme = Blocks(*plain, self.block, guided) if self.lag else Changepoints(*plain)  # type: ignore[arg-type]
+        return ParticleKernel(Split.updating_least(declaration), scheme, self.num_particles)
 
-    def _rounds(self, declaration: Declaration) -> BlockKernel:
-        guided = self.lag > 0 and self.proposal == "guided"
-        plan = make_plan(declaration)
-        return BlockKernel(plan, self.num_particles, self.block, guided, self.num_draws > 0)
-
-    def _kernel(self, declaration: Declaration) -> PlainKernel:
+    def _kernel(self, declaration: Declaration) -> ParticleKernel:
         if self.lag:
             raise ValueError("The block sampler needs data ahead. To go step by step, use lag=0.")
-        return PlainKernel(self._rounds(declaration))
+        return self._exact_kernel(declaration)
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
-        declaration, kernel = reading.declaration, self._rounds(reading.declaration)
-        windows = _windows(reading, max(self.lag, 1), self.block)
-        rounds, chunk = len(windows[1]), max(CHUNK // self.block, 1)
-        runs, paths = [], []
-        for chain in range(self.num_chains):
-            chain_key = jax.random.fold_in(key, chain) if chain else key
-            cloud = start_kernel(kernel, declaration, chain_key)
-            _, records = run_forward(kernel, declaration, cloud, windows, rounds, chunk)
-            runs.append(self._by_step(records, reading.length))
-            if self.num_draws:
-                path_key = jax.random.fold_in(chain_key, 2**31)
-                paths.append(trace(path_key, reading, cloud.first, records.lineage, self.num_draws))
-        groups = self._pool(declaration, runs)
-        if not paths:
-            return groups
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *paths)
-        replica_key = jax.random.fold_in(key, 2**31 + 1)
-        return groups | draw_groups(replica_key, reading, joined, self.num_chains)
+        return self._run(self._exact_kernel(reading.declaration), key, reading)
 
-    def _groups(self, declaration: Declaration, records: Record) -> Groups:
-        return self._pool(declaration, [self._by_step(records, len(records.ess))])
+    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading, block: int = 1) -> Any:
+        records = super()._filter(kernel, key, self._rounds(reading), self.block)
+        return self._by_step(records, reading.length) if self.lag else records
 
-    def _by_step(self, records: Record, length: int) -> tuple[np.ndarray, dict[str, Any]]:
+    def _trace(self, kernel: ParticleKernel, key: Array, reading: Reading) -> tuple[Any, Trace]:
+        if not self.lag:
+            return super()._trace(kernel, key, reading)
+        records, found = trace(kernel, key, self._rounds(reading), "ancestry", self.num_draws, self.block)
+        indices = np.repeat(found.indices, self.block, 0)[: reading.length]
+        found = Trace(found.first, _in_sequence(found.sites, reading.length), indices)
+        return self._by_step(records, reading.length), found
+
+    def _rounds(self, reading: Reading) -> Reading:
+        """Overlapping views of the series, whose last step repeats, and which steps are real."""
+
+        def cut(series: Any, mode: Any = "edge") -> np.ndarray:
+            padded = np.pad(series, [(0, self.lag - 1)] + [(0, 0)] * (np.ndim(series) - 1), mode)
+            return np.moveaxis(sliding_window_view(padded, self.lag, 0)[:: self.block], -1, 1)
+
+        if not self.lag:
+            return reading
+        is_real = cut(np.ones(reading.length, bool), "constant")
+        return reading._replace(xs=[jax.tree.map(cut, reading.xs), is_real], length=len(is_real))
+
+    def _by_step(self, rounds: Weighed, length: int) -> Weighed:
         """A round's evidence goes to the newest step that it saw."""
-        summary = np.reshape(records.summary, (-1, *records.summary.shape[2:]))[:length]
-        newest = np.arange(len(records.ess)) * self.block + max(self.lag, 1) - 1
-        evidence = np.bincount(np.minimum(newest, length - 1), records.log_evidence, length)
-        ess = np.repeat(records.ess, self.block)[:length]
-        require_finite((summary, evidence, ess))
-        return summary, {"log_evidence_increment": evidence, "ess": ess}
+        ess = np.asarray(rounds.stats["ess"])
+        newest = np.minimum(np.arange(len(ess)) * self.block + self.lag - 1, length - 1)
+        evidence: Any = np.bincount(newest, rounds.log_evidence, length)
+        stats: Any = {"ess": np.repeat(ess, self.block)[:length]}
+        return Weighed(_in_sequence(rounds.estimates, length), stats, {}, evidence)
 
-    def _pool(self, declaration: Declaration, runs: list[Any]) -> Groups:
-        estimates = summary_dataset(declaration, np.stack([summary for summary, _ in runs]))
-        return {
-            "smoothed" if self.lag else "filtered": estimates,
-            "sample_stats": by_chain([stats for _, stats in runs], ("time",)),
-        }
+    def _pooled(self, declaration: Declaration, runs: list[Any]) -> Groups:
+        groups = super()._pooled(declaration, runs)
+        estimates = _with_timing(groups.pop("filtered"))
+        return {"smoothed" if self.lag else "filtered": estimates} | groups
 
 
-def _windows(reading: Reading, lag: int, block: int) -> tuple[Any, np.ndarray]:
-    """Overlapping views of the series, whose last step repeats, and which steps are real."""
+def _in_sequence(blocks: Any, length: int) -> Any:
+    return jax.tree.map(lambda a: a.reshape(len(a) * a.shape[1], *a.shape[2:])[:length], blocks)
 
-    def cut(series: Any, mode: Any = "edge") -> np.ndarray:
-        padded = np.pad(series, [(0, lag - 1)] + [(0, 0)] * (np.ndim(series) - 1), mode)
-        return np.moveaxis(sliding_window_view(padded, lag, 0)[::block], -1, 1)
 
-    return jax.tree.map(cut, reading.xs), cut(np.ones(reading.length, bool), "constant")
+def _with_timing(data: xr.Dataset) -> xr.Dataset:
+    """The chance of a changepoint in each step, and the moments of its place if there is one."""
+    chance, first, sd = (data[name].values for name in (CHANGED, FRACTION, f"{FRACTION}_sd"))
+    given, name = np.where(chance > 0, chance, np.nan), "changepoint_fraction"
+    arrays = moments({name: first / given}, {name: (sd**2 + first**2) / given - (first / given) ** 2})
+    data = data.drop_vars([own + suffix for own in (CHANGED, FRACTION) for suffix in ("", "_sd")])
+    return data.assign(dataset(arrays | {"changepoint_prob": np.minimum(chance, 1.0)}))

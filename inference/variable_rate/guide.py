@@ -7,6 +7,8 @@ then approximates the optimal block proposal of Doucet, Briers & Sénécal 2006.
 weights correct every approximation.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,13 +17,15 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
-from cardiozoo.inference.declaration.declaration import Declaration
-from cardiozoo.inference.declaration.sites import Site
-from cardiozoo.inference.linalg import matvec
-from cardiozoo.inference.particle.randomness import Stream, Typical
-from cardiozoo.inference.variable_rate.particle import Particle, Proposal, Timing, advance, diagonal
-from cardiozoo.inference.variable_rate.plan import Plan
+from cardiozoo.inference.declaration.declaration import Layout, Values
+from cardiozoo.inference.linalg import diagonal, matvec
+from cardiozoo.inference.particle.loop import Step
+from cardiozoo.inference.particle.motion import Particle, informed_move
+from cardiozoo.inference.particle.randomness import RandomWords
+from cardiozoo.inference.speed.lanes import each_particle, take
+from cardiozoo.inference.variable_rate.timing import CHANGED, FRACTION, LOG_NONE, Timed
 
+_FROM_PRIOR = 0.1  # the share of the prior in a guided proposal, which bounds the weights
 NODES = 3  # tracks that start in each step
 _GRACE = 12  # steps for which a new track keeps its place, since its evidence may come late
 CELLS = 12  # parts of a step; a parabola through the nodes gives each its log likelihood
@@ -41,28 +45,41 @@ class Guide(NamedTuple):
     newborn: Array  # (steps, NODES) the tracks that start in this step
 
 
-def next_tracks(guide: Guide, tracks: Array, fraction: Array) -> Array:
-    node = jnp.minimum(NODES * fraction, NODES - 1).astype(int)
-    return jnp.where(fraction < 1, guide.newborn[node], tracks)
+def propose_timing(
+    guide: Guide | None, track: Array, whether: Array, when: Array, site: Any
+) -> tuple[Array, Array]:
+    """Whether there is a changepoint, by the survivor function (10) and the guide; then where."""
+    log_none = site.log_prob(site.horizon)
+    chance, fraction, density = -jnp.expm1(log_none), when, jnp.ones(())
+    if guide is not None:
+        guided = jax.nn.sigmoid(jnp.log(chance) - log_none + guide.odds[track])
+        chance = (1 - _FROM_PRIOR) * guided + _FROM_PRIOR * chance
+        shares = (1 - _FROM_PRIOR) * guide.cells + _FROM_PRIOR / CELLS
+        below = (np.tri(CELLS, k=-1) * shares).sum(1)
+        cell = (below[1:] <= when).sum()
+        fraction = jnp.minimum((cell + (when - below[cell]) / shares[cell]) / CELLS, 1 - 1e-12)
+        density = CELLS * shares[cell]
+    changed = whether < chance
+    fraction = jnp.where(changed, fraction, 1.0)
+    proposed = jnp.where(changed, chance * density / site.horizon, 1 - chance)
+    return fraction, site.log_prob(fraction * site.horizon) - jnp.log(proposed)
 
 
-def look_ahead(
-    plan: Plan,
-    declaration: Declaration,
-    particles: Particle,
-    log_weights: Array,
-    window: Any,
-    valid: Array,
-) -> Guide:
-    count = len(log_weights)
-    slots = np.arange(count + NODES * (_GRACE + 1))
+def next_tracks(guide: Guide, tracks: Array, moved: Values) -> Array:
+    node = jnp.minimum(NODES * moved[FRACTION], NODES - 1).astype(int)
+    return jnp.where(moved[CHANGED], guide.newborn[node], tracks)
 
-    def follow(track: Particle, fraction: Array, x: Any) -> tuple[Particle, Array, Array]:
-        def timing(site: Any) -> Timing:
-            return Timing(fraction, jnp.zeros(()), site.log_prob(site.horizon))
 
-        move = advance(plan, declaration, track, x, Proposal(timing, _typical), None)
-        return move.particle, move.log_weight, move.timing.log_none
+def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
+    """`step.x` is the window, and which of its steps are real."""
+    count, slots = step.count, np.arange(step.count + NODES * (_GRACE + 1))
+    split = replace(step.split, linear=replace(step.split.linear, reports=Layout(())))
+
+    def follow(x: Any, track: Particle, fraction: Array) -> tuple[Particle, Array, Array]:
+        fixed = {s.name: RandomWords(jnp.uint64(0)).for_sites([s], 1)[s.name][..., 0] for s in split.sampled}
+        rule_for = partial(Timed, lambda _: (fraction, jnp.zeros(())), fixed, typical=True)
+        moved = informed_move(split, step.declaration, track, x, rule_for, None)
+        return moved.particle, moved.log_likelihood, moved.values[LOG_NONE]
 
     def forward(carry: Any, inputs: Any) -> tuple[Any, Any]:
         (bank, score, hazard, ages), (x, is_valid) = carry, inputs
@@ -71,7 +88,7 @@ def look_ahead(
 
         def branch(carry: Any, node: Array) -> tuple[Any, Array]:
             (bank, rank, fractions), slot = carry, jnp.argmin(carry[1])
-            bank = jax.tree.map(lambda leaf: leaf.at[slot].set(leaf[parent]), bank)
+            bank = jax.tree.map(lambda leaf: leaf.at[..., slot].set(leaf[..., parent]), bank)
             return (bank, rank.at[slot].set(jnp.inf), fractions.at[slot].set(node)), slot
 
         start = (
@@ -80,7 +97,7 @@ def look_ahead(
             jnp.ones(len(slots)),
         )
         (bank, _, fractions), newborn = lax.scan(branch, start, jnp.asarray(_NODE_TIMES))
-        bank, fit, none = jax.vmap(follow, (0, 0, None))(bank, fractions, x)
+        bank, fit, none = each_particle(partial(follow, x), len(slots))(bank, fractions)
         fit, none = jnp.where(is_valid, jnp.fmax(fit, _LEAST), 0.0), jnp.fmax(none, _LEAST)
         some = jnp.log(_LEAST_HAZARD - jnp.expm1(none))
         born, inherited = fractions < 1, (score + some)[parent]
@@ -97,17 +114,13 @@ def look_ahead(
         value = jnp.logaddexp(none + stay, some + change)
         return jnp.where(born, jnp.minimum(change, value) - _EVICTED, value), guide
 
-    owners = np.minimum(slots, count - 1)
-    sketches = particles._replace(
-        covariance=plan.linear.unpack(jax.vmap(diagonal)(particles.covariance))
-    )
-    bank = jax.tree.map(lambda leaf: leaf[owners], sketches)
-    score = jnp.where(slots < count, log_weights[owners], -jnp.inf)
+    def sketch(particle: Particle) -> Particle:
+        belief = particle.belief
+        return particle._replace(belief=belief and belief._replace(covariance=diagonal(belief.covariance)))
+
+    sources = np.minimum(slots, count - 1)
+    bank = take(step.each(sketch, particles), jnp.asarray(sources))
+    score = jnp.where(slots < count, log_weights[sources], -jnp.inf)
     start = bank, score, jnp.zeros(len(slots)), jnp.full(len(slots), _GRACE)
-    _, tables = lax.scan(forward, start, (window, valid))
+    _, tables = lax.scan(forward, start, step.x)
     return lax.scan(backward, jnp.zeros(len(slots)), tables, reverse=True)[1]
-
-
-def _typical(site: Site, distribution: Any) -> Array:
-    fixed = Stream(jnp.uint64(0)).for_sites([site], 1)[site.name][..., 0]
-    return Typical({site.name: fixed})(site, distribution, None)

@@ -1,10 +1,4 @@
-"""The fixed-lag block sampler of Bunch §6.4, after Doucet, Briers & Sénécal 2006.
-
-Each round draws a window of `lag` steps for every particle and keeps its first `block`. The rest,
-the pilot, is drawn again next round. With the pilot's own proposal as the backward kernel, the
-weight is the window's prior and likelihood over its proposal, divided by the same for the discarded
-pilot. A particle therefore carries its weight without the pilot, and no division is needed.
-"""
+"""Bunch's variable-rate filter (§4) and fixed-lag block sampler (§6.4), as schemes of the loop."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,123 +10,87 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import log_softmax, logsumexp
 
-from cardiozoo.inference.declaration.declaration import Declaration, Values
-from cardiozoo.inference.particle.randomness import Sampled, Stream
-from cardiozoo.inference.particle.resampling import effective_sample_size, normalized, owners
-from cardiozoo.inference.speed.lanes import stored
-from cardiozoo.inference.variable_rate.guide import (
-    CELLS,
-    Guide,
-    look_ahead,
-    next_tracks,
-)
-from cardiozoo.inference.variable_rate.particle import (
-    Particle,
-    Proposal,
-    Timing,
-    advance,
-    first_particle,
-)
-from cardiozoo.inference.variable_rate.plan import Plan
-from cardiozoo.inference.variable_rate.summary import describe_move, pool
-
-_FROM_PRIOR = 0.1  # the share of the prior in a guided proposal, which bounds the weights
+from cardiozoo.inference.declaration.declaration import Values
+from cardiozoo.inference.particle.loop import Cloud, Selection, Step
+from cardiozoo.inference.particle.motion import Move, Particle, alive, informed_move
+from cardiozoo.inference.particle.randomness import RandomWords
+from cardiozoo.inference.particle.resampling import inverse_cdf, normalized
+from cardiozoo.inference.particle.schemes import Bootstrap
+from cardiozoo.inference.variable_rate.guide import Guide, look_ahead, next_tracks, propose_timing
+from cardiozoo.inference.variable_rate.timing import Timed
 
 
-class Cloud(NamedTuple):
-    position: Array  # of the random stream
-    particles: Particle
-    log_weights: Array
-    first: Values  # the sites before the scan, for the particles as they began
+@dataclass(frozen=True)
+class Changepoints(Bootstrap):
+    """A marginalized filter, with (29) and (30) for the discrete sites."""
+
+    def first(self, cloud: Cloud, log_priors: Array) -> Cloud:
+        # Equal weights are not resampled, so the first selection may reuse a word.
+        return cloud._replace(position=RandomWords(cloud.position).rewound())
+
+    def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
+        return _moves(step, selection.particles, None, jnp.arange(step.count)), None
+
+    def _ancestors(self, step: Step) -> Any:
+        points = (jnp.arange(step.count) + step.words.uniform()) / step.count
+        return lambda log_weights: inverse_cdf(normalized(log_weights), points)
 
 
 class Sweep(NamedTuple):
     position: Array
     particles: Particle
-    log_weights: Array
+    log_potentials: Array
     tracks: Array  # of the guide, one a particle
 
 
-class Record(NamedTuple):
-    summary: Array  # one row a kept step
-    ess: Array
-    log_evidence: Array  # of the data that entered the window in this round
-    lineage: Any  # what tracing a path needs, or None
-
-
-class Lineage(NamedTuple):
-    sites: Values  # (block, particles, ...)
-    log_weights: Array
-    ancestors: Array  # of the next round's particles
-
-
 @dataclass(frozen=True)
-class BlockKernel:
-    """One round. Its input is the window's `xs`, and which of the steps lie inside the series."""
+class Blocks(Changepoints):
+    """After Doucet, Briers & Sénécal (2006). Its `x` is a window, and which of its steps are real.
 
-    plan: Plan
-    num_particles: int
+    Each round draws the whole window and keeps the first `block` steps. The rest, the pilot, is
+    drawn again next round. With the pilot's own proposal as the backward kernel, its part in the
+    weights just drops out. So the memory holds the weights without it, and the first-stage weights.
+    """
+
     block: int
     guided: bool
-    keeps_lineage: bool
 
-    def start(self, declaration: Declaration, key: Array) -> Cloud:
-        stream, count = Stream.of(key), self.num_particles
-        randomness = stream.for_sites(declaration.initial.sites, count)
+    def first(self, cloud: Cloud, log_priors: Array) -> Cloud:
+        return super().first(cloud, log_priors)._replace(memory=(cloud.log_weights,) * 2)
 
-        def begin(randomness: Values, _: Array) -> tuple[Particle, Values]:
-            return first_particle(self.plan, declaration, randomness)
+    def select(self, step: Step, cloud: Cloud) -> Selection:
+        without_pilot, first_stage = cloud.memory
+        return self._resample(step, cloud._replace(log_weights=without_pilot), lambda: first_stage)
 
-        particles, first = jax.vmap(begin, -1)(randomness, jnp.arange(count))
-        return Cloud(stream.position, particles, jnp.full(count, -np.log(count)), first)
-
-    def __call__(self, declaration: Declaration, cloud: Cloud, x: Any) -> tuple[Cloud, Record]:
-        (window, valid), count, stream = x, self.num_particles, Stream(cloud.position)
-        guide = None
-        if self.guided:
-            guide = look_ahead(
-                self.plan, declaration, cloud.particles, cloud.log_weights, window, valid
-            )
-        start = Sweep(stream.position, cloud.particles, cloud.log_weights, jnp.arange(count))
-        kept, ended, (rows, sites) = self._sweep(declaration, start, (window, valid, guide))
-        (_, particles, log_weights, tracks), total = kept, ended.log_weights
-        stream = Stream(ended.position)
-        offset = stream.uniform()
-        log_evidence, favour = logsumexp(total), log_softmax(total)
+    def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
+        particles, before = selection[:2]
+        guide = look_ahead(step, particles, before) if self.guided else None
+        start = Sweep(step.words.position, particles, jnp.zeros(step.count), jnp.arange(step.count))
+        kept, ended, moves = self._sweep(step, start, (*step.x, guide))
+        step.words.resume(ended.position)
+        whole, without_pilot = before + ended.log_potentials, before + kept.log_potentials
+        first_stage = log_softmax(whole)
         if guide is not None:
-            # (12) allows any resampling weights. The guide's opinion saves an unlucky pilot.
-            foreseen = log_softmax(log_weights + guide.ahead[self.block - 1, tracks])
-            favour = jnp.logaddexp(favour, foreseen) - np.log(2)
+            # (12) allows any first-stage weights. The guide's opinion saves an unlucky pilot.
+            foreseen = log_softmax(without_pilot + guide.ahead[self.block - 1, kept.tracks])
+            first_stage = jnp.logaddexp(first_stage, foreseen) - np.log(2)
+        moves = Move(kept.particles, *moves, jnp.zeros(step.count), ended.log_potentials)
+        return moves, (without_pilot - logsumexp(whole), first_stage)
 
-        def resample() -> tuple[Particle, Array, Array]:
-            chosen = owners(normalized(favour), (jnp.arange(count) + offset) / count)
-            survivors = jax.tree.map(lambda leaf: leaf[chosen], particles)
-            return survivors, (log_weights - favour)[chosen] - np.log(count), chosen.astype(int)
+    def _sweep(self, step: Step, start: Sweep, window: Any) -> tuple[Any, Any, Any]:
+        """The particles after the block and after the pilot, and what the block's moves report."""
 
-        needed = effective_sample_size(favour) < count / 2
-        new, weights, ancestors = lax.cond(
-            needed, resample, lambda: (particles, log_weights, jnp.arange(count))
-        )
-        record = Record(
-            pool(rows, normalized(total)),
-            effective_sample_size(total),
-            log_evidence,
-            Lineage(sites, total, ancestors) if self.keeps_lineage else None,
-        )
-        return Cloud(stream.position, new, weights - log_evidence, cloud.first), record
-
-    def _sweep(self, declaration: Declaration, start: Sweep, window: Any) -> tuple[Any, Any, Any]:
-        """The particles after the block and after the pilot, and the block's rows."""
-        lag, step = len(window[1]), jax.jit(partial(self._step, declaration))
-        if lag == self.block:
-            kept, rows = lax.scan(step, start, window)
-            return kept, kept, rows
-
-        def at(t: Array) -> Any:
-            return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 0, False), window)
+        @jax.jit
+        def advance(sweep: Sweep, t: Array) -> tuple[Sweep, Any]:
+            x, is_real, guide = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 0, False), window)
+            own = step._replace(x=x, words=RandomWords(sweep.position))
+            moves = _moves(own, sweep.particles, guide, sweep.tracks)
+            tracks = sweep.tracks if guide is None else next_tracks(guide, sweep.tracks, moves.values)
+            total = sweep.log_potentials + jnp.where(is_real, alive(moves.log_likelihood), 0.0)
+            return Sweep(own.words.position, moves.particle, total, tracks), moves[1:4]
 
         def write(t: Array, carry: Any) -> Any:
-            (sweep, row), slot = step(carry[0], at(t)), jnp.minimum(t, self.block)
+            (sweep, row), slot = advance(carry[0], t), jnp.minimum(t, self.block)
             put = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
             return sweep, jax.tree.map(put, carry[1], row)
 
@@ -141,64 +99,17 @@ class BlockKernel:
             return carry, carry[0]
 
         # One loop serves both stages, so the step is compiled once. The pilot's rows go to a spare.
-        spans = jnp.array([[0, self.block], [self.block, lag]], np.uint32)
-        shapes = jax.eval_shape(step, start, at(jnp.uint32(0)))[1]
+        spans = np.array([[0, self.block], [self.block, len(window[1])]], np.uint32)
+        shapes = jax.eval_shape(advance, start, spans[0, 0])[1]
         rows = jax.tree.map(lambda r: jnp.zeros((self.block + 1, *r.shape), r.dtype), shapes)
         (ended, rows), stages = lax.scan(stage, (start, rows), spans)
         return jax.tree.map(lambda a: a[0], stages), ended, jax.tree.map(lambda r: r[:-1], rows)
 
-    def _step(self, declaration: Declaration, sweep: Sweep, inputs: Any) -> tuple[Sweep, Any]:
-        (x, is_valid, guide), count = inputs, self.num_particles
 
-        def move(particle: Particle, track: Array, uniform: Array, randomness: Values) -> Any:
-            def timing(site: Any) -> Timing:
-                return _propose(site, guide, track, uniform[0], uniform[1])
+def _moves(step: Step, particles: Particle, guide: Guide | None, tracks: Array) -> Move:
+    def one(particle: Particle, track: Array, uniforms: Array, randomness: Values) -> Move:
+        rule_for = partial(Timed, partial(propose_timing, guide, track, *uniforms[:2]), randomness)
+        return informed_move(step.split, step.declaration, particle, step.x, rule_for, uniforms[2])
 
-            proposal = Proposal(timing, lambda site, prior: Sampled(randomness)(site, prior, None))
-            moved = advance(self.plan, declaration, particle, x, proposal, uniform[2])
-            return moved, describe_move(self.plan, declaration, moved)
-
-        stream = Stream(sweep.position)
-        draws = (
-            stored(stream.uniform((count, 3))),
-            stream.for_sites(declaration.transition.sites, count),
-        )
-        moves, rows = jax.vmap(move, (0, 0, 0, -1))(sweep.particles, sweep.tracks, *draws)
-        tracks = sweep.tracks
-        if guide is not None:
-            tracks = next_tracks(guide, tracks, moves.timing.fraction)
-        log_weights = sweep.log_weights + jnp.where(is_valid, moves.log_weight, 0.0)
-        sites = moves.sites if self.keeps_lineage else None
-        return Sweep(stream.position, moves.particle, log_weights, tracks), (rows, sites)
-
-
-@dataclass(frozen=True)
-class PlainKernel:
-    """The filter of §4: a window of one step."""
-
-    rounds: BlockKernel
-
-    def start(self, declaration: Declaration, key: Array) -> Cloud:
-        return self.rounds.start(declaration, key)
-
-    def __call__(self, declaration: Declaration, cloud: Cloud, x: Any) -> tuple[Cloud, Record]:
-        window = jax.tree.map(lambda leaf: leaf[None], x)
-        return self.rounds(declaration, cloud, (window, jnp.ones(1, bool)))
-
-
-def _propose(site: Any, guide: Guide | None, track: Array, whether: Array, when: Array) -> Timing:
-    """Whether there is a changepoint, by the survivor function (10) and the guide; then where."""
-    log_none = site.log_prob(site.horizon)
-    chance, fraction, density = -jnp.expm1(log_none), when, jnp.ones(())
-    if guide is not None:
-        guided = jax.nn.sigmoid(jnp.log(chance) - log_none + guide.odds[track])
-        chance = (1 - _FROM_PRIOR) * guided + _FROM_PRIOR * chance
-        shares = (1 - _FROM_PRIOR) * guide.cells + _FROM_PRIOR / CELLS
-        below = (np.tri(CELLS, k=-1) * shares).sum(1)
-        cell = (below[1:] <= when).sum()
-        fraction = jnp.minimum((cell + (when - below[cell]) / shares[cell]) / CELLS, 1 - 1e-12)
-        density = CELLS * shares[cell]
-    changed = whether < chance
-    fraction = stored(jnp.where(changed, fraction, 1.0))
-    proposed = jnp.where(changed, chance * density / site.horizon, 1 - chance)
-    return Timing(fraction, site.log_prob(fraction * site.horizon) - jnp.log(proposed), log_none)
+    uniforms = step.words.uniform((step.count, 3)).T
+    return step.each(one, particles, tracks, uniforms, step.randomness())

@@ -1,0 +1,137 @@
+"""The one particle loop, as a Feynman–Kac model (Chopin & Papaspiliopoulos 2020, ch. 10).
+
+Each step selects ancestors, moves them by a proposal, and weighs them by a potential. A method is a
+`Scheme`, which overrides some of the three.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Declaration, Values
+from cardiozoo.inference.particle.motion import Move, Particle, alive, begin, informed_move, move
+from cardiozoo.inference.particle.randomness import RandomWords, Sampled
+from cardiozoo.inference.particle.split import Split
+from cardiozoo.inference.particle.summary import Weighed, cloud_of, estimate
+from cardiozoo.inference.speed.lanes import each_particle
+
+
+class Cloud(NamedTuple):
+    """The particles lie along the last axis of every array."""
+
+    particles: Particle
+    log_weights: Array  # normalized
+    position: Array  # of the random words
+    memory: Any = None  # what a scheme keeps for its next selection
+
+
+class Selection(NamedTuple):
+    particles: Particle
+    log_weights: Array  # their total is one in expectation
+    ancestors: Array
+    candidates: Any = None  # where each is to go, if selecting has settled that too
+
+
+class Lineage(NamedTuple):
+    """What a backward pass needs to know of a step."""
+
+    ancestors: Array
+    sites: Values
+
+
+class Step(NamedTuple):
+    """What a scheme works with."""
+
+    split: Split
+    declaration: Declaration
+    x: Any
+    words: RandomWords
+    count: int
+
+    def each(self, function: Callable[..., Any], *args: Any) -> Any:
+        return each_particle(function, self.count)(*args)
+
+    def randomness(self) -> Values:
+        return self.words.for_sites(self.split.sampled, self.count, dict(self.split.linear.noise.shapes))
+
+
+class Scheme:
+    """A frozen dataclass, so that equal schemes share compiled code."""
+
+    has_evidence: ClassVar[bool] = True
+    seeks_best: ClassVar[bool] = False  # its weights score paths, and the best has log weight zero
+
+    def first(self, cloud: Cloud, log_priors: Array) -> Cloud:
+        """From equally weighted draws from the prior."""
+        return cloud
+
+    def select(self, step: Step, cloud: Cloud) -> Selection:
+        raise NotImplementedError
+
+    def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
+        """The moves and the next memory. Discrete sites of a split that `enumerates` see the data."""
+
+        def one(particle: Particle, randomness: Values, uniform: Array) -> Move:
+            where = step.split, step.declaration, particle, step.x
+            if not step.split.enumerates:
+                return move(*where, Sampled(randomness))
+            return informed_move(*where, lambda choice: Sampled(randomness, choice), uniform)
+
+        draws = step.randomness(), step.words.uniform((step.count,))
+        return step.each(one, selection.particles, *draws), None
+
+    def log_potential(self, moves: Move) -> Array:
+        return alive(moves.log_likelihood)
+
+
+@dataclass(frozen=True)
+class ParticleKernel:
+    split: Split
+    scheme: Scheme
+    count: int
+    keep_particles: bool = False
+
+    def start(self, declaration: Declaration, key: Array) -> Cloud:
+        return self.first(declaration, key)[0]
+
+    def __call__(self, declaration: Declaration, cloud: Cloud, x: Any) -> tuple[Cloud, Weighed]:
+        return self.advance(declaration, cloud, x)[:2]
+
+    def first(self, declaration: Declaration, key: Array) -> tuple[Cloud, Values]:
+        """The first cloud, and the values of its sites."""
+
+        def one(randomness: Values) -> Any:
+            particle, _, notes = begin(self.split, declaration, Sampled(randomness))
+            return particle, notes.values, notes.log_prior
+
+        words = RandomWords.of(key)
+        randomness = words.for_sites(self.split.first_sampled, self.count)
+        particles, sites, log_priors = each_particle(one, self.count)(randomness)
+        cloud = Cloud(particles, jnp.full(self.count, -np.log(self.count)), words.position)
+        return self.scheme.first(cloud, log_priors), sites
+
+    def advance(
+        self, declaration: Declaration, cloud: Cloud, x: Any
+    ) -> tuple[Cloud, Weighed, Lineage]:
+        scheme = self.scheme
+        step = Step(self.split, declaration, x, RandomWords(cloud.position), self.count)
+        selection = scheme.select(step, cloud)
+        moves, memory = scheme.propose(step, selection)
+        log_weights = selection.log_weights + scheme.log_potential(moves)
+
+        weights = jnp.exp(log_weights - (top := log_weights.max()))
+        log_total, weights = top + jnp.log(weights.sum()), weights / weights.sum()
+        stats = {"ess": 1 / (weights**2).sum()}
+        record = Weighed(
+            estimate(declaration, moves, weights, log_weights.argmax() if scheme.seeks_best else None),
+            stats | ({"log_density_increment": top} if scheme.seeks_best else {}),
+            cloud_of(moves, log_weights - log_total) if self.keep_particles else {},
+            log_total if scheme.has_evidence else None,
+        )
+        log_weights -= top if scheme.seeks_best else log_total
+        cloud = Cloud(moves.particle, log_weights, step.words.position, memory)
+        return cloud, record, Lineage(selection.ancestors, moves.sites)
