@@ -44,7 +44,9 @@ def _upgraded(arrays: Arrays, kernel: Any) -> Arrays:
         raise DeclarationError(OTHER_STATES)
     count, state = len(last[".log_weights"]), ".particles.values"
     means = [np.zeros((0, count)), *(last[name].reshape(-1, count) for name in names)]
-    return {n.replace(state, ".particles.state", 1): a for n, a in last.items() if n.startswith(state)} | {
+    return {
+        n.replace(state, ".particles.state", 1): a for n, a in last.items() if n.startswith(state)
+    } | {
         ".particles.belief.mean": np.concatenate(means),
         ".particles.belief.covariance": last[".particles.covariance"],
         ".log_weights": last[".log_weights"],

@@ -36,6 +36,10 @@ def progress(callback: Callable[[float], None]) -> Iterator[None]:
         _on_progress.reset(token)
 
 
+def report_progress(share: float) -> None:
+    _on_progress.get()(share)
+
+
 def chunk_holding(numbers: int, longest: int = CHUNK) -> int:
     """Steps in a chunk if each records so many numbers, so that a chunk stays in the cache."""
     return int(np.clip(_CHUNK_NUMBERS // max(numbers, 1), 16, longest))
@@ -49,7 +53,7 @@ def run_forward(
     for start, stop in _spans(length, chunk):
         carry, part = _run(step, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
         records.write(start, stop, part)
-        _on_progress.get()(stop / length)
+        report_progress(stop / length)
     return carry, records.arrays
 
 
@@ -80,14 +84,14 @@ def run_forward_backward(
         first.write(start, stop, part[0])
         held += sum(leaf.nbytes for leaf in jax.tree.leaves(part))
         saved.append((start, stop, before, part if held <= TAPE_BYTES else None))
-        _on_progress.get()(stop / length / 2)
+        report_progress(stop / length / 2)
     carry = turn(carry)
     while saved:
         start, stop, before, part = saved.pop()
         taped = (*(part or advance(before, start, stop)[1]), _pad(xs, start, stop, chunk))
         carry, part = _run(backward, context, carry, taped, stop - start, chunk, reverse=True)
         second.write(start, stop, part)
-        _on_progress.get()(1 - start / length / 2)
+        report_progress(1 - start / length / 2)
     return first.arrays, second.arrays, carry
 
 

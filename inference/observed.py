@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import xarray as xr
 
-from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading, Values
 from cardiozoo.inference.declaration.influence import influence, known_states
 from cardiozoo.inference.declaration.sites import Observation, Site
-from cardiozoo.inference.loop import CHUNK, run_forward
+from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward
 from cardiozoo.inference.result import dataset
 from cardiozoo.inference.speed.compiling import ONCE, compiled
 
@@ -29,7 +29,8 @@ def observed_data(reading: Reading, known: Any = None) -> tuple[xr.Dataset, dict
         known = {}
     elif not known:
         known = _first(declaration, tuple(sorted(names)))
-    known, values = run_forward(_observe, declaration, known, reading.xs, reading.length, 4 * CHUNK)
+    chunk = chunk_holding(16 * Layout.of(declaration.inputs).size, 16 * CHUNK)
+    known, values = run_forward(_observe, declaration, known, reading.xs, reading.length, chunk)
     return dataset(values), known
 
 

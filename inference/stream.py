@@ -160,5 +160,3 @@ class Stream:
 
     def _result(self, job: Job, groups: Groups, data: Any) -> xr.DataTree:
         return self._method._result(self._seed, job, groups, data, self.steps)
-
-

@@ -37,7 +37,10 @@ def remembered(
     """`read(model, args, kwargs)`. It is kept from the second call on, so one call pays nothing."""
     leaves, tree = jax.tree.flatten((args, kwargs))
     arrays = {place: leaf for place, leaf in enumerate(leaves) if _is_array(leaf)}
-    rest = [(a.shape, a.dtype, isinstance(a, np.ndarray)) if i in arrays else a for i, a in enumerate(leaves)]
+    rest = [
+        (a.shape, a.dtype, isinstance(a, np.ndarray)) if i in arrays else a
+        for i, a in enumerate(leaves)
+    ]
     if not is_on() or not _is_plain(args, kwargs) or (seen := snapshot((model, rest))) is None:
         return read(model, args, kwargs)
 
@@ -82,9 +85,15 @@ def _sources(
         found, blind = survey(*call), read(*call)  # a model may act otherwise on a tracer
         graph, ids = found.graph, {id(array): place for place, array in given.items()}
         if found.scan and found.step and _essence(blind) == _essence(reading):
-            own = {v: ids.get(id(c)) for v, c in graph.constants.items() if isinstance(c, jax.core.Tracer)}
+            own = {
+                v: ids.get(id(c))
+                for v, c in graph.constants.items()
+                if isinstance(c, jax.core.Tracer)
+            }
             xs = found.scan.inputs[len(found.step.traced) + len(found.step.states) :]
-            uses = [v for v in (*(v for n in graph.nodes for v in n.inputs), *graph.outputs) if v in own]
+            uses = [
+                v for v in (*(v for n in graph.nodes for v in n.inputs), *graph.outputs) if v in own
+            ]
             if uses == [var for var in xs if var in own] and len(xs) == len(reading.xs):
                 answers.append({i: own[var] for i, var in enumerate(xs) if var in own})
 
@@ -105,7 +114,9 @@ def _essence(reading: Reading) -> Any:
 def _apart(reading: Reading, sources: dict[int, int]) -> Reading:
     """With no memory in common with the user's arrays, which may change in place."""
     xs = [None if i in sources else x for i, x in enumerate(reading.xs)]
-    numbers = jax.tree.map(lambda a: a.copy() if type(a) is np.ndarray else a, (reading.declaration, xs))
+    numbers = jax.tree.map(
+        lambda a: a.copy() if type(a) is np.ndarray else a, (reading.declaration, xs)
+    )
     return Reading(*numbers, reading.length, replace(reading.outline, complete=None))
 
 
@@ -116,8 +127,15 @@ def _is_plain(args: Any, kwargs: Any) -> bool:
 
 
 def _is_array(leaf: Any) -> bool:
-    is_concrete = type(leaf) is np.ndarray or (isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer))
-    return is_concrete and leaf.ndim > 0 and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "fiub"
+    is_concrete = type(leaf) is np.ndarray or (
+        isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    )
+    return (
+        is_concrete
+        and leaf.ndim > 0
+        and isinstance(leaf.dtype, np.dtype)
+        and leaf.dtype.kind in "fiub"
+    )
 
 
 def _widened(array: Any) -> np.ndarray:

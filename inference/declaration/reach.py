@@ -112,7 +112,10 @@ class _Walk:
         own = [
             value
             for name, value in vars(item).items()
-            if (not name.startswith("_") or isinstance(value, FunctionType | float | int | np.ndarray))
+            if (
+                not name.startswith("_")
+                or isinstance(value, FunctionType | float | int | np.ndarray)
+            )
             and name not in (*getattr(item, "_fields", ()), *_GENERATED)
         ]
         return item, self(own), self(item.__bases__)
@@ -130,7 +133,8 @@ def _globals_of(code: CodeType) -> tuple[str, ...] | None:
     attributes = {
         step.argval
         for before, step in pairwise(steps)
-        if step.opname in ("LOAD_ATTR", "LOAD_METHOD") and (before.argval, step.argval) != ("jax", "random")
+        if step.opname in ("LOAD_ATTR", "LOAD_METHOD")
+        and (before.argval, step.argval) != ("jax", "random")
     }
     is_impure = not _IMPURE_NAMES.isdisjoint(attributes) or None in inner
     if is_impure or any(step.opname in _IMPURE_OPERATIONS for step in steps):
@@ -147,7 +151,9 @@ def _held(cell: Any) -> Any:
 
 
 def _is_pure(module: Any) -> bool:
-    return str(module).partition(".")[0] in _PURE_LIBRARIES and not module.startswith(_IMPURE_MODULES)
+    return str(module).partition(".")[0] in _PURE_LIBRARIES and not module.startswith(
+        _IMPURE_MODULES
+    )
 
 
 def _require(holds: bool) -> None:

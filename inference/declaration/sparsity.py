@@ -17,7 +17,8 @@ from cardiozoo.inference.declaration.dependence import MOVES
 from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node, Var
 from cardiozoo.inference.declaration.noise_form import FromNoise
 
-_DENSEST = 1 / 6  # of a row; beyond it, a dense product is the faster
+# Colours for each column, in the states and in the noise, beyond which dense products are faster.
+_DENSEST = 1 / 4, 1 / 2
 _KEEP_ZEROS = frozenset("add add_any sub neg convert_element_type copy copy_p".split())
 
 
@@ -54,7 +55,9 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
     """Each element gets a row of flags: whether it may be nonzero, then the causes it rests on."""
 
     def step(model: Declaration, old: Any, draws: Any, others: Any, x: Any, sites: Any) -> Any:
-        rule = FromNoise(dict(zip(dict(noise.shapes), draws, strict=True)), lambda s, *_: sites[s.name])
+        rule = FromNoise(
+            dict(zip(dict(noise.shapes), draws, strict=True)), lambda s, *_: sites[s.name]
+        )
         new, _ = model.step(others | dict(zip(dict(states.shapes), old, strict=True)), x, rule)
         return [new[name] for name, _ in states.shapes]
 
@@ -86,7 +89,8 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
 
     facts = graph.propagate(seeds, lambda c: np.broadcast_to(free, (*np.shape(c), width)), rule)
     table = np.concatenate([facts[var].reshape(-1, width) for var in graph.outputs])
-    return _coloured(table[:, 1 : 1 + states.size]), _coloured(table[:, 1 + states.size :])
+    by_state, by_noise = map(_coloured, np.split(table[:, 1:], [states.size], 1), _DENSEST)
+    return by_state, by_noise
 
 
 def _flags(node: Node, flags: list[np.ndarray], constant: Any) -> list[np.ndarray] | None:
@@ -97,7 +101,10 @@ def _flags(node: Node, flags: list[np.ndarray], constant: Any) -> list[np.ndarra
         may_leave_zero = (np.arange(flags[0].shape[-1]) == 0) & (name not in _KEEP_ZEROS)
         return [reduce(np.logical_or, flags) | may_leave_zero]
     if name == "dot_general" and not params["dimension_numbers"][1][0]:
-        summed, (left, right) = params["dimension_numbers"][0], (f.astype(np.float32) for f in flags)
+        summed, (left, right) = (
+            params["dimension_numbers"][0],
+            (f.astype(np.float32) for f in flags),
+        )
         through_left = np.tensordot(left, right[..., 0], summed)
         through_left = np.moveaxis(through_left, left.ndim - 1 - len(summed[0]), -1)
         return [through_left + np.tensordot(left[..., 0], right, summed) > 0]
@@ -117,7 +124,9 @@ def _flags(node: Node, flags: list[np.ndarray], constant: Any) -> list[np.ndarra
     if any(operand is None for operand in operands) or params.get("fill_value") is not None:
         return None
     width = flags[0].shape[-1]
-    rows = np.concatenate([np.eye(1, width, dtype=bool), *(flags[i].reshape(-1, width) for i in moved)])
+    rows = np.concatenate(
+        [np.eye(1, width, dtype=bool), *(flags[i].reshape(-1, width) for i in moved)]
+    )
     with jax.core.eval_context():
         return [rows[np.nan_to_num(np.asarray(a)).astype(int)] for a in node.bind(*operands)]
 
@@ -128,15 +137,17 @@ def _constant(graph: Graph, var: Var, given: dict[Var, Any]) -> Any:
     return graph.evaluate([var], given)[0] if sources & set(graph.inputs) <= given.keys() else None
 
 
-def _coloured(nonzero: np.ndarray) -> Pattern | None:
+def _coloured(nonzero: np.ndarray, densest: float) -> Pattern | None:
     (rows, width), colours, columns = nonzero.shape, [], list[np.ndarray]()
     for column, own in enumerate(nonzero.T):
-        colour = next((k for k, taken in enumerate(columns) if (taken[own] < 0).all()), len(columns))
+        colour = next(
+            (k for k, taken in enumerate(columns) if (taken[own] < 0).all()), len(columns)
+        )
         if colour == len(columns):
             columns.append(np.full(rows, -1))
         columns[colour][own] = column
         colours.append(colour)
-    if not 0 < len(columns) <= max(1, _DENSEST * width):
+    if not 0 < len(columns) <= max(1, densest * width):
         return None
     table = np.stack(columns, 1)
     table = np.where(table < 0, np.minimum(np.arange(rows), width - 1)[:, None], table)

@@ -91,17 +91,22 @@ class KalmanKernel:
     form: Form = "joseph"
     sparsity: Sparsity = (None, None)
 
-    def suited_to(self, declaration: Declaration) -> "KalmanKernel":
+    def suited_to(
+        self, declaration: Declaration, whole: Declaration | None = None
+    ) -> "KalmanKernel":
+        """`whole` is the model of which `declaration` is the Gaussian part."""
         part = self._part(declaration)
         if part.states.size + part.channels.size < _LEAST_FOR_SHORT_FORM or not is_on():
             return self
-        part = part.with_zeros(declaration) if self.linearization == "taylor" else part
+        part = part.with_zeros(whole or declaration) if self.linearization == "taylor" else part
         return replace(self, form="checked", sparsity=part.sparsity)
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Gaussian:
         return self.prior(declaration)[0]
 
-    def __call__(self, declaration: Declaration, old: Gaussian, x: Any) -> tuple[Gaussian, Filtered]:
+    def __call__(
+        self, declaration: Declaration, old: Gaussian, x: Any
+    ) -> tuple[Gaussian, Filtered]:
         return self.advance(declaration, old, x)[:2]
 
     def prior(self, declaration: Declaration) -> tuple[Gaussian, Array]:

@@ -93,7 +93,11 @@ def linearized_step(
         built = FromNoise(part.noise.unpack(draws), rule)
         new, reports = declaration.step(given | part.states.unpack(old), x, built)
         outputs = [part.reports.pack(reports), *[old, sites.pack(built.values)] * with_causes]
-        vectors = part.states.pack(new), jnp.concatenate(outputs), part.channels.pack(built.residuals)
+        vectors = (
+            part.states.pack(new),
+            jnp.concatenate(outputs),
+            part.channels.pack(built.residuals),
+        )
         present = part.channels.pack(built.present, bool)
         return vectors, (new | reports, rule.notes(), present, built.log_jacobian)
 
@@ -123,7 +127,12 @@ def kalman_step(
 
 
 def _linearized(
-    part: LinearPart, function: Function, state: Gaussian, noise: Array, angles: Any, mode: Direction
+    part: LinearPart,
+    function: Function,
+    state: Gaussian,
+    noise: Array,
+    angles: Any,
+    mode: Direction,
 ) -> tuple[list[Affine], Any]:
     if part.linearization == "unscented":
         return unscented(function, state, noise, angles)

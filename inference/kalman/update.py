@@ -25,7 +25,7 @@ import numpy as np
 from jax import Array, lax
 
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian, dense, gram, sandwich
-from cardiozoo.inference.linalg import NEGLIGIBLE, diagonal, symmetrize
+from cardiozoo.inference.linalg import NEGLIGIBLE, diagonal, symmetrize, unless
 
 Form = Literal["short", "joseph", "checked"]
 """The last is the short form, with Joseph's in any step where that cancels too many digits."""
@@ -46,6 +46,7 @@ class Update(NamedTuple):
     innovations: Affine  # −ẽ, H̃ and D̃; zero where nothing was learned
     used: Array  # (channels,) which residuals were informative
     log_density: Array
+    is_precise: Array  # false where the short form has cancelled too many digits
 
 
 class _Solved(NamedTuple):
@@ -68,17 +69,20 @@ def update(
         found = update([*joint[:2], absent], covariance, jnp.zeros(1, bool), form)
         return found._replace(gain=found.gain[:0], innovations=joint[2], used=present)
     if form == "joseph":
-        solved = _joseph(joint, covariance, present, _UNROLLED)
+        solved, is_precise = _joseph(joint, covariance, present, _UNROLLED), jnp.array(True)
     else:
         solved, is_precise = _short(joint, covariance, present, adapt)
     if form == "checked":
-        solved = lax.cond(is_precise, lambda: solved, lambda: _joseph(joint, covariance, present, 1))
+        solved = unless(is_precise, solved, lambda: _joseph(joint, covariance, present, 1))
     white, pivots, gain, after, cross, variance = solved
     n, used = len(covariance), pivots != jnp.inf
     mean = joint[0].mean + white.mean @ gain[:, :n]
     rows = Affine(
         jnp.concatenate([mean, joint[1].mean + white.mean @ gain[:, n:]]),
-        *(jnp.concatenate([dense(own[i]) for own in joint[:2]]) - gain.T @ white[i] for i in (1, 2)),
+        *(
+            jnp.concatenate([dense(own[i]) for own in joint[:2]]) - gain.T @ white[i]
+            for i in (1, 2)
+        ),
     )
     return Update(
         Gaussian(mean, after),
@@ -89,6 +93,7 @@ def update(
         white,
         used,
         -0.5 * (white.mean**2 + jnp.log(jnp.where(used, 2 * np.pi * pivots, 1.0))).sum(),
+        is_precise,
     )
 
 
@@ -107,9 +112,13 @@ def _short(
         is_later = (np.arange(count) > i) & present[i]
         return jnp.where(is_later[:, None], table - shares[:, None] * table[i], table), None
 
-    table = _by_channel(eliminate, jnp.concatenate([total, np.eye(count)], 1), count - 1, _UNROLLED)[0]
+    table = _by_channel(
+        eliminate, jnp.concatenate([total, np.eye(count)], 1), count - 1, _UNROLLED
+    )[0]
     pivots = _pivot(left := diagonal(table[:, :count]), floors, present)
-    whitener = jnp.where(pivots[:, None] == jnp.inf, 0.0, table[:, count:] * lax.rsqrt(pivots)[:, None])
+    whitener = jnp.where(
+        pivots[:, None] == jnp.inf, 0.0, table[:, count:] * lax.rsqrt(pivots)[:, None]
+    )
     gain = whitener @ (f @ hp.T + loading @ d.T).T
     out_gain = whitener @ (hp @ out.T + d @ out_loading.T)
     if covariance.ndim == 2:
@@ -147,7 +156,10 @@ def _joseph(joint: list[Affine], covariance: Array, present: Array, unrolled: in
     def observe(table: Array, i: Any) -> tuple[Array, Any]:
         cross = weigh(table[:, kept + i]) @ table[:-1]
         pivot = _pivot(cross[kept + i], floors[i], present[i])
-        white, gain = (jnp.where(pivot == jnp.inf, 0.0, own * lax.rsqrt(pivot)) for own in (table[:, kept + i], cross))
+        white, gain = (
+            jnp.where(pivot == jnp.inf, 0.0, own * lax.rsqrt(pivot))
+            for own in (table[:, kept + i], cross)
+        )
         return table - white[:, None] * gain, (white, pivot, gain[:kept])
 
     table, (white, pivots, gain) = _by_channel(observe, table, len(present), unrolled)
@@ -165,7 +177,9 @@ def _pivot(variance: Array, floor: Array, present: Array) -> Array:
     return jnp.where(present & ~(variance <= floor), variance, jnp.inf)
 
 
-def _by_channel(function: Callable[[Array, Any], Any], table: Array, count: int, unrolled: int) -> Any:
+def _by_channel(
+    function: Callable[[Array, Any], Any], table: Array, count: int, unrolled: int
+) -> Any:
     if count > unrolled:
         return lax.scan(function, table, np.arange(count, dtype=np.uint32))
     found = []

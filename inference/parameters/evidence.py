@@ -9,20 +9,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
+from cardiozoo.inference.declaration.influence import known_states
 from cardiozoo.inference.declaration.reader import Model, read
 from cardiozoo.inference.errors import ApproximationWarning, UnsupportedModelError
 from cardiozoo.inference.job import Job
+from cardiozoo.inference.kalman.blocks import evidence_in_blocks
 from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.filter import KalmanFilter
+from cardiozoo.inference.kalman.kernel import KalmanKernel, channels
+from cardiozoo.inference.linalg import unless
 from cardiozoo.inference.method import Filter, Kernel, serves
 from cardiozoo.inference.parameters.widening import in_float64
+from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.staging import hoisted
+from cardiozoo.inference.speed.switch import is_on
 from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
 
 MethodFactory = Callable[[Model], Any]
 """A method's class, or a `functools.partial` of it with its options."""
 
+_LEAST_FOR_BLOCKS, _LARGEST_FOR_BLOCKS = 4096, 8  # steps; states or channels
 _LARGEST_TAPE = 2**21  # numbers in all steps' carries; beyond it, a gradient recomputes blocks
 
 
@@ -84,7 +91,8 @@ def job_evidence(method: Filter, job: Job, key: Array) -> Array:
 
     def of(reading: Reading, key: Array) -> Array:
         kernel = method._kernel(reading.declaration)
-        carry, total = _filter(kernel, reading.length, count, reading.declaration, reading.xs, key)
+        run = _in_blocks if count == 1 and _suits_blocks(method, kernel, reading) else _filter
+        carry, total = run(kernel, reading.length, count, reading.declaration, reading.xs, key)
         if total is None:
             raise UnsupportedModelError(
                 f"{type(method).__name__} defines no evidence, so it cannot weigh parameters. Use "
@@ -96,6 +104,27 @@ def job_evidence(method: Filter, job: Job, key: Array) -> Array:
         return of(job.prepared, key)
     each = jax.vmap(lambda member, key: of(members.reading(member), key))
     return each(jnp.arange(count), jax.random.split(key, count)).sum()
+
+
+def _suits_blocks(method: Filter, kernel: Kernel, reading: Reading) -> bool:
+    """From JAX 0.12, XLA makes a small loop one kernel even in the user's `jit`, which is as good."""
+    if not (is_on() and BEFORE_0_12 and isinstance(kernel, KalmanKernel)):
+        return False
+    declaration = reading.declaration
+    size = max(Layout.of(declaration.states).size, channels(declaration).size)
+    if reading.length < _LEAST_FOR_BLOCKS or size > _LARGEST_FOR_BLOCKS or known_states(declaration):
+        return False
+    has_angles = any(site.kind == "angle" for site in declaration.transition.sites)
+    return not has_angles and method._approximation(reading) is None
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _in_blocks(
+    kernel: Any, length: int, copies: int, declaration: Declaration, xs: Any, key: Array
+) -> tuple[None, Array]:
+    total, meets = evidence_in_blocks(kernel, declaration, kernel.start(declaration), xs, length)
+    careful = partial(_filter, KalmanKernel(kernel.linearization), length, copies, declaration, xs, key)
+    return None, unless(meets, total, lambda: careful()[1])
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))

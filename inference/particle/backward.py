@@ -42,7 +42,9 @@ def chunk_for(declaration: Declaration, count: int) -> int:
     return int(np.clip(_CHUNK_NUMBERS // numbers, 16, CHUNK))
 
 
-def trace(kernel: ParticleKernel, key: Array, reading: Reading, walk: Walk, paths: int, block: int = 1) -> tuple[Any, Trace]:
+def trace(
+    kernel: ParticleKernel, key: Array, reading: Reading, walk: Walk, paths: int, block: int = 1
+) -> tuple[Any, Trace]:
     """The filter's records and `paths` paths. A step of `reading` may stand for a `block` of them."""
     tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
     if walk == "density":

@@ -56,7 +56,9 @@ class Step(NamedTuple):
         return each_particle(function, self.count)(*args)
 
     def randomness(self) -> Values:
-        return self.words.for_sites(self.split.sampled, self.count, dict(self.split.linear.noise.shapes))
+        return self.words.for_sites(
+            self.split.sampled, self.count, dict(self.split.linear.noise.shapes)
+        )
 
 
 class Scheme:
@@ -127,7 +129,9 @@ class ParticleKernel:
         log_total, weights = top + jnp.log(weights.sum()), weights / weights.sum()
         stats = {"ess": 1 / (weights**2).sum()}
         record = Weighed(
-            estimate(declaration, moves, weights, log_weights.argmax() if scheme.seeks_best else None),
+            estimate(
+                declaration, moves, weights, log_weights.argmax() if scheme.seeks_best else None
+            ),
             stats | ({"log_density_increment": top} if scheme.seeks_best else {}),
             cloud_of(moves, log_weights - log_total) if self.keep_particles else {},
             log_total if scheme.has_evidence else None,

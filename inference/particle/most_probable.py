@@ -48,7 +48,9 @@ class MAPParticleFilter(ParticleMethod):
 
     def _search(self, split: Split, optimal: bool) -> ParticleKernel:
         scouts = round(self.exploration * self.num_particles)
-        return ParticleKernel(split, Viterbi(scouts, optimal), self.num_particles, self.keep_particles)
+        return ParticleKernel(
+            split, Viterbi(scouts, optimal), self.num_particles, self.keep_particles
+        )
 
     def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
         split = replace(self._kernel(declaration).split, enumerates=True, beta=None)

@@ -54,7 +54,11 @@ def begin(split: Split, declaration: Declaration, rule: Sampled) -> tuple[Partic
     prior, loading, state, notes = first_state(part, declaration, rule, rule.notes)
     estimate = NoiseEstimate(jnp.ones(channels), jnp.zeros((channels, channels)))
     belief = Belief(*prior, None if split.beta is None else estimate)
-    return Particle(split.sampled_states(state), belief if split.has_linear_part else None), loading, notes
+    return (
+        Particle(split.sampled_states(state), belief if split.has_linear_part else None),
+        loading,
+        notes,
+    )
 
 
 def move(split: Split, declaration: Declaration, particle: Particle, x: Any, rule: Sampled) -> Move:
@@ -123,7 +127,9 @@ def move_sampled(
     split: Split, declaration: Declaration, state: Values, x: Any, rule: Choose
 ) -> Values:
     """The sampled states alone, which by construction do not depend on the linear ones."""
-    states, noise = (own.unpack(np.zeros(own.size)) for own in (split.linear.states, split.linear.noise))
+    states, noise = (
+        own.unpack(np.zeros(own.size)) for own in (split.linear.states, split.linear.noise)
+    )
     return split.sampled_states(declaration.step(state | states, x, FromNoise(noise, rule))[0])
 
 

@@ -51,7 +51,10 @@ def complete(
     declaration, length = reading.declaration, reading.length
     chunk, xs = chunk_for(declaration, plan.paths), (reading.xs, trace.sites)
     carry, shift, loading = _start_filter(plan, declaration, trace.first, key)
-    noise, adjoint = np.zeros((length, 0, plan.paths)), np.zeros((split.linear.states.size, plan.paths))
+    noise, adjoint = (
+        np.zeros((length, 0, plan.paths)),
+        np.zeros((split.linear.states.size, plan.paths)),
+    )
     if split.has_linear_part:
         last = jax.device_put(adjoint)
         _, noise, adjoint = run_forward_backward(
@@ -103,9 +106,14 @@ class _Smooth:
 
         def one(later: Array, sites: Values, state: Values, correction: Any, shift: Array) -> Any:
             anywhere, (gain, white) = Gaussian(np.zeros(len(later)), later), correction
-            (new, *_), _ = linearized_step(split.linear, declaration, anywhere, state, x, Sampled({}, sites))
+            (new, *_), _ = linearized_step(
+                split.linear, declaration, anywhere, state, x, Sampled({}, sites)
+            )
             surprise = white.mean - gain @ later
-            earlier, noise = (later @ dense(own) + surprise @ seen for own, seen in zip(new[1:], white[1:], strict=True))
+            earlier, noise = (
+                later @ dense(own) + surprise @ seen
+                for own, seen in zip(new[1:], white[1:], strict=True)
+            )
             return earlier, shift + noise
 
         return each_particle(one, self.plan.paths)(adjoint, sites, *tape)

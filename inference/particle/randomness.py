@@ -116,7 +116,9 @@ class RandomWords:
             self._used = end
         # One loop for all the latent sites is far less to compile.
         places = (np.array(starts, np.uint64) * np.uint64(_GOLDEN))[:, None] + self._start
-        normals = stored(_normals(_mixed(places + lax.iota(jnp.uint64, count) * np.uint64(_GOLDEN))))
+        normals = stored(
+            _normals(_mixed(places + lax.iota(jnp.uint64, count) * np.uint64(_GOLDEN)))
+        )
         ends = np.cumsum([prod(shape) for _, shape in shapes], dtype=int)
         return found | {
             name: normals[end - prod(shape) : end].reshape(*shape, count)
@@ -175,7 +177,9 @@ class Sampled:
         randomness = self._randomness.get(site.name)
         if site.kind == "gaussian" and (self._is_typical or randomness is not None):
             form = gaussian_form(site, distribution)
-            return form.push(form.loc if self._is_typical else form.base(self._randomness[site.name]))
+            return form.push(
+                form.loc if self._is_typical else form.base(self._randomness[site.name])
+            )
         drawn = _draw(site, distribution, randomness)
         try:
             has_centre = self._is_typical and site.kind != "discrete"

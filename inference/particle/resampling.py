@@ -26,7 +26,9 @@ def effective_sample_size(log_weights: Array) -> Array:
 
 def systematic(key: Array, log_weights: Array, count: int | None = None) -> Array:
     count = count or len(log_weights)
-    return inverse_cdf(normalized(log_weights), (jnp.arange(count) + jax.random.uniform(key)) / count)
+    return inverse_cdf(
+        normalized(log_weights), (jnp.arange(count) + jax.random.uniform(key)) / count
+    )
 
 
 def stratified(key: Array, log_weights: Array, count: int | None = None) -> Array:

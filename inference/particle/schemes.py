@@ -103,9 +103,7 @@ class GaussianResampling(Scheme):
         points = mean[:, None] + cholesky(weights * offsets @ offsets.T) @ step.words.normal(
             points.shape
         )
-        state = step.each(layout.unpack,
-            jnp.where(angles[:, None], wrap(points), points)
-        )
+        state = step.each(layout.unpack, jnp.where(angles[:, None], wrap(points), points))
         equal = jnp.full(count, -np.log(count))
         return Selection(Particle(state, None), equal, jnp.arange(count, dtype=jnp.int32))
 

@@ -40,7 +40,9 @@ class Split:
         idle = {name for name in observed if not structure.parents[name] & unknown}
         split = cls._of(declaration, structure.linear, structure.linear_noise - idle)
         # Words are set aside for every site, which saved streams and seeds rely on.
-        return replace(split, first_sampled=declaration.initial.sites, sampled=declaration.transition.sites)
+        return replace(
+            split, first_sampled=declaration.initial.sites, sampled=declaration.transition.sites
+        )
 
     @classmethod
     def marginalizing(cls, declaration: Declaration, linear: Iterable[str] | None) -> "Split":
@@ -95,7 +97,9 @@ def linearized_reports(declaration: Declaration, split: Split) -> frozenset[str]
     if not split.has_linear_part or not declaration.reports:
         return frozenset()
     linear = dict(split.linear.first_noise.shapes + split.linear.noise.shapes)
-    sampled = frozenset(s.name for s in (*split.first_sampled, *split.sampled) if s.name not in linear)
+    sampled = frozenset(
+        s.name for s in (*split.first_sampled, *split.sampled) if s.name not in linear
+    )
     return find_linearity(declaration, given=sampled).curved & {v.name for v in declaration.reports}
 
 

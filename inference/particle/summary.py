@@ -33,7 +33,9 @@ class Weighed(NamedTuple):
     log_evidence: Array | None
 
 
-def estimate(declaration: Declaration, moves: Move, weights: Array, best: Array | None) -> Estimates:
+def estimate(
+    declaration: Declaration, moves: Move, weights: Array, best: Array | None
+) -> Estimates:
     """Means, or the `best` particle's values, and the spread about them."""
     variables = {name: Variable(name, (), a.dtype) for name, a in moves.values.items()}
     variables |= {v.name: v for v in _variables(declaration)}
@@ -43,14 +45,18 @@ def estimate(declaration: Declaration, moves: Move, weights: Array, best: Array 
             features[name] = values[..., None, :] == np.arange(categories)[:, None]
         elif best is None:
             is_angle = variables[name].is_angle
-            features[name] = jnp.stack([fastmath.sin(values), fastmath.cos(values)]) if is_angle else values
+            features[name] = (
+                jnp.stack([fastmath.sin(values), fastmath.cos(values)]) if is_angle else values
+            )
     means = _averages(features, weights)
     for name, values in moves.values.items():
         if not (v := variables[name]).categories:
             if best is None:
                 centres[name] = jnp.arctan2(*means.pop(name)) if v.is_angle else means.pop(name)
             offsets = values - centres[name][..., None]
-            squares[name] = (wrap(offsets) if v.is_angle else offsets) ** 2 + moves.variances.get(name, 0.0)
+            squares[name] = (wrap(offsets) if v.is_angle else offsets) ** 2 + moves.variances.get(
+                name, 0.0
+            )
     return Estimates(centres, _averages(squares, weights), means)
 
 

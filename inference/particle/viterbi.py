@@ -53,7 +53,9 @@ class Viterbi(Scheme):
             return step.each(through, cloud.particles, cloud.log_weights)
 
         origins, randomness = self._origins(step, cloud), step.randomness()
-        candidates = Candidate(jax.tree.map(stored, step.each(draw, origins, randomness)), randomness)
+        candidates = Candidate(
+            jax.tree.map(stored, step.each(draw, origins, randomness)), randomness
+        )
         ancestors = row_argmax(alive(jax.vmap(scores_of, -1, axis_size=step.count)(candidates)))
         return Selection(*take(cloud[:2], ancestors), ancestors, candidates)
 

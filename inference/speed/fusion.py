@@ -24,8 +24,9 @@ _INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} |
     "iota gather dynamic_slice dynamic_update_slice cumsum cumprod cummax cummin cumlogsumexp "
     "while scan cond optimization_barrier bitcast_convert_type lt_to le_to eq_to empty empty2 clz "
     "random_bits random_seed random_split random_fold_in random_wrap random_unwrap random_gamma "
-    "random_clone threefry2x32".split()
+    "random_clone threefry2x32 custom_vmap_call".split()
 )
+_LARGEST_COPIED = 4096  # elements
 _LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to a library
 
 
@@ -59,7 +60,8 @@ def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _piece(array: Any) -> Any:
-    return lax.optimization_barrier(array)[(slice(1),) * np.ndim(array)]
+    cut = (slice(1),) * np.ndim(array) if np.size(array) > _LARGEST_COPIED else ()
+    return lax.optimization_barrier(array)[cut]
 
 
 def _is_inline(eqn: Any) -> bool:

@@ -5,8 +5,6 @@ elements. Here the innermost loop runs over particles, and vectorizes.
 """
 
 from collections.abc import Callable
-from functools import reduce
-from math import prod
 from typing import Any
 
 import jax
@@ -18,11 +16,13 @@ from cardiozoo.inference.declaration.axes import ELEMENTWISE
 from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node
 from cardiozoo.inference.speed import fastmath
 from cardiozoo.inference.speed.products import (
+    COMBINE,
     LONGEST_UNROLLED_SUM,
     can_unroll,
     outer_products,
+    unrolled_reduction,
 )
-from cardiozoo.inference.speed.storing import stored, worth_storing
+from cardiozoo.inference.speed.storing import stored, terms, worth_storing
 from cardiozoo.inference.speed.switch import is_on
 
 _FEWEST_LANES = 4
@@ -37,21 +37,26 @@ def each_particle(function: Callable[..., Any], count: int) -> Callable[..., Any
     def mapped(*args: Any) -> Any:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
         graph, results = Graph.of(function, *one, inline=PLAIN_CALLS)
-        kept = worth_storing(graph, (), outputs_reused=True)
-
-        def bind(node: Node, *operands: Any) -> list[Any]:
-            varies = [var in graph.varying for var in node.inputs]
-            if not any(varies):
-                return node.bind(*operands)
-            pairs = zip(node.outputs, _apply(node, operands, varies, count), strict=True)
-            return [stored(a) if var in kept else a for var, a in pairs]
-
-        given = dict(zip(graph.inputs, jax.tree.leaves(args), strict=True))
-        pairs = zip(graph.outputs, graph.evaluate(graph.outputs, given, bind), strict=True)
-        leaves = [a if var in graph.varying else _spread(a, count) for var, a in pairs]
+        leaves = _evaluate(graph, count, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(results), leaves)
 
     return mapped
+
+
+def _evaluate(graph: Graph, count: int, *inputs: Any) -> list[Array]:
+    """An array that varies by particle has one axis more than its variable."""
+    kept = worth_storing(graph, (), outputs_reused=True)
+
+    def bind(node: Node, *operands: Any) -> list[Any]:
+        varies = [np.ndim(a) > len(v.shape) for a, v in zip(operands, node.inputs, strict=True)]
+        if not any(varies):
+            return node.bind(*operands)
+        pairs = zip(node.outputs, _apply(node, operands, varies, count), strict=True)
+        return [stored(a) if var in kept else a for var, a in pairs]
+
+    outputs = graph.evaluate(graph.outputs, dict(zip(graph.inputs, inputs, strict=True)), bind)
+    pairs = zip(graph.outputs, outputs, strict=True)
+    return [a if np.ndim(a) > len(var.shape) else _spread(a, count) for var, a in pairs]
 
 
 def take(tree: Any, index: Array) -> Any:
@@ -86,7 +91,9 @@ def _apply(node: Node, operands: Any, varies: list[bool], count: int) -> list[Ar
         arrays = (a if own else _spread(a, count) for a, own in pairs)
         return node.bind(*(a if a.shape == shape else jnp.broadcast_to(a, shape) for a in arrays))
     if name == "broadcast_in_dim":
-        return [lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))]
+        return [
+            lax.broadcast_in_dim(first, shape, (*params["broadcast_dimensions"], len(shape) - 1))
+        ]
     if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
         return [lax.reshape(first, shape)]
     if name == "transpose":
@@ -94,19 +101,12 @@ def _apply(node: Node, operands: Any, varies: list[bool], count: int) -> list[Ar
     if name == "concatenate":
         return node.bind(*(a if own else _spread(a, count) for a, own in pairs))
     if name == "dot_general" and can_unroll(node):
-        return [outer_products(node, [a if own else _spread(a, 1) for a, own in pairs], lanes=1)]
-    if name == "reduce_sum":
-        axes = params["axes"]
-        if 0 < prod(sizes := [first.shape[axis] for axis in axes]) <= LONGEST_UNROLLED_SUM:
-            terms = (_pick(first, dict(zip(axes, at, strict=True))) for at in np.ndindex(*sizes))
-            return [lax.reshape(reduce(lax.add, terms), shape)]
+        return [
+            outer_products(node, [a if own else _spread(a, 1) for a, own in pairs], True, lanes=1)
+        ]
+    if name in COMBINE and 0 < terms(node) <= LONGEST_UNROLLED_SUM:
+        return [unrolled_reduction(node, first)]
     return jax.vmap(node.bind, [-1 if own else None for own in varies], -1)(*operands)
-
-
-def _pick(array: Array, places: dict[int, int]) -> Array:
-    starts = [places.get(axis, 0) for axis in range(array.ndim)]
-    stops = [places[axis] + 1 if axis in places else n for axis, n in enumerate(array.shape)]
-    return lax.slice(array, starts, stops)
 
 
 def _spread(array: Any, count: int) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node, Var
 from cardiozoo.inference.speed.products import tuned
@@ -27,7 +28,11 @@ def staged(
     of the result are returned too.
     """
     if not is_on():
-        return lambda early: early, function, jax.eval_shape(lambda *both: function(*both), early, late)
+        return (
+            lambda early: early,
+            function,
+            jax.eval_shape(lambda *both: function(*both), early, late),
+        )
     graph, results = Graph.of(function, early, late, inline=PLAIN_CALLS)
     count = len(jax.tree.leaves(early))
     firsts, lasts = graph.inputs[:count], graph.inputs[count:]
@@ -61,6 +66,13 @@ def hoisted(step: Any, context: Any, carry: Any, xs: Any) -> tuple[Any, Any, Any
         return lambda carry, x: finish(x, carry), jax.vmap(prepare)(xs), shapes
     prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, x), True)
     return lambda carry, x: finish(prepare(()), (carry, x)), xs, shapes
+
+
+def each_branch(function: Any, starts: Any, source: np.ndarray, choices: Any) -> Any:
+    """`vmap(function)(starts[source], choices)`, with what rests on no choice done once a start."""
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (starts, choices))
+    prepare, finish, _ = staged(function, *shapes)
+    return jax.vmap(finish)(jax.tree.map(lambda a: a[source], jax.vmap(prepare)(starts)), choices)
 
 
 def _level(node: Node, levels: list[int]) -> list[int]:

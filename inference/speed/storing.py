@@ -7,6 +7,7 @@ That costs time both to compile and to run.
 from collections import defaultdict
 from collections.abc import Container
 from math import prod
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +19,9 @@ from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
 from cardiozoo.inference.declaration.graph import Graph, Node, Var
 from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.switch import is_on
-import os
-_SMALLEST_STORED = int(os.environ.get("SM",32))  # elements
-_LEAST_STORED_COST = int(os.environ.get("SC",6))  # operations; fewer are cheaper to repeat
+
+_SMALLEST_STORED = 32  # elements
+_LEAST_STORED_COST = 6  # operations; fewer are cheaper to repeat
 _COSTS = {"sin": 30, "cos": 30, "concatenate": 2, "gather": 2, "pad": 2}
 _FUSED = ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | {"dot_general", "gather", "dynamic_slice"}
 
@@ -33,19 +34,32 @@ def stored(array: Array) -> Array:
     if not BEFORE_0_12:
         return lax.optimization_barrier(array)
     if array.dtype == np.float64:
-        return lax.div(array, lax.max(lax.min(array, 1.0), 1.0))
+        return lax.div(array, _ones(array))
     twice = lax.broadcast(array, (2,))
     return lax.select(lax.optimization_barrier(np.True_), twice, jnp.zeros_like(twice)).max(0)
 
 
-stored.defjvp(lambda primals, tangents: (stored(*primals), tangents[0]))
+@stored.defjvp
+def _stored_with_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (array,), (tangent,) = primals, tangents
+    is_divided = BEFORE_0_12 and array.dtype == np.float64
+    return stored(array), lax.div(tangent, _ones(array)) if is_divided else tangent
+
+
+def _ones(like: Array) -> Array:
+    """Which XLA cannot tell to be ones."""
+    return lax.max(lax.min(like, 1.0), 1.0)
 
 
 def terms(node: Node) -> int:
     """How many elements of its first operand go into each of its result."""
     if node.name == "dot_general":
         return prod(node.inputs[0].shape[axis] for axis in node.params["dimension_numbers"][0][0])
-    return prod(node.inputs[0].shape[axis] for axis in node.params["axes"]) if node.name in REDUCTIONS else 1
+    return (
+        prod(node.inputs[0].shape[axis] for axis in node.params["axes"])
+        if node.name in REDUCTIONS
+        else 1
+    )
 
 
 def worth_storing(graph: Graph, in_memory: Container[Var], outputs_reused: bool) -> set[Var]:

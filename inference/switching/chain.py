@@ -56,7 +56,7 @@ def is_plain_chain(declaration: Declaration, graph: Graph) -> bool:
 
 def forward_backward(reading: Reading, graph: Graph, log_start: Array) -> Passes:
     def turn(last: Any) -> Any:
-        return jax.device_put((np.ones(count), np.asarray(last[1]).argmax()))
+        return jax.device_put((np.zeros(count), np.uint32(np.asarray(last[1]).argmax())))
 
     count, start = len(graph.modes), (np.exp(log_start), np.asarray(log_start))
     (filtered, log_evidence), (smoothed, path), _ = run_forward_backward(
@@ -101,14 +101,18 @@ class _Forward(_Pass):
         joint = matvec(jnp.exp(log_moves.T), weights) * fit
         best = (log_moves.T + (scores - scores.max())).max(1) + (log_fit - top)
         total = joint.sum()
-        return (joint / total, best), ((joint / total, top + jnp.log(total)), (fit / total, scores))
+        return (joint / total, best), ((joint / total, top + jnp.log(total)), scores)
 
 
 @dataclass(frozen=True)
 class _Backward(_Pass):
     def __call__(self, declaration: Declaration, carry: Any, taped: Any) -> tuple[Any, Any]:
-        (later, mode), ((filtered, _), (fit, scores), _) = carry, taped
+        """`later` holds the next step's smoothed probabilities, or is zero at the end."""
+        (later, mode), ((filtered, _), scores, _) = carry, taped
         log_moves = self.log_moves(declaration)
-        earlier = matvec(jnp.exp(log_moves), fit * later)
-        before = len(scores) - 1 - (scores + log_moves.T[mode])[::-1].argmax()  # the last of a tie
-        return (earlier, before), (filtered * later, mode)
+        moves = jnp.exp(log_moves)
+        ratios = matvec(moves, later / matvec(moves.T, filtered))
+        smoothed = filtered * jnp.where(later.sum() > 0, ratios, 1.0)
+        paths = scores + log_moves.T[mode]
+        before = jnp.where(paths == paths.max(), np.arange(len(paths), dtype=np.uint32), 0).max()
+        return (smoothed, before), (smoothed, mode)

@@ -26,6 +26,7 @@ from cardiozoo.inference.kalman.kernel import Advance, KalmanKernel, reported
 from cardiozoo.inference.kalman.linearize import Gaussian
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
+from cardiozoo.inference.speed.staging import each_branch
 from cardiozoo.inference.switching.chain import forward_backward, is_plain_chain
 from cardiozoo.inference.switching.conditional import (
     discrete_states,
@@ -72,7 +73,9 @@ class SwitchingKernel:
     def start(self, declaration: Declaration, key: Array | None = None) -> Mixture:
         return self.prior(declaration)[0]
 
-    def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, FilteredModes]:
+    def __call__(
+        self, declaration: Declaration, old: Mixture, x: Any
+    ) -> tuple[Mixture, FilteredModes]:
         return self.advance(declaration, old, x)[:2]
 
     def prior(self, declaration: Declaration) -> tuple[Mixture, Array, Gaussian | None]:
@@ -91,18 +94,9 @@ class SwitchingKernel:
     def advance(
         self, declaration: Declaration, old: Mixture, x: Any
     ) -> tuple[Mixture, FilteredModes, Expansion]:
-        modes, (source, choice, target) = self.graph.modes, self.graph.steps
+        modes, (source, _, target) = self.graph.modes, self.graph.steps
 
-        def follow(mode: Any, choice: Any, state: Gaussian | None) -> tuple[Array, Array, Any]:
-            mean = jnp.zeros(0) if state is None else state.mean
-            odds = step_odds(declaration, mode, choice, mean, x)
-            if state is None:
-                return odds.log_prior.sum(), odds.log_likelihood, None
-            step = self.kalman.advance(given(declaration, mode=mode, choice=choice), state, x)
-            return odds.log_prior.sum(), odds.log_likelihood + step.record.log_evidence, step
-
-        states = jax.tree.map(lambda part: part[source], old.state)
-        log_prior, log_likelihood, steps = jax.vmap(follow)(modes[source], choice, states)
+        log_prior, log_likelihood, steps = self._branches(declaration, old.state, x)
         gain = jnp.where(log_prior == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
         entering = Grouping.by(target, len(modes))
         log_weight, share = entering.normalize(old.log_weight[source] + gain)
@@ -122,6 +116,22 @@ class SwitchingKernel:
         parent = jnp.asarray(source, jnp.int16)[branch]
         record = FilteredModes(probability, mixed, innovation, parent, score.argmax(), log_evidence)
         return Mixture(log_weight, state, score - score.max()), record, Expansion(share, steps)
+
+    def _branches(self, declaration: Declaration, states: Gaussian | None, x: Any) -> Any:
+        """Each branch's log prior, its log likelihood and its Kalman step."""
+        modes, (source, choices, _) = self.graph.modes, self.graph.steps
+        if states is None:
+            odds = jax.vmap(lambda *own: step_odds(declaration, *own, jnp.zeros(0), x))
+            log_prior, log_likelihood, _ = odds(modes[source], choices)
+            return log_prior.sum(1), log_likelihood, None
+
+        def follow(start: tuple[Array, Gaussian], choice: Array) -> Any:
+            mode, state = start
+            odds = step_odds(declaration, mode, choice, state.mean, x)
+            step = self.kalman.advance(given(declaration, mode=mode, choice=choice), state, x)
+            return odds.log_prior.sum(), odds.log_likelihood + step.record.log_evidence, step
+
+        return each_branch(follow, (modes, states), source, choices)
 
 
 def state_angles(declaration: Declaration) -> np.ndarray:
@@ -171,7 +181,10 @@ class SwitchingKalmanFilter(GaussianFilter):
         return obstacle_to_switching(declaration)
 
     def _kernel(self, declaration: Declaration) -> SwitchingKernel:
-        return SwitchingKernel(find_graph(declaration), KalmanKernel(self.linearization))
+        kalman = KalmanKernel(self.linearization)
+        if has_gaussian_part(declaration):
+            kalman = kalman.suited_to(given(declaration), whole=declaration)
+        return SwitchingKernel(find_graph(declaration), kalman)
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         groups = self._of_plain_chain(key, reading)

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from cardiozoo.inference.kalman.linearize import Gaussian, wrap_angles
 
+_MOST_FOR_PRODUCT = 12  # groups; among more, gathering the members is less work
+
 
 class Grouping(NamedTuple):
     group: np.ndarray  # (branches,)
@@ -46,6 +48,9 @@ class Grouping(NamedTuple):
         return top + jnp.log(total), weights / total[self.group]
 
     def average(self, shares: Array, values: Array) -> Array:
+        if len(self.members) <= _MOST_FOR_PRODUCT:
+            table = shares * (np.arange(len(self.members))[:, None] == self.group)
+            return jnp.tensordot(table, values, 1)
         weighted = shares.reshape(shares.shape + (1,) * (values.ndim - 1)) * values
         return self.gather(weighted, 0.0).sum(1)
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
 from cardiozoo.inference.draws import Paths
+from cardiozoo.inference.kalman.kernel import KalmanKernel
 from cardiozoo.inference.kalman.smoother import (
     Adjoint,
     TapingFilter,
@@ -37,9 +38,13 @@ _PATH_STEPS = 2**14  # in a chunk; every path has covariances of its own
 class _AlongPaths:
     kernel: SwitchingKernel
 
+    @property
+    def kalman(self) -> KalmanKernel:
+        return KalmanKernel(self.kernel.kalman.linearization)
+
     def start(self, declaration: Declaration, key: Array, first: Array) -> Any:
         def one(choice: Array, key: Array) -> Any:
-            return TapingFilter(self.kernel.kalman, 1).start(given(declaration, first=choice), key)
+            return TapingFilter(self.kalman, 1).start(given(declaration, first=choice), key)
 
         choices = jnp.asarray(self.kernel.graph.first.choice)[first]
         return jax.vmap(one)(choices, jax.random.split(key, len(first)))
@@ -49,7 +54,7 @@ class _AlongPaths:
 
         def one(carry: Any, mode: Array, choice: Array) -> tuple[Any, Any]:
             part = given(declaration, mode=mode, choice=choice)
-            carry, taped = TapingFilter(self.kernel.kalman, 1)(part, carry, x)
+            carry, taped = TapingFilter(self.kalman, 1)(part, carry, x)
             return carry, ((), taped)
 
         tables = self.kernel.graph.modes[source], choice

@@ -13,19 +13,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from cardiozoo.inference.declaration.declaration import Declaration, Reading
+from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import curved_outputs
 from cardiozoo.inference.draws import check_draws, draw_groups
 from cardiozoo.inference.kalman.kernel import reported
-from cardiozoo.inference.kalman.linearize import Affine, Gaussian, Linearization, wrap_angles
-from cardiozoo.inference.linalg import matvec, symmetrize
-from cardiozoo.inference.loop import run_forward_backward
+from cardiozoo.inference.kalman.linearize import Gaussian, Linearization, wrap_angles
+from cardiozoo.inference.linalg import invert, matvec, symmetrize
+from cardiozoo.inference.loop import TAPE_BYTES, chunk_holding, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, require_finite
 from cardiozoo.inference.speed.compiling import SOON, compiled
+from cardiozoo.inference.speed.switch import is_on
 from cardiozoo.inference.switching.conditional import given
 from cardiozoo.inference.switching.filter import (
     Mixture,
@@ -36,10 +37,10 @@ from cardiozoo.inference.switching.filter import (
 )
 from cardiozoo.inference.switching.mixture import Grouping, mixed_moments, outer
 from cardiozoo.inference.switching.paths import complete_paths
+from cardiozoo.inference.switching.renewal import in_parts, renewals
 
+_SHARES = 8  # of the tape's memory, of which a part of a long series takes about one
 
-def matmul(a,b): return a@b
-def gram(a,b): return a@b.T
 
 class Message(NamedTuple):
     """Against a filtered (m, P): smoothed = m + P·score, P − P·(information − scatter)·P."""
@@ -63,8 +64,9 @@ class Tape(NamedTuple):
     mean: Array
     variance: Array
     cross: Array  # covariance of each row with the new state
-    carry_over: Array  # how the old state's error reaches the new one's
-    innovations: Affine
+    transition: Array  # T: how the old state's error reaches the new one's
+    innovations: Array
+    observation: Array  # H̃: how it reaches those
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,9 @@ class _Forward:
         new, record, (share, steps) = self.kernel.advance(declaration, old, x)
         if steps is None or new.state is None:
             return new, (record, (share, None))
-        carry_over = steps.update.rows.state_jacobian[:, : new.state.mean.shape[1]]
-        rows = steps.record.mean, steps.record.variance, steps.update.cross
-        tape = Tape(new.state, *rows, carry_over, steps.update.innovations)
+        n, update = new.state.mean.shape[1], steps.update
+        rows = steps.record.mean, steps.record.variance, update.cross
+        tape = Tape(new.state, *rows, update.rows.state_jacobian[:, :n], *update.innovations[:2])
         return new, (record, (share, tape))
 
 
@@ -97,7 +99,7 @@ class _Backward:
         weights = later.probability[target] * share
         probability = leaving.gather(weights, 0.0).sum(1)
         if tape is not None:
-            means, variances, earlier = jax.vmap(_pull_back)(own, *tape[1:])
+            means, variances, earlier = jax.vmap(_pull_back)(own, tape._replace(merged=None))
             mixed = mixed_moments(weights, means, variances, reported(given(declaration))[1])
             message = _merge(leaving, leaving.normalize(jnp.log(weights))[1], earlier)
         key, branches = later.key, later.drawn
@@ -127,49 +129,29 @@ def _rebase(message: Message, offset: Array, widening: Array) -> tuple[Array, Me
     score, information, scatter = message
     if not len(score):
         return jnp.zeros(()), message
-    inverse, log_determinant = _invert(jnp.eye(len(score)) + matmul(information, widening))
-    moved = score - matvec(information, offset)
-    new_score = matvec(inverse, moved)
-    fit = ((score + moved) * offset + moved * matvec(widening, new_score)).sum() - log_determinant
-    scatter = gram(matmul(inverse, scatter), inverse)
-    return fit / 2, Message(new_score, symmetrize(matmul(inverse, information)), scatter)
-
-
-def _pull_back(
-    message: Message, mean: Array, variance: Array, cross: Array, carry_over: Array, white: Affine
-) -> tuple[Array, Array, Message]:
-    """One branch's smoothed rows, and its message about the state before the step."""
-    score, information, scatter = message
-    back, seen = carry_over.T, white.state_jacobian.T
-    earlier = Message(
-        matvec(seen, white.mean) + matvec(back, score),
-        gram(seen, seen) + gram(matmul(back, information), back),
-        gram(matmul(back, scatter), back),
+    inverse, log_determinant = invert(np.eye(len(score)) + information @ widening)
+    moved = score - offset @ information
+    new_score = inverse @ moved
+    fit = ((score + moved) * offset + moved * (new_score @ widening)).sum() - log_determinant
+    return fit / 2, Message(
+        new_score, symmetrize(inverse @ information), inverse @ scatter @ inverse.T
     )
-    variance -= matvec(matmul(cross, information - scatter), cross)
-    return mean + matvec(cross, score), variance, earlier
+
+
+def _pull_back(message: Message, tape: Tape) -> tuple[Array, Array, Message]:
+    """One branch's smoothed rows, and its message about the state before the step."""
+    (score, information, scatter), (_, mean, variance, cross, t, innovations, h) = message, tape
+    earlier = Message(
+        innovations @ h + score @ t, h.T @ h + t.T @ (information @ t), t.T @ (scatter @ t)
+    )
+    variance -= matvec(cross @ (information - scatter), cross)
+    return mean + cross @ score, variance, earlier
 
 
 def _merge(leaving: Grouping, share: Array, messages: Message) -> Message:
     score = leaving.average(share, messages.score)
     scatter = messages.scatter + outer(messages.score - score[leaving.group])
     return Message(score, *(leaving.average(share, m) for m in (messages.information, scatter)))
-
-
-def _invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log |determinant|, by Gauss–Jordan elimination with row pivoting."""
-    index = jnp.arange(len(matrix))
-
-    def eliminate(table: Array, j: Array) -> tuple[Array, Array]:
-        best = jnp.where(index >= j, jnp.abs(table[:, j]), -1.0).argmax()
-        pivot = jnp.where(table[best, j] == 0, 1e-16, table[best, j])  # rounding took it all
-        row = table[best] / pivot
-        table = jnp.where((index == best)[:, None], table[j], table)
-        table = jnp.where((index == j)[:, None], row, table - table[:, j, None] * row)
-        return table, jnp.log(jnp.abs(pivot))
-
-    table, logs = lax.scan(eliminate, jnp.hstack([matrix, jnp.eye(len(matrix))]), index)
-    return table[:, len(matrix) :], logs.sum()
 
 
 def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Array, Array]:
@@ -219,16 +201,27 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         declaration, count = reading.declaration, self.num_draws * self.num_chains
         if not count and (groups := self._of_plain_chain(key, reading)):
             return groups
-        kernel = self._kernel(declaration)
-        records, (probability, mixed, branches), earliest = run_forward_backward(
-            _Forward(kernel),
-            _Backward(kernel),
-            lambda last: _turn(last, key, count),
-            declaration,
+        kernel, size = self._kernel(declaration), Layout.of(given(declaration).states).size
+        numbers = len(kernel.graph.steps.source) * (2 * size * (size + 2) + 1)  # in a step's tape
+        start, spacing = (
             start_kernel(kernel, declaration, key),
-            reading.xs,
-            reading.length,
+            TAPE_BYTES // (8 * numbers * _SHARES),
         )
+
+        def smooth(part: Reading) -> Any:
+            passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, count)
+            return run_forward_backward(
+                *passes, declaration, start, *part[1:3], chunk_holding(numbers)
+            )
+
+        is_long = is_on() and not count and reading.length > _SHARES * spacing
+        if is_long and len(starts := renewals(reading, spacing)) > 1:
+            records, (probability, mixed, _) = in_parts(
+                lambda part: smooth(part)[:2], reading, starts
+            )
+            records.parent[starts[1:]] = records.leader[np.array(starts[1:]) - 1, None]
+        else:
+            records, (probability, mixed, branches), earliest = smooth(reading)
         groups = self._groups(declaration, records)
         require_finite((probability, mixed))
         groups["smoothed"] = dataset(marginals(declaration, kernel.graph.modes, probability, mixed))

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.linalg import NEGLIGIBLE
 from cardiozoo.inference.particle.backward import Trace, trace
 from cardiozoo.inference.particle.base import ParticleMethod
 from cardiozoo.inference.particle.loop import ParticleKernel
@@ -86,7 +87,9 @@ class VariableRateParticleFilter(ParticleMethod):
     def _trace(self, kernel: ParticleKernel, key: Array, reading: Reading) -> tuple[Any, Trace]:
         if not self.lag:
             return super()._trace(kernel, key, reading)
-        records, found = trace(kernel, key, self._rounds(reading), "ancestry", self.num_draws, self.block)
+        records, found = trace(
+            kernel, key, self._rounds(reading), "ancestry", self.num_draws, self.block
+        )
         indices = np.repeat(found.indices, self.block, 0)[: reading.length]
         found = Trace(found.first, _in_sequence(found.sites, reading.length), indices)
         return self._by_step(records, reading.length), found
@@ -125,6 +128,7 @@ def _with_timing(data: xr.Dataset) -> xr.Dataset:
     """The chance of a changepoint in each step, and the moments of its place if there is one."""
     chance, first, sd = (data[name].values for name in (CHANGED, FRACTION, f"{FRACTION}_sd"))
     given, name = np.where(chance > 0, chance, np.nan), "changepoint_fraction"
-    arrays = moments({name: first / given}, {name: (sd**2 + first**2) / given - (first / given) ** 2})
+    variance = (sd**2 + first**2) / given - (first / given) ** 2
+    arrays = moments({name: first / given}, {name: np.where(variance < NEGLIGIBLE, 0, variance)})
     data = data.drop_vars([own + suffix for own in (CHANGED, FRACTION) for suffix in ("", "_sd")])
     return data.assign(dataset(arrays | {"changepoint_prob": np.minimum(chance, 1.0)}))

@@ -76,7 +76,10 @@ def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
     split = replace(step.split, linear=replace(step.split.linear, reports=Layout(())))
 
     def follow(x: Any, track: Particle, fraction: Array) -> tuple[Particle, Array, Array]:
-        fixed = {s.name: RandomWords(jnp.uint64(0)).for_sites([s], 1)[s.name][..., 0] for s in split.sampled}
+        fixed = {
+            s.name: RandomWords(jnp.uint64(0)).for_sites([s], 1)[s.name][..., 0]
+            for s in split.sampled
+        }
         rule_for = partial(Timed, lambda _: (fraction, jnp.zeros(())), fixed, typical=True)
         moved = informed_move(split, step.declaration, track, x, rule_for, None)
         return moved.particle, moved.log_likelihood, moved.values[LOG_NONE]
@@ -116,7 +119,9 @@ def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
 
     def sketch(particle: Particle) -> Particle:
         belief = particle.belief
-        return particle._replace(belief=belief and belief._replace(covariance=diagonal(belief.covariance)))
+        return particle._replace(
+            belief=belief and belief._replace(covariance=diagonal(belief.covariance))
+        )
 
     sources = np.minimum(slots, count - 1)
     bank = take(step.each(sketch, particles), jnp.asarray(sources))

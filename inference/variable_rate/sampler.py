@@ -82,10 +82,14 @@ class Blocks(Changepoints):
 
         @jax.jit
         def advance(sweep: Sweep, t: Array) -> tuple[Sweep, Any]:
-            x, is_real, guide = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, 0, False), window)
+            x, is_real, guide = jax.tree.map(
+                lambda a: lax.dynamic_index_in_dim(a, t, 0, False), window
+            )
             own = step._replace(x=x, words=RandomWords(sweep.position))
             moves = _moves(own, sweep.particles, guide, sweep.tracks)
-            tracks = sweep.tracks if guide is None else next_tracks(guide, sweep.tracks, moves.values)
+            tracks = (
+                sweep.tracks if guide is None else next_tracks(guide, sweep.tracks, moves.values)
+            )
             total = sweep.log_potentials + jnp.where(is_real, alive(moves.log_likelihood), 0.0)
             return Sweep(own.words.position, moves.particle, total, tracks), moves[1:4]
 

@@ -53,6 +53,9 @@ def changepoint_sites(declaration: Declaration) -> list[Site]:
             found.append(site)
         return jnp.zeros(site.shape, site.dtype)
 
-    shapes = {v.name: v.abstract for v in declaration.states}, [v.abstract for v in declaration.inputs]
+    shapes = (
+        {v.name: v.abstract for v in declaration.states},
+        [v.abstract for v in declaration.inputs],
+    )
     jax.eval_shape(lambda model, *args: model.step(*args, note), declaration, *shapes)
     return found

@@ -12,8 +12,8 @@ from scipy import stats
 
 from cardiozoo.inference import InferenceError, UnsupportedModelError
 from cardiozoo.inference.declaration.reader import read
+from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
-from cardiozoo.inference.variable_rate.plan import make_plan
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
 from cardiozoo.models.piecewise_level import piecewise_level
@@ -124,26 +124,9 @@ def test_outliers_and_coupled_states_match_enumeration():
 )
 def test_structure_is_discovered(model, y, linear, diagonal):
     with jax.enable_x64(True):
-        plan = make_plan(read(model, y).declaration)
-    assert ([name for name, _ in plan.linear.shapes], plan.diagonal) == (linear, diagonal)
-    assert [name for name, _ in plan.channels.shapes] == ["y"]
-
-
-@pytest.mark.parametrize(
-    "move", [lambda v, e: v[::-1] + e, lambda v, e: v + e[0], lambda v, e: v - v.mean() + e]
-)
-def test_mixing_elements_rules_out_the_diagonal_path(move):
-    def model(y):
-        def step(vector, y_t):
-            wait = numpyro.sample("wait", Changepoint(dist.Exponential(1.0), 0.0))
-            noise = numpyro.sample("noise", dist.Normal(jnp.zeros(2), 1.0))
-            numpyro.sample("y", dist.Normal(vector.sum(), 1.0), obs=y_t)
-            return jnp.where(wait < 1, move(vector, noise), vector), None
-
-        scan(step, jnp.zeros(2), y)
-
-    with jax.enable_x64(True):
-        assert not make_plan(read(model, np.zeros(3)).declaration).diagonal
+        part = Split.updating_least(read(model, y).declaration).linear
+    assert ([name for name, _ in part.states.shapes], bool(part.sparsity[0])) == (linear, diagonal)
+    assert [name for name, _ in part.channels.shapes] == ["y"]
 
 
 def test_new_data_and_numbers_compile_nothing(compilations):

@@ -5,7 +5,7 @@ import numpyro.distributions as dist
 import pytest
 from scipy import stats
 
-from cardiozoo.inference.particle.randomness import Stream
+from cardiozoo.inference.particle.randomness import RandomWords
 from cardiozoo.inference.speed import fastmath
 from cardiozoo.inference.speed.lanes import each_particle, take
 
@@ -29,7 +29,7 @@ def test_polynomials_are_accurate_to_rounding():
 
 
 def test_stream_is_splitmix64():
-    stream = Stream(jnp.uint64(0x9E3779B97F4A7C15))  # the reference generator's first state from 0
+    stream = RandomWords(jnp.uint64(0x9E3779B97F4A7C15))  # the reference generator's first state from 0
     words = [*stream.words((2,)).tolist(), *stream.words((1,)).tolist()]
     assert words == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
 
@@ -37,7 +37,7 @@ def test_stream_is_splitmix64():
 def test_draws_have_their_distribution_and_are_independent():
     @jax.jit
     def draws(key):
-        stream, count = Stream.of(key), 100_000
+        stream, count = RandomWords.of(key), 100_000
         laplace = jax.vmap(lambda key: dist.Laplace().sample(key, (2,)))(stream.keys((count,)))
         return *stream.normal((2, count)), stream.uniform((count,)), *laplace.T
 
