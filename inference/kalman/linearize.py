@@ -94,8 +94,12 @@ def taylor(
 
     def affine(place: int, vector: Array) -> Affine:
         def forward(cause: int, pattern: Pattern | None) -> Any:
+            def alone(own: Array) -> Array:
+                return push(*(own if i == cause else z for i, z in enumerate(zeros)))[place]
+
             def column(seed: Array) -> Array:
-                return push(*(seed if i == cause else z for i, z in enumerate(zeros)))[place]
+                # Not `alone(seed)`, whose zeros would tie this Jacobian to the other's parameters.
+                return jax.jvp(alone, (seed,), (seed,))[1]
 
             colours = np.array(pattern.colours) if pattern else np.arange(len(zeros[cause]))
             values = jax.vmap(column)(1.0 * (np.unique(colours)[:, None] == colours))
