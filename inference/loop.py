@@ -138,7 +138,11 @@ def _pad(xs: Any, start: int, stop: int, chunk: int) -> Any:
     return jax.tree.map(cut, xs)
 
 
-@partial(compiled, options=LOOP, static_argnames=("step", "chunk", "reverse"))
+def _kind(step: Step, context: Any, *_: Any, **__: Any) -> Any:
+    return step, jax.tree.structure(context)
+
+
+@partial(compiled, options=LOOP, kind=_kind, static_argnames=("step", "chunk", "reverse"))
 def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:

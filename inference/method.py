@@ -22,6 +22,7 @@ from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import Groups, assemble
 from cardiozoo.inference.speed.compiling import SOON, compiled
+from cardiozoo.inference.speed.overlap import overlapping, rehearse
 
 
 class Method(ABC):
@@ -42,9 +43,10 @@ class Method(ABC):
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
         """Infer the states of `model(*args, **kwargs)`. `rng_key` is a JAX key or an int seed."""
-        with float64():
+        with float64(), overlapping():
             key = as_key(rng_key)
             job = self._job(read(self.model, *args, **kwargs))
+            rehearse(lambda: observed_data(job.written.between(0, 1)))
             groups = self._solve(key, job) | {"observed_data": observed_data(job.written)[0]}
             add_outside_evidence(groups, job.written)
             return self._result(rng_key, job, groups, (args, kwargs))

@@ -21,6 +21,7 @@ from cardiozoo.inference.declaration.outline import NOWHERE, Placement
 from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood, mask_of
 from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.speed.compiling import ONCE, compiled
+from cardiozoo.inference.speed.overlap import postpone
 
 _TOLERANCE = 1e-4  # relative; a model may compute in float32
 _NUDGE = 1e-12  # a second replay, disturbed by this, shows where rounding grows chaotically
@@ -37,8 +38,11 @@ def check_agreement(fold: Fold, reading: Reading) -> None:
     survey = fold.survey
     sites = tuple((name, outer.role) for name, outer in survey.sites.items())
     key = jax.tree.structure(reading.declaration), sites, survey.habits, fold.parameters
-    if key in _agreed:
-        return
+    if key not in _agreed:
+        postpone(lambda: _check(fold, key))
+
+
+def _check(fold: Fold, key: Hashable) -> None:
     try:
         closed, shapes = jax.make_jaxpr(lambda: _compare(fold), return_shape=True)()
     except _NumPyroCannotRunError:
@@ -94,7 +98,7 @@ def _compare(fold: Fold) -> dict[str, tuple[Array, Array]]:
         raise _NumPyroCannotRunError from error
     reading = bind(fold, {name: messages[name]["value"] for name in fold.parameters})
     if steps:
-        reading = reading._replace(xs=[x[:steps] for x in reading.xs], length=steps)
+        reading = reading.between(0, steps)
     every, declaration = np.arange(reading.length), reading.declaration
     placements = {n: p for n, p in reading.outline.placements.items() if n in theirs}
     layers = {layer for placement in placements.values() for layer in placement.layers}

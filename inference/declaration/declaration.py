@@ -107,6 +107,9 @@ class Reading(NamedTuple):
     length: int
     outline: Outline = Outline()
 
+    def between(self, start: int, stop: int) -> "Reading":
+        return self._replace(xs=[x[start:stop] for x in self.xs], length=stop - start)
+
 
 @dataclass(frozen=True)
 class Layout:

@@ -17,6 +17,7 @@ from cardiozoo.inference.declaration.graph import Graph
 from cardiozoo.inference.declaration.masks import check_masks
 from cardiozoo.inference.declaration.reach import snapshot
 from cardiozoo.inference.declaration.survey import Model, survey
+from cardiozoo.inference.speed.overlap import overlapping
 from cardiozoo.inference.speed.switch import is_on
 
 _MOST_KEPT = 32
@@ -55,11 +56,13 @@ def remembered(
                 check_masks(reading := kept.reading._replace(xs=xs))
                 return reading
             _kept[key] = "unfit"
-        reading = read(model, args, kwargs)
-        if kept is None:
-            _kept[key] = "seen"
-        elif kept == "seen":
-            sources = _sources(read, model, leaves, tree, arrays, reading)
+        if kept != "seen":
+            reading = read(model, args, kwargs)
+            _kept.setdefault(key, "seen")
+        else:
+            with overlapping(False):  # a reading is kept only once it has passed its checks
+                reading = read(model, args, kwargs)
+                sources = _sources(read, model, leaves, tree, arrays, reading)
             _kept[key] = "unfit"
             if sources is not None and (fixed := others(sources)) is not None:
                 _kept[key] = _Kept(_apart(reading, sources), sources, fixed)

@@ -26,7 +26,7 @@ from cardiozoo.inference.particle.backward import (
 )
 from cardiozoo.inference.particle.limits import MOST_PARTICLES, check_kept
 from cardiozoo.inference.particle.loop import ParticleKernel
-from cardiozoo.inference.particle.paths import complete
+from cardiozoo.inference.particle.paths import complete, expect_paths
 from cardiozoo.inference.particle.split import linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
 from cardiozoo.inference.result import Groups
@@ -125,6 +125,7 @@ class ParticleMethod(Filter, offered=False):
     def _with_paths(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Groups:
         split, declaration = kernel.split, reading.declaration
         runs, paths, counts = [], [], []
+        expect_paths(key, reading, split, self.num_draws, is_random=True)
         for chain_key in self._chain_keys(key):
             records, traced = self._trace(kernel, chain_key, reading)
             require_survivors(records)

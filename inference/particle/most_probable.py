@@ -12,7 +12,7 @@ from cardiozoo.inference.particle.backward import trace
 from cardiozoo.inference.particle.base import ParticleMethod, check_share
 from cardiozoo.inference.particle.limits import MOST_VITERBI_PARTICLES
 from cardiozoo.inference.particle.loop import ParticleKernel
-from cardiozoo.inference.particle.paths import complete
+from cardiozoo.inference.particle.paths import complete, expect_paths
 from cardiozoo.inference.particle.schemes import STANDARD
 from cardiozoo.inference.particle.split import Split, state_names
 from cardiozoo.inference.particle.viterbi import Viterbi
@@ -58,6 +58,7 @@ class MAPParticleFilter(ParticleMethod):
 
     def _estimate(self, key: Array, reading: Reading) -> Groups:
         kernel = self._kernel(reading.declaration)
+        expect_paths(key, reading, kernel.split, 1, is_random=False)
         records, best = trace(kernel, key, reading, "best", paths=1)
         groups = self._groups(reading.declaration, records)
         path = complete(key, reading, kernel.split, best, is_random=False)

@@ -5,6 +5,7 @@ Shifting the noise's prior mean by a standard normal draw turns the most
 probable noise into an exact posterior draw (Durbin & Koopman 2002).
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.declaration.noise_form import FromNoise
+from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.draws import Paths
 from cardiozoo.inference.kalman.linearize import Gaussian, dense
 from cardiozoo.inference.kalman.step import linearized_step
@@ -26,6 +28,7 @@ from cardiozoo.inference.particle.randomness import RandomWords, Sampled
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.speed.compiling import ONCE, compiled
 from cardiozoo.inference.speed.lanes import each_particle
+from cardiozoo.inference.speed.overlap import rehearse
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,21 @@ class _Plan:
         return words.normal(shape) if self.is_random else jnp.zeros(shape)
 
 
-def complete(
-    key: Array,
-    reading: Reading,
-    split: Split,
-    trace: Trace,
-    is_random: bool,
-) -> Paths:
+def expect_paths(key: Array, reading: Reading, split: Split, paths: int, is_random: bool) -> None:
+    """Lets `complete` be compiled beside the filter."""
+
+    def blank(sites: Iterable[Site], *steps: int) -> Any:
+        return {site.name: np.zeros((*steps, *site.shape, paths), site.dtype) for site in sites}
+
+    def dry_run() -> None:
+        traced = blank((site for site in split.sampled if site.name in split.traced), 1)
+        trace = Trace(blank(split.first_sampled), traced, np.zeros((1, paths)))
+        complete(key, reading.between(0, 1), split, trace, is_random)
+
+    rehearse(dry_run)
+
+
+def complete(key: Array, reading: Reading, split: Split, trace: Trace, is_random: bool) -> Paths:
     """The linear part is drawn if `is_random`, and otherwise takes its most probable path."""
     plan = _Plan(split, trace.indices.shape[1], is_random)
     declaration, length = reading.declaration, reading.length

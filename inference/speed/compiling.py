@@ -1,10 +1,11 @@
 """`jax.jit` with the compiler options that suit a job. Only for calls from outside any trace."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 
+from cardiozoo.inference.speed.overlap import compile_beside_work, has_work
 from cardiozoo.inference.speed.switch import is_on
 
 BEFORE_0_12 = jax.__version_info__ < (0, 12)
@@ -22,10 +23,19 @@ LOOP: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""} if BEFORE_0_
 
 
 def compiled(
-    function: Callable[..., Any], options: dict[str, Any], **jit: Any
+    function: Callable[..., Any],
+    options: dict[str, Any],
+    kind: Callable[..., Hashable] | None = None,
+    **jit: Any,
 ) -> Callable[..., Any]:
-    tuned, plain = (
-        jax.jit(function, compiler_options=options or None, **jit),
-        jax.jit(function, **jit),
-    )
-    return lambda *args, **kwargs: (tuned if is_on() else plain)(*args, **kwargs)
+    """A function that is slow to compile names its arguments' `kind`: a new kind means new code."""
+    tuned = jax.jit(function, compiler_options=options or None, **jit)
+    plain, known = jax.jit(function, **jit), set()
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if kind and has_work() and (own := hash(kind(*args, **kwargs))) not in known:
+            known.add(own)
+            compile_beside_work(tuned.lower(*args, **kwargs))
+        return (tuned if is_on() else plain)(*args, **kwargs)
+
+    return call

@@ -35,9 +35,7 @@ def in_parts(run: Callable[[Reading], Any], reading: Reading, starts: list[int])
 
     def part(start: int, stop: int) -> Any:
         with float64():
-            return run(
-                reading._replace(xs=[x[start:stop] for x in reading.xs], length=stop - start)
-            )
+            return run(reading.between(start, stop))
 
     stops, found = [*starts[1:], reading.length], []
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
