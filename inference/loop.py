@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from cardiozoo.inference.speed.compiling import LOOP, compiled
-from cardiozoo.inference.speed.fusion import fused
+from cardiozoo.inference.speed.fusion import fused, tuned_and_fused
 from cardiozoo.inference.speed.staging import hoisted
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
@@ -147,7 +147,7 @@ def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run the first `count` steps of a chunk."""
-    advance, xs, shapes = hoisted(step, context, carry, xs)
+    advance, xs, shapes = hoisted(step, context, carry, xs, tuned_and_fused)
 
     def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
         t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around

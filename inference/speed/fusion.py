@@ -5,6 +5,7 @@ but honours the same mark on any call.
 """
 
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -15,8 +16,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
 from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
-from cardiozoo.inference.declaration.graph import CALLS, inner_jaxprs, opened
+from cardiozoo.inference.declaration.graph import CALLS, Bind, Graph, Node, Var, inner_jaxprs, opened
 from cardiozoo.inference.speed.compiling import BEFORE_0_12
+from cardiozoo.inference.speed.products import tuned
 from cardiozoo.inference.speed.switch import is_on
 
 # XLA aborts on a marked call that needs its runtime, so only these may be in one.
@@ -26,6 +28,7 @@ _INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} |
     "random_bits random_seed random_split random_fold_in random_wrap random_unwrap random_gamma "
     "random_clone threefry2x32 custom_vmap_call".split()
 )
+_LONG_LOOP = 1000  # operations in its body
 _LARGEST_COPIED = 4096  # elements
 _LARGEST_INLINE_PRODUCT = 2**12  # multiplications; XLA hands larger products to a library
 
@@ -45,6 +48,21 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
     call = _as_one_kernel(run) if all(map(_is_inline, traced.jaxpr.eqns)) else run
     outputs = call(traced.consts, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def tuned_and_fused(graph: Graph, in_memory: set[Var]) -> Bind:
+    """Gives each long inner loop its own kernel: compile time grows faster than a kernel's length."""
+    bind = tuned(graph, in_memory)
+
+    def fusing(node: Node, *operands: Any) -> Any:
+        is_long = node.name in ("scan", "while") and _length(node.params) >= _LONG_LOOP
+        return fused(partial(bind, node), *operands) if is_long else bind(node, *operands)
+
+    return fusing
+
+
+def _length(params: Any) -> int:
+    return sum(1 + _length(e.params) for inner in inner_jaxprs(params) for e in opened(inner).eqns)
 
 
 def _as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -22,10 +22,11 @@ from cardiozoo.inference.speed.products import (
     outer_products,
     unrolled_reduction,
 )
-from cardiozoo.inference.speed.storing import stored, terms, worth_storing
+from cardiozoo.inference.speed.storing import apart, stored, terms, worth_storing
 from cardiozoo.inference.speed.switch import is_on
 
 _FEWEST_LANES = 4
+_LEAST_SUM_APART = 16  # terms; fused with all that follows, a long sum would not be vectorized
 _FASTER = {"sin": fastmath.sin, "cos": fastmath.cos}
 
 
@@ -52,6 +53,8 @@ def _evaluate(graph: Graph, count: int, *inputs: Any) -> list[Array]:
         if not any(varies):
             return node.bind(*operands)
         pairs = zip(node.outputs, _apply(node, operands, varies, count), strict=True)
+        if terms(node) >= _LEAST_SUM_APART and node.outputs[0].aval.size <= _LEAST_SUM_APART:
+            return [apart(a) for _, a in pairs]
         return [stored(a) if var in kept else a for var, a in pairs]
 
     outputs = graph.evaluate(graph.outputs, dict(zip(graph.inputs, inputs, strict=True)), bind)

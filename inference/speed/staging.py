@@ -10,9 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node, Var
+from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Bind, Graph, Node, Var
 from cardiozoo.inference.speed.products import tuned
 from cardiozoo.inference.speed.switch import is_on
+
+Tune = Callable[[Graph, set[Var]], Bind]
+"""From a loop's body, and the variables that are in memory before it, to its way to bind."""
 
 _NOW, _EARLY, _LATE = range(3)
 # Repeating these costs nothing, whereas their results may be large.
@@ -20,7 +23,7 @@ _FREE = frozenset("broadcast_in_dim iota reshape squeeze convert_element_type".s
 
 
 def staged(
-    function: Callable[[Any, Any], Any], early: Any, late: Any, in_loop: bool = False
+    function: Callable[[Any, Any], Any], early: Any, late: Any, tune: Tune | None = None
 ) -> tuple[Callable[[Any], Any], Callable[[Any, Any], Any], Any]:
     """`prepare` and `finish`, with `finish(prepare(early), late) == function(early, late)`.
 
@@ -41,7 +44,7 @@ def staged(
     between = [var for var in _frontier(graph, levels, _LATE) if levels[var] == _EARLY]
     once = _frontier(graph, levels, _EARLY)
     known = dict(zip(once, graph.evaluate(once, {}, Node.bind), strict=True))
-    bind = tuned(graph, {*known, *between}) if in_loop else Node.bind
+    bind = tune(graph, {*known, *between}) if tune else Node.bind
 
     def prepare(early: Any) -> list[Any]:
         given = zip(firsts, jax.tree.leaves(early), strict=True)
@@ -55,16 +58,16 @@ def staged(
     return prepare, finish, jax.tree.map(lambda var: var.aval, results)
 
 
-def hoisted(step: Any, context: Any, carry: Any, xs: Any) -> tuple[Any, Any, Any]:
+def hoisted(step: Any, context: Any, carry: Any, xs: Any, tune: Tune = tuned) -> tuple[Any, Any, Any]:
     """A function of `(carry, x)` and its `xs`, to stand for `step`; and the shapes of its results.
 
     If the step has the attribute `side_by_side`, what rests on no carry is done for all steps first.
     """
     x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), xs)
     if getattr(step, "side_by_side", False) and jax.tree.leaves(xs):
-        prepare, finish, shapes = staged(lambda x, carry: step(context, carry, x), x, carry, True)
+        prepare, finish, shapes = staged(lambda x, carry: step(context, carry, x), x, carry, tune)
         return lambda carry, x: finish(x, carry), jax.vmap(prepare)(xs), shapes
-    prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, x), True)
+    prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, x), tune)
     return lambda carry, x: finish(prepare(()), (carry, x)), xs, shapes
 
 

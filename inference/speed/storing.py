@@ -21,6 +21,7 @@ from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.switch import is_on
 
 _SMALLEST_STORED = 32  # elements
+_LARGEST_REUSED = 256  # elements; a larger result is a covariance, which only the next step reads
 _LEAST_STORED_COST = 6  # operations; fewer are cheaper to repeat
 _COSTS = {"sin": 30, "cos": 30, "concatenate": 2, "gather": 2, "pad": 2}
 _FUSED = ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | {"dot_general", "gather", "dynamic_slice"}
@@ -35,8 +36,7 @@ def stored(array: Array) -> Array:
         return lax.optimization_barrier(array)
     if array.dtype == np.float64:
         return lax.div(array, _ones(array))
-    twice = lax.broadcast(array, (2,))
-    return lax.select(lax.optimization_barrier(np.True_), twice, jnp.zeros_like(twice)).max(0)
+    return _read_twice(array)
 
 
 @stored.defjvp
@@ -44,6 +44,17 @@ def _stored_with_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (array,), (tangent,) = primals, tangents
     is_divided = BEFORE_0_12 and array.dtype == np.float64
     return stored(array), lax.div(tangent, _ones(array)) if is_divided else tangent
+
+
+def apart(array: Array) -> Array:
+    """Stored even if it has one reader, at the cost of a copy."""
+    is_divided = BEFORE_0_12 and array.dtype == np.float64 and array.size >= _SMALLEST_STORED
+    return _read_twice(stored(array)) if is_divided else stored(array)
+
+
+def _read_twice(array: Array) -> Array:
+    twice = lax.broadcast(array, (2,))
+    return lax.select(lax.optimization_barrier(np.True_), twice, jnp.zeros_like(twice)).max(0)
 
 
 def _ones(like: Array) -> Array:
@@ -72,7 +83,7 @@ def worth_storing(graph: Graph, in_memory: Container[Var], outputs_reused: bool)
             costs.update(dict.fromkeys(node.outputs, min(own + sum(inherited), 99)))
     readers, spread, found = defaultdict[Var, set[object]](set), set(), set()
     for var in graph.outputs:
-        readers[var] |= {var, None} if outputs_reused else {var}
+        readers[var] |= {var, None} if outputs_reused and var.aval.size <= _LARGEST_REUSED else {var}
     for node in reversed(nodes):
         loops, is_view = set[object](), node.name in REARRANGEMENTS and node.name not in _COSTS
         for var in node.outputs:
