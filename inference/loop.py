@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
+from math import gcd
 from typing import Any
 
 import jax
@@ -13,14 +14,17 @@ from jax import lax
 
 from cardiozoo.inference.speed.compiling import LOOP, compiled
 from cardiozoo.inference.speed.fusion import fused, tuned_and_fused
-from cardiozoo.inference.speed.staging import hoisted
+from cardiozoo.inference.speed.staging import hoisted, side_by_side
+from cardiozoo.inference.speed.switch import is_on
 
 Step = Callable[[Any, Any, Any], tuple[Any, Any]]
 """`(context, carry, x) -> (carry, record)`. Compiled code is reused for steps that compare equal,
-so use a module's function or a frozen dataclass, never a closure."""
+so use a module's function or a frozen dataclass, never a closure. A forward step with the attribute
+`side_by_side` has what rests on no carry done for many steps at once."""
 
 CHUNK = 2048
 _CHUNK_NUMBERS = 2**19
+_TILE = 128  # steps that are prepared side by side; their arrays stay in the cache
 TAPE_BYTES = 2**28  # a backward pass recomputes the chunks that do not fit in this
 
 _on_progress: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda _: None)
@@ -147,17 +151,32 @@ def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Run the first `count` steps of a chunk."""
-    advance, xs, shapes = hoisted(step, context, carry, xs, tuned_and_fused)
+    tile = gcd(chunk, _TILE)
+    is_tiled = is_on() and getattr(step, "side_by_side", False) and jax.tree.leaves(xs)
+    if is_tiled:
+        prepare, advance, shapes = side_by_side(step, context, carry, xs, tuned_and_fused)
+    else:
+        advance, shapes = hoisted(step, context, carry, xs, tuned_and_fused)
 
-    def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around
-        x = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), xs)
-        carry, record = advance(state[0], x)
-        write = partial(lax.dynamic_update_index_in_dim, index=t, axis=0)
-        return carry, jax.tree.map(write, state[1], record)
+    def run_steps(state: Any, xs: Any, count: Any, first: Any = 0) -> tuple[Any, Any]:
+        def body(i: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            t = (count - 1 - i if reverse else i).astype(jnp.uint32)  # unsigned: no wrap-around
+            x = jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, t, keepdims=False), xs)
+            carry, record = advance(state[0], x)
+            write = partial(lax.dynamic_update_index_in_dim, index=first + t, axis=0)
+            return carry, jax.tree.map(write, state[1], record)
+
+        return lax.fori_loop(0, count, body, state)
+
+    def run_tile(i: Any, state: Any) -> tuple[Any, Any]:
+        first = (i * tile).astype(jnp.uint32)
+        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, tile), xs)
+        return run_steps(state, prepare(own), jnp.minimum(count - i * tile, tile), first)
 
     def loop(carry: Any) -> tuple[Any, Any]:
-        records = jax.tree.map(lambda r: jnp.zeros((chunk, *r.shape), r.dtype), shapes[1])
-        return lax.fori_loop(0, count, body, (carry, records))
+        state = carry, jax.tree.map(lambda r: jnp.zeros((chunk, *r.shape), r.dtype), shapes[1])
+        if is_tiled:
+            return lax.fori_loop(0, -(-count // tile), run_tile, state)
+        return run_steps(state, xs, count)
 
     return fused(loop, carry)

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import xarray as xr
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading, Values
 from cardiozoo.inference.declaration.influence import influence, known_states
+from cardiozoo.inference.declaration.program import site_p
 from cardiozoo.inference.declaration.sites import Observation, Site
 from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward
 from cardiozoo.inference.result import dataset
@@ -22,6 +25,8 @@ def observed_data(reading: Reading, known: Any = None) -> tuple[xr.Dataset, dict
     if it is given, and their last values are returned too.
     """
     declaration = reading.declaration
+    if plain := _as_passed(reading):
+        return dataset(plain), {}
     code, names = declaration.transition.code, known_states(declaration)
     causes = frozenset[int]().union(*influence(code).data.values())
     slots = zip(declaration.states, code.inputs, strict=False)
@@ -32,6 +37,19 @@ def observed_data(reading: Reading, known: Any = None) -> tuple[xr.Dataset, dict
     chunk = chunk_holding(16 * Layout.of(declaration.inputs).size, 16 * CHUNK)
     known, values = run_forward(_observe, declaration, known, reading.xs, reading.length, chunk)
     return dataset(values), known
+
+
+def _as_passed(reading: Reading) -> Values | None:
+    """The data, if each site observes one of the scan's series, with no mask."""
+    code, found = reading.declaration.transition.code, {}
+    series = dict(zip(code.inputs[len(reading.declaration.states) :], reading.xs, strict=True))
+    for _, params, atoms, _ in (own for own in code.instructions if own.primitive is site_p):
+        if (site := params["site"]).observed:
+            slot = jax.tree.unflatten(params["tree"], atoms)[1].value
+            if site.is_masked or not isinstance(slot, int) or slot not in series:
+                return None
+            found[site.name] = np.array(series[slot], float)
+    return dict(sorted(found.items()))
 
 
 @dataclass

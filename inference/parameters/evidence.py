@@ -132,7 +132,7 @@ def _filter(
     kernel: Kernel, length: int, copies: int, declaration: Declaration, xs: Any, key: Array
 ) -> tuple[Any, Array | None]:
     carry, has_evidence = (kernel.start(declaration, key), jnp.zeros(())), []
-    advance, xs, _ = hoisted(kernel, declaration, carry[0], xs)
+    advance, _ = hoisted(kernel, declaration, carry[0], xs)
 
     def step(carry: tuple[Any, Array], x: Any) -> tuple[tuple[Any, Array], None]:
         state, record = advance(carry[0], x)

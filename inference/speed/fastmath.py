@@ -18,6 +18,7 @@ from cardiozoo.inference.speed.switch import is_on
 _PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # short mantissas
 _SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
 _ARTANH = [2 / (2 * k + 1) for k in range(10)]
+_LONGEST_UNROLLED_MAXIMUM = 8
 _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
 
 
@@ -52,6 +53,17 @@ def log(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     return exponent * np.log(2) + ratio * _polynomial(_ARTANH, ratio * ratio)
+
+
+def larger(one: Array, other: Array) -> Array:
+    """For numbers that are not NaN, which takes one instruction in place of five."""
+    return jnp.where(one > other, one, other)
+
+
+def largest(array: Array) -> Array:
+    """Along the last axis, of numbers that are not NaN."""
+    is_short = is_on() and array.shape[-1] <= _LONGEST_UNROLLED_MAXIMUM
+    return reduce(larger, jnp.unstack(array, axis=-1)) if is_short else array.max(-1)
 
 
 def row_argmax(scores: Array) -> Array:

@@ -5,12 +5,16 @@ by side, and a particle's prediction once for all the discrete values that it tr
 """
 
 from collections.abc import Callable
+from functools import partial
+from math import prod
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Bind, Graph, Node, Var
+from cardiozoo.inference.speed.lanes import each_particle
 from cardiozoo.inference.speed.products import tuned
 from cardiozoo.inference.speed.switch import is_on
 
@@ -18,6 +22,7 @@ Tune = Callable[[Graph, set[Var]], Bind]
 """From a loop's body, and the variables that are in memory before it, to its way to bind."""
 
 _NOW, _EARLY, _LATE = range(3)
+_FEW_COLUMNS = 8
 # Repeating these costs nothing, whereas their results may be large.
 _FREE = frozenset("broadcast_in_dim iota reshape squeeze convert_element_type".split())
 
@@ -58,24 +63,40 @@ def staged(
     return prepare, finish, jax.tree.map(lambda var: var.aval, results)
 
 
-def hoisted(step: Any, context: Any, carry: Any, xs: Any, tune: Tune = tuned) -> tuple[Any, Any, Any]:
-    """A function of `(carry, x)` and its `xs`, to stand for `step`; and the shapes of its results.
+def hoisted(step: Any, context: Any, carry: Any, xs: Any, tune: Tune = tuned) -> tuple[Any, Any]:
+    """A function of `(carry, x)` to stand for `step`, and the shapes of its results."""
+    prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, _one(xs)), tune)
+    return lambda carry, x: finish(prepare(()), (carry, x)), shapes
 
-    If the step has the attribute `side_by_side`, what rests on no carry is done for all steps first.
-    """
-    x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), xs)
-    if getattr(step, "side_by_side", False) and jax.tree.leaves(xs):
-        prepare, finish, shapes = staged(lambda x, carry: step(context, carry, x), x, carry, tune)
-        return lambda carry, x: finish(x, carry), jax.vmap(prepare)(xs), shapes
-    prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, x), tune)
-    return lambda carry, x: finish(prepare(()), (carry, x)), xs, shapes
+
+def side_by_side(step: Any, context: Any, carry: Any, xs: Any, tune: Tune) -> tuple[Any, Any, Any]:
+    """As `hoisted`, after a function that does what rests on no carry for many steps at once."""
+    prepare, finish, shapes = staged(lambda x, carry: step(context, carry, x), _one(xs), carry, tune)
+    return (
+        partial(_for_all_steps, prepare),
+        lambda carry, x: finish([jnp.asarray(a) for a in x], carry),
+        shapes,
+    )
 
 
 def each_branch(function: Any, starts: Any, source: np.ndarray, choices: Any) -> Any:
     """`vmap(function)(starts[source], choices)`, with what rests on no choice done once a start."""
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), (starts, choices))
-    prepare, finish, _ = staged(function, *shapes)
+    prepare, finish, _ = staged(function, *_one((starts, choices)))
     return jax.vmap(finish)(jax.tree.map(lambda a: a[source], jax.vmap(prepare)(starts)), choices)
+
+
+def _one(stacked: Any) -> Any:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), stacked)
+
+
+def _for_all_steps(prepare: Callable[[Any], list[Any]], xs: Any) -> list[Any]:
+    """XLA vectorizes the innermost loop alone. So short vectors are made with time innermost."""
+    whole = jax.eval_shape(jax.vmap(prepare), xs)
+    if any(a.ndim > 2 or not 0 < prod(a.shape[1:]) < _FEW_COLUMNS for a in whole):
+        return jax.vmap(prepare)(xs)
+    time_last = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), xs)
+    found = each_particle(prepare, len(jax.tree.leaves(xs)[0]))(time_last)
+    return [list(a) if a.ndim == 2 else a for a in found]
 
 
 def _level(node: Node, levels: list[int]) -> list[int]:

@@ -191,16 +191,16 @@ class SwitchingKalmanFilter(GaussianFilter):
         return {n: g for n, g in groups.items() if n != "smoothed"} or super()._infer(key, reading)
 
     def _of_plain_chain(self, key: Array, reading: Reading) -> Groups:
-        """Empty for any other model."""
+        """Empty for any other model, and where only logs will do."""
         declaration, kernel = reading.declaration, self._kernel(reading.declaration)
         if not is_plain_chain(declaration, kernel.graph):
             return {}
         modes, start = kernel.graph.modes, start_kernel(kernel, declaration, key)
-        found = forward_backward(reading, kernel.graph, start.log_weight)
-        require_finite(found.log_evidence)
+        if (found := forward_backward(reading, kernel.graph, start.log_weight)) is None:
+            return {}
         return {
             "filtered": dataset(marginals(declaration, modes, found.filtered, None)),
-            "map": dataset(Layout.of(discrete_states(declaration)).unpack(modes[found.path])),
+            "map": dataset(Layout.of(discrete_states(declaration)).unpack(modes.take(found.path, 0))),
             "sample_stats": dataset({"log_evidence_increment": found.log_evidence}),
             "smoothed": dataset(marginals(declaration, modes, found.smoothed, None)),
         }
