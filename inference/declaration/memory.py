@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.capture import HANDLER_STACK
 from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.fold import fold
 from cardiozoo.inference.declaration.graph import Graph
 from cardiozoo.inference.declaration.masks import check_masks
 from cardiozoo.inference.declaration.reach import snapshot
@@ -62,7 +64,7 @@ def remembered(
         else:
             with overlapping(False):  # a reading is kept only once it has passed its checks
                 reading = read(model, args, kwargs)
-                sources = _sources(read, model, leaves, tree, arrays, reading)
+            sources = _sources(model, leaves, tree, arrays, reading)
             _kept[key] = "unfit"
             if sources is not None and (fixed := others(sources)) is not None:
                 _kept[key] = _Kept(_apart(reading, sources), sources, fixed)
@@ -72,7 +74,7 @@ def remembered(
 
 
 def _sources(
-    read: Any, model: Model, leaves: list[Any], tree: Any, arrays: dict[int, Any], reading: Reading
+    model: Model, leaves: list[Any], tree: Any, arrays: dict[int, Any], reading: Reading
 ) -> dict[int, int] | None:
     """Which argument each series is, if the model makes no other use of them."""
     outline, answers = reading.outline, []
@@ -85,7 +87,8 @@ def _sources(
     def trace(*series: Any) -> None:
         given = dict(zip(places, series, strict=True))
         call = model, *jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)])
-        found, blind = survey(*call), read(*call)  # a model may act otherwise on a tracer
+        found = survey(*call)
+        blind = bind(fold(survey(*call), frozenset()), {})  # a model may act otherwise on a tracer
         graph, ids = found.graph, {id(array): place for place, array in given.items()}
         if found.scan and found.step and _essence(blind) == _essence(reading):
             own = {

@@ -19,6 +19,7 @@ Direction = Literal["forward", "reverse"] | None
 Linearization = Literal["taylor", "unscented"]
 
 _SPREAD = np.sqrt(3.0)  # sigma points this far out match a Gaussian's fourth moment
+_GATHER_COST = 6  # picking a row costs as much as so many terms of a dense product
 
 
 class Gaussian(NamedTuple):
@@ -49,6 +50,8 @@ class Sparse:
     def __matmul__(self, matrix: Array) -> Array:
         if self.is_diagonal:
             return self.values.T * matrix[: len(self.pattern.columns)]
+        if len(matrix) < _GATHER_COST * len(self.values):
+            return dense(self) @ matrix
         return sum(values[:, None] * matrix[own] for values, own in self._colours())  # type: ignore[return-value]
 
     def _colours(self) -> Any:

@@ -38,9 +38,9 @@ def in_parts(run: Callable[[Reading], Any], reading: Reading, starts: list[int])
             return run(reading.between(start, stop))
 
     stops, found = [*starts[1:], reading.length], []
+    run(reading.between(0, 1))  # or each thread would compile it
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        found.append(pool.submit(part, 0, stops[0]).result())  # alone, since it compiles
-        for stop, own in zip(stops[1:], pool.map(part, starts[1:], stops[1:]), strict=True):
+        for stop, own in zip(stops, pool.map(part, starts, stops), strict=True):
             found.append(own)
             report_progress(stop / reading.length)
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *found)

@@ -211,7 +211,7 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         def smooth(part: Reading) -> Any:
             passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, count)
             return run_forward_backward(
-                *passes, declaration, start, *part[1:3], chunk_holding(numbers)
+                *passes, declaration, start, *part[1:3], chunk_holding(numbers // 4)  # each call costs much
             )
 
         is_long = is_on() and not count and reading.length > _SHARES * spacing
