@@ -13,7 +13,9 @@ from numpyro.distributions.util import promote_shapes
 
 def wrap_angle(angle: ArrayLike) -> Array:
     """The same angle in [-π, π)."""
-    return jnp.mod(jnp.asarray(angle) + jnp.pi, 2 * jnp.pi) - jnp.pi
+    angle = jnp.asarray(angle)
+    angle -= 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))  # several times as fast as `mod`
+    return angle + 2 * jnp.pi * ((angle < -jnp.pi).astype(int) - (angle >= jnp.pi))
 
 
 class WrappedNormal(Distribution):

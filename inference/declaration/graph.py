@@ -113,7 +113,7 @@ class Graph:
     def evaluate(
         self, outputs: Sequence[Var], given: Mapping[Var, Any], bind: Bind | None = None
     ) -> list[Any]:
-        """By default, what needs no tracer is computed at once, and stays a number inside a `jit`."""
+        """By default, what needs no tracer is computed at once, so it is a number even in `jit`."""
         values = self.constants | dict(given)
         for node in self.behind(outputs, given):
             results = (bind or _eagerly)(node, *(values[var] for var in node.inputs))

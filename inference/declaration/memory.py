@@ -15,7 +15,7 @@ from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.capture import HANDLER_STACK
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.fold import fold
-from cardiozoo.inference.declaration.graph import Graph
+from cardiozoo.inference.declaration.graph import Graph, Var
 from cardiozoo.inference.declaration.masks import check_masks
 from cardiozoo.inference.declaration.reach import snapshot
 from cardiozoo.inference.declaration.survey import Model, survey
@@ -86,12 +86,13 @@ def _sources(
 
     def trace(*series: Any) -> None:
         given = dict(zip(places, series, strict=True))
-        call = model, *jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)])
-        found = survey(*call)
-        blind = bind(fold(survey(*call), frozenset()), {})  # a model may act otherwise on a tracer
+        args, kwargs = jax.tree.unflatten(tree, [given.get(i, a) for i, a in enumerate(leaves)])
+        found = survey(model, args, kwargs)
+        # A model may act otherwise on a tracer.
+        blind = bind(fold(survey(model, args, kwargs), frozenset()), {})
         graph, ids = found.graph, {id(array): place for place, array in given.items()}
         if found.scan and found.step and _essence(blind) == _essence(reading):
-            own = {
+            own: dict[Var, Any] = {
                 v: ids.get(id(c))
                 for v, c in graph.constants.items()
                 if isinstance(c, jax.core.Tracer)
@@ -120,10 +121,10 @@ def _essence(reading: Reading) -> Any:
 def _apart(reading: Reading, sources: dict[int, int]) -> Reading:
     """With no memory in common with the user's arrays, which may change in place."""
     xs = [None if i in sources else x for i, x in enumerate(reading.xs)]
-    numbers = jax.tree.map(
+    declaration, xs = jax.tree.map(
         lambda a: a.copy() if type(a) is np.ndarray else a, (reading.declaration, xs)
     )
-    return Reading(*numbers, reading.length, replace(reading.outline, complete=None))
+    return Reading(declaration, xs, reading.length, replace(reading.outline, complete=None))
 
 
 def _is_plain(args: Any, kwargs: Any) -> bool:

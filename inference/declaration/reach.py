@@ -27,6 +27,11 @@ _IMPURE_NAMES = frozenset(
 )
 _IMPURE_MODULES = ("numpy.random", "numpy.lib", "jax.debug", "jax.experimental")
 _IMPURE_OPERATIONS = frozenset("IMPORT_NAME STORE_GLOBAL DELETE_GLOBAL".split())
+# Written by dataclasses and named tuples, and of no effect on a model.
+_GENERATED = frozenset(
+    "__repr__ __eq__ __hash__ __setattr__ __delattr__ __replace__ __getnewargs__ _replace "
+    "_asdict".split()
+)
 _PLAIN = (type(None), bool, int, str, bytes, range, type(...), np.dtype)
 _MOST_BYTES, _MOST_ITEMS = 2**20, 2000  # comparing more would cost as much as reading
 
@@ -48,7 +53,7 @@ class _Walk:
         self._bytes = 0
 
     def __call__(self, item: Any) -> Hashable:
-        kind = type(item)
+        kind: Any = type(item)
         if kind in _PLAIN or isinstance(item, np.dtype):
             return kind, item
         if kind in (float, complex, slice) or isinstance(item, np.number | np.bool_):
@@ -121,10 +126,6 @@ class _Walk:
         return item, self(own), self(item.__bases__)
 
 
-# Written by dataclasses and named tuples, and of no effect on a model.
-_GENERATED = "__repr__ __eq__ __hash__ __setattr__ __delattr__ __replace__ __getnewargs__ _replace _asdict".split()
-
-
 @lru_cache(maxsize=512)
 def _globals_of(code: CodeType) -> tuple[str, ...] | None:
     """None if the code may touch the outside world."""
@@ -151,9 +152,8 @@ def _held(cell: Any) -> Any:
 
 
 def _is_pure(module: Any) -> bool:
-    return str(module).partition(".")[0] in _PURE_LIBRARIES and not module.startswith(
-        _IMPURE_MODULES
-    )
+    is_listed = str(module).partition(".")[0] in _PURE_LIBRARIES
+    return is_listed and not module.startswith(_IMPURE_MODULES)
 
 
 def _require(holds: bool) -> None:

@@ -67,7 +67,7 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
     sites = {s.name: jax.ShapeDtypeStruct(s.shape, s.dtype) for s in model.transition.sites}
     graph, _ = Graph.of(step, model, *causes, others, x, sites, inline=PLAIN_CALLS)
     width, start = 1 + states.size + noise.size, 1
-    free, indices = np.arange(width) == 0, {}
+    free, indices = np.arange(width) == 0, dict[Var, np.ndarray]()
     seeds = {var: np.broadcast_to(free, (*var.shape, width)) for var in graph.inputs}
     for var, data in zip(graph.inputs, numbers, strict=False):
         if data is not None:

@@ -19,7 +19,9 @@ from cardiozoo.inference.kalman.linearize import Gaussian
 from cardiozoo.inference.linalg import symmetrize
 from cardiozoo.inference.speed.lanes import each_particle, particles_first
 
-_BLOCKS = 48  # with more, XLA spreads single operations over threads, which costs more than it saves
+_BLOCKS = (
+    48  # with more, XLA spreads single operations over threads, which costs more than it saves
+)
 _SEAM = 1e-9  # in sds; blocks that meet less closely have lost digits, or met an exact observation
 
 
@@ -58,7 +60,9 @@ def evidence_in_blocks(
         return lax.scan(lambda carry, x: (each(carry, x), None), carry, xs, len(steps))[0]
 
     vector, matrix = jnp.zeros((n, count)), jnp.zeros((n, n, count))
-    sums = run(sum_up, (Gaussian(vector, matrix), matrix + np.eye(n)[..., None], vector, matrix), xs)
+    sums = run(
+        sum_up, (Gaussian(vector, matrix), matrix + np.eye(n)[..., None], vector, matrix), xs
+    )
     starts = lax.scan(cross, first, particles_first(sums))[1]
     side_by_side = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), starts)
     nothing_yet = jnp.zeros(count), jnp.ones(count, bool)

@@ -1,4 +1,4 @@
-"""Affine approximations of a step, as a function of a Gaussian state and of standard normal noise."""
+"""Affine approximations of a step, a function of a Gaussian state and standard normal noise."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
@@ -73,7 +73,7 @@ def gram(matrix: Any) -> Array:
 
 
 def sandwich(matrix: Any, covariance: Array) -> Array:
-    """`matrix @ covariance @ matrix.T`, kept symmetric, or unstable dynamics would amplify rounding."""
+    """`matrix @ covariance @ matrix.T`, symmetric, or unstable dynamics would amplify rounding."""
     if not isinstance(matrix, Sparse):
         return symmetrize(matrix @ (covariance @ matrix.T))
     if matrix.is_diagonal:

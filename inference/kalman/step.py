@@ -70,7 +70,7 @@ def first_state(
     mode = direction(declaration.initial.code.primitives)
     plain = replace(part, sparsity=(None, None))
     [(mean, _, loading)], extra = _linearized(plain, start, anchor, noise, angles, mode)
-    return Gaussian(mean, loading @ loading.T), loading, *extra
+    return Gaussian(mean, loading @ loading.T), loading, extra[0], extra[1]
 
 
 def linearized_step(

@@ -142,7 +142,7 @@ def _short(
 
 
 def _joseph(joint: list[Affine], covariance: Array, present: Array, unrolled: int) -> _Solved:
-    """One channel at a time (Durbin & Koopman 2012, §6.4), on a table with a column for each row."""
+    """One channel at a time (Durbin & Koopman 2012, §6.4), with the affine maps as columns."""
     n, kept = len(covariance), len(joint[0].mean) + len(joint[1].mean)
     blocks = ([dense(f).T, dense(loading).T, mean[None]] for mean, f, loading in joint)
     table = jnp.concatenate([jnp.concatenate(block) for block in blocks], 1)

@@ -107,12 +107,16 @@ def job_evidence(method: Filter, job: Job, key: Array) -> Array:
 
 
 def _suits_blocks(method: Filter, kernel: Kernel, reading: Reading) -> bool:
-    """From JAX 0.12, XLA makes a small loop one kernel even in the user's `jit`, which is as good."""
+    """From JAX 0.12, XLA makes a small loop one kernel in any `jit`, which is as good."""
     if not (is_on() and BEFORE_0_12 and isinstance(kernel, KalmanKernel)):
         return False
     declaration = reading.declaration
     size = max(Layout.of(declaration.states).size, channels(declaration).size)
-    if reading.length < _LEAST_FOR_BLOCKS or size > _LARGEST_FOR_BLOCKS or known_states(declaration):
+    if (
+        reading.length < _LEAST_FOR_BLOCKS
+        or size > _LARGEST_FOR_BLOCKS
+        or known_states(declaration)
+    ):
         return False
     has_angles = any(site.kind == "angle" for site in declaration.transition.sites)
     return not has_angles and method._approximation(reading) is None
@@ -123,7 +127,9 @@ def _in_blocks(
     kernel: Any, length: int, copies: int, declaration: Declaration, xs: Any, key: Array
 ) -> tuple[None, Array]:
     total, meets = evidence_in_blocks(kernel, declaration, kernel.start(declaration), xs, length)
-    careful = partial(_filter, KalmanKernel(kernel.linearization), length, copies, declaration, xs, key)
+    careful = partial(
+        _filter, KalmanKernel(kernel.linearization), length, copies, declaration, xs, key
+    )
     return None, unless(meets, total, lambda: careful()[1])
 
 

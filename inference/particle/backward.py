@@ -45,7 +45,7 @@ def chunk_for(declaration: Declaration, count: int) -> int:
 def trace(
     kernel: ParticleKernel, key: Array, reading: Reading, walk: Walk, paths: int, block: int = 1
 ) -> tuple[Any, Trace]:
-    """The filter's records and `paths` paths. A step of `reading` may stand for a `block` of them."""
+    """The filter's records and `paths` paths. A step of `reading` may stand for a `block`."""
     tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
     if walk == "density":
         check_pairs(kernel.count, paths, reading.length, "num_draws")

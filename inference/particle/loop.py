@@ -50,15 +50,14 @@ class Step(NamedTuple):
     declaration: Declaration
     x: Any
     words: RandomWords
-    count: int
+    size: int  # of the cloud
 
     def each(self, function: Callable[..., Any], *args: Any) -> Any:
-        return each_particle(function, self.count)(*args)
+        return each_particle(function, self.size)(*args)
 
     def randomness(self) -> Values:
-        return self.words.for_sites(
-            self.split.sampled, self.count, dict(self.split.linear.noise.shapes)
-        )
+        integrated_out = dict(self.split.linear.noise.shapes)
+        return self.words.for_sites(self.split.sampled, self.size, integrated_out)
 
 
 class Scheme:
@@ -75,7 +74,7 @@ class Scheme:
         raise NotImplementedError
 
     def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
-        """The moves and the next memory. Discrete sites of a split that `enumerates` see the data."""
+        """The moves and the next memory. Enumerated discrete sites see the data."""
 
         def one(particle: Particle, randomness: Values, uniform: Array) -> Move:
             where = step.split, step.declaration, particle, step.x
@@ -83,7 +82,7 @@ class Scheme:
                 return move(*where, Sampled(randomness))
             return informed_move(*where, lambda choice: Sampled(randomness, choice), uniform)
 
-        draws = step.randomness(), step.words.uniform((step.count,))
+        draws = step.randomness(), step.words.uniform((step.size,))
         return step.each(one, selection.particles, *draws), None
 
     def log_potential(self, moves: Move) -> Array:
@@ -128,10 +127,9 @@ class ParticleKernel:
         weights = jnp.exp(log_weights - (top := log_weights.max()))
         log_total, weights = top + jnp.log(weights.sum()), weights / weights.sum()
         stats = {"ess": 1 / (weights**2).sum()}
+        best = log_weights.argmax() if scheme.seeks_best else None
         record = Weighed(
-            estimate(
-                declaration, moves, weights, log_weights.argmax() if scheme.seeks_best else None
-            ),
+            estimate(declaration, moves, weights, best),
             stats | ({"log_density_increment": top} if scheme.seeks_best else {}),
             cloud_of(moves, log_weights - log_total) if self.keep_particles else {},
             log_total if scheme.has_evidence else None,

@@ -85,7 +85,7 @@ def updated_move(
         update, values, notes, log_density = kalman_step(
             part, declaration, Gaussian(*belief[:2]), state, x, rule, noise=noise, adapt=adapt
         )
-        belief, n = Belief(*update.state, adapt and adapt.estimate), part.states.size
+        belief, n = Belief(*update.state, adapt.estimate if adapt else None), part.states.size
         values |= part.states.unpack(belief.mean) | part.reports.unpack(update.rows.mean[n:])
         variances = part.states.unpack(update.variance) | part.reports.unpack(update.variance[n:])
     after = Particle({name: values[name] for name in state}, belief)

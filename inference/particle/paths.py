@@ -116,7 +116,7 @@ class _Smooth:
         split, (_, tape, (x, sites)) = self.plan.split, taped
 
         def one(later: Array, sites: Values, state: Values, correction: Any, shift: Array) -> Any:
-            anywhere, (gain, white) = Gaussian(np.zeros(len(later)), later), correction
+            anywhere, (gain, white) = Gaussian(jnp.zeros(len(later)), later), correction
             (new, *_), _ = linearized_step(
                 split.linear, declaration, anywhere, state, x, Sampled({}, sites)
             )

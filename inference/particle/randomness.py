@@ -103,7 +103,7 @@ class RandomWords:
 
     def for_sites(self, sites: Iterable[Site], count: int, unused: Container[str] = ()) -> Values:
         """What `Sampled` needs to draw each site, for `count` particles."""
-        found, shapes, starts = {}, [], []
+        found, shapes, starts = {}, [], list[Any]()
         for site in sites:
             if site.kind != "gaussian":
                 found[site.name] = self.keys((count,))

@@ -41,7 +41,7 @@ class Bootstrap(Scheme):
 
     def _resample(self, step: Step, cloud: Cloud, first_stage: Callable[[], Array]) -> Selection:
         """Draw in proportion to the first-stage weights, which sum to one, and divide them out."""
-        draw, log_first, count = self._ancestors(step), first_stage(), step.count
+        draw, log_first, count = self._ancestors(step), first_stage(), step.size
 
         def resample() -> Selection:
             ancestors = draw(log_first).astype(jnp.int32)
@@ -90,7 +90,7 @@ class GaussianResampling(Scheme):
     """New particles from the Gaussian with the cloud's moments (Kotecha & Djurić 2003)."""
 
     def select(self, step: Step, cloud: Cloud) -> Selection:
-        layout, count = Layout.of(step.declaration.states), step.count
+        layout, count = Layout.of(step.declaration.states), step.size
         angles = layout.mask(v.name for v in step.declaration.states if v.is_angle)
         weights = jnp.exp(cloud.log_weights)
         points = jnp.where(weights > 0, step.each(layout.pack, cloud.particles.state), 0)

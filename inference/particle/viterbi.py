@@ -56,8 +56,9 @@ class Viterbi(Scheme):
         candidates = Candidate(
             jax.tree.map(stored, step.each(draw, origins, randomness)), randomness
         )
-        ancestors = row_argmax(alive(jax.vmap(scores_of, -1, axis_size=step.count)(candidates)))
-        return Selection(*take(cloud[:2], ancestors), ancestors, candidates)
+        ancestors = row_argmax(alive(jax.vmap(scores_of, -1, axis_size=step.size)(candidates)))
+        particles, log_weights = take(cloud[:2], ancestors)
+        return Selection(particles, log_weights, ancestors, candidates)
 
     def propose(self, step: Step, selection: Selection) -> tuple[Move, Values]:
         split, declaration, x = step[:3]
@@ -74,12 +75,12 @@ class Viterbi(Scheme):
 
     def _origins(self, step: Step, cloud: Cloud) -> Values:
         """The states that candidates are drawn from: the scouts, then survivors near the best."""
-        if self.scouts == step.count:
+        if self.scouts == step.size:
             return cloud.memory
         near = cloud.log_weights >= cloud.log_weights.max() - _BEAM
-        rivals = (step.words.uniform((step.count,)) * step.count).astype(int)
+        rivals = (step.words.uniform((step.size,)) * step.size).astype(int)
         better = jnp.where(take(near, rivals), rivals, cloud.log_weights.argmax())
-        leaders = jnp.where(near, jnp.arange(step.count), better)[self.scouts :]
+        leaders = jnp.where(near, jnp.arange(step.size), better)[self.scouts :]
         return jax.tree.map(
             lambda scouts, rest: jnp.concatenate([scouts[..., : self.scouts], rest], axis=-1),
             cloud.memory,

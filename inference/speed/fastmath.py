@@ -1,7 +1,7 @@
 """Sine, cosine and logarithm as polynomials, accurate to rounding; and an argmax.
 
-In double precision XLA calls the C library once per element for the three, which also keeps the loop
-around them from being vectorized.
+In double precision XLA calls the C library once per element for the three, which also keeps the
+loop around them from being vectorized.
 """
 
 from collections.abc import Sequence

@@ -16,7 +16,15 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
 from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
-from cardiozoo.inference.declaration.graph import CALLS, Bind, Graph, Node, Var, inner_jaxprs, opened
+from cardiozoo.inference.declaration.graph import (
+    CALLS,
+    Bind,
+    Graph,
+    Node,
+    Var,
+    inner_jaxprs,
+    opened,
+)
 from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.products import tuned
 from cardiozoo.inference.speed.switch import is_on
@@ -51,7 +59,7 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def tuned_and_fused(graph: Graph, in_memory: set[Var]) -> Bind:
-    """Gives each long inner loop its own kernel: compile time grows faster than a kernel's length."""
+    """Gives each long inner loop its own kernel, as compile time outgrows a kernel's length."""
     bind = tuned(graph, in_memory)
 
     def fusing(node: Node, *operands: Any) -> Any:

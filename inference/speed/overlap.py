@@ -29,9 +29,11 @@ def overlapping(wanted: bool = True) -> Iterator[None]:
     try:
         yield
     finally:
-        _waiting.reset(token)
-        with overlapping(False) if waiting.duties else suppress():
+        _waiting.set(None)
+        try:
             _do(waiting.duties)
+        finally:
+            _waiting.reset(token)
 
 
 def postpone(duty: Callable[[], Any]) -> None:

@@ -65,13 +65,17 @@ def staged(
 
 def hoisted(step: Any, context: Any, carry: Any, xs: Any, tune: Tune = tuned) -> tuple[Any, Any]:
     """A function of `(carry, x)` to stand for `step`, and the shapes of its results."""
-    prepare, finish, shapes = staged(lambda _, both: step(context, *both), (), (carry, _one(xs)), tune)
+    prepare, finish, shapes = staged(
+        lambda _, both: step(context, *both), (), (carry, _one(xs)), tune
+    )
     return lambda carry, x: finish(prepare(()), (carry, x)), shapes
 
 
 def side_by_side(step: Any, context: Any, carry: Any, xs: Any, tune: Tune) -> tuple[Any, Any, Any]:
     """As `hoisted`, after a function that does what rests on no carry for many steps at once."""
-    prepare, finish, shapes = staged(lambda x, carry: step(context, carry, x), _one(xs), carry, tune)
+    prepare, finish, shapes = staged(
+        lambda x, carry: step(context, carry, x), _one(xs), carry, tune
+    )
     return (
         partial(_for_all_steps, prepare),
         lambda carry, x: finish([jnp.asarray(a) for a in x], carry),

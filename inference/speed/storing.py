@@ -81,9 +81,11 @@ def worth_storing(graph: Graph, in_memory: Container[Var], outputs_reused: bool)
             own = _COSTS.get(node.name, 0 if node.name in REARRANGEMENTS else 2 * terms(node) - 1)
             inherited = (costs[var] for var in node.inputs if not _is_spread(var, node))
             costs.update(dict.fromkeys(node.outputs, min(own + sum(inherited), 99)))
-    readers, spread, found = defaultdict[Var, set[object]](set), set(), set()
+    readers, spread, found = defaultdict[Var, set[object]](set), set[Var](), set[Var]()
     for var in graph.outputs:
-        readers[var] |= {var, None} if outputs_reused and var.aval.size <= _LARGEST_REUSED else {var}
+        readers[var] |= (
+            {var, None} if outputs_reused and var.aval.size <= _LARGEST_REUSED else {var}
+        )
     for node in reversed(nodes):
         loops, is_view = set[object](), node.name in REARRANGEMENTS and node.name not in _COSTS
         for var in node.outputs:

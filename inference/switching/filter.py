@@ -121,7 +121,7 @@ class SwitchingKernel:
         """Each branch's log prior, its log likelihood and its Kalman step."""
         modes, (source, choices, _) = self.graph.modes, self.graph.steps
         if states is None:
-            odds = jax.vmap(lambda *own: step_odds(declaration, *own, jnp.zeros(0), x))
+            odds = jax.vmap(lambda mode, own: step_odds(declaration, mode, own, jnp.zeros(0), x))
             log_prior, log_likelihood, _ = odds(modes[source], choices)
             return log_prior.sum(1), log_likelihood, None
 
@@ -200,7 +200,9 @@ class SwitchingKalmanFilter(GaussianFilter):
             return {}
         return {
             "filtered": dataset(marginals(declaration, modes, found.filtered, None)),
-            "map": dataset(Layout.of(discrete_states(declaration)).unpack(modes.take(found.path, 0))),
+            "map": dataset(
+                Layout.of(discrete_states(declaration)).unpack(modes.take(found.path, 0))
+            ),
             "sample_stats": dataset({"log_evidence_increment": found.log_evidence}),
             "smoothed": dataset(marginals(declaration, modes, found.smoothed, None)),
         }

@@ -129,7 +129,7 @@ def _rebase(message: Message, offset: Array, widening: Array) -> tuple[Array, Me
     score, information, scatter = message
     if not len(score):
         return jnp.zeros(()), message
-    inverse, log_determinant = invert(np.eye(len(score)) + information @ widening)
+    inverse, log_determinant = invert(information @ widening + np.eye(len(score)))
     moved = score - offset @ information
     new_score = inverse @ moved
     fit = ((score + moved) * offset + moved * (new_score @ widening)).sum() - log_determinant
@@ -203,16 +203,13 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
             return groups
         kernel, size = self._kernel(declaration), Layout.of(given(declaration).states).size
         numbers = len(kernel.graph.steps.source) * (2 * size * (size + 2) + 1)  # in a step's tape
-        start, spacing = (
-            start_kernel(kernel, declaration, key),
-            TAPE_BYTES // (8 * numbers * _SHARES),
-        )
+        start = start_kernel(kernel, declaration, key)
+        spacing = TAPE_BYTES // (8 * numbers * _SHARES)
+        chunk = chunk_holding(numbers // 4)  # longer than the cache holds, as each call costs much
 
         def smooth(part: Reading) -> Any:
             passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, count)
-            return run_forward_backward(
-                *passes, declaration, start, *part[1:3], chunk_holding(numbers // 4)  # each call costs much
-            )
+            return run_forward_backward(*passes, declaration, start, part.xs, part.length, chunk)
 
         is_long = is_on() and not count and reading.length > _SHARES * spacing
         if is_long and len(starts := renewals(reading, spacing)) > 1:

@@ -72,7 +72,7 @@ def next_tracks(guide: Guide, tracks: Array, moved: Values) -> Array:
 
 def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
     """`step.x` is the window, and which of its steps are real."""
-    count, slots = step.count, np.arange(step.count + NODES * (_GRACE + 1))
+    count, slots = step.size, np.arange(step.size + NODES * (_GRACE + 1))
     split = replace(step.split, linear=replace(step.split.linear, reports=Layout(())))
 
     def follow(x: Any, track: Particle, fraction: Array) -> tuple[Particle, Array, Array]:

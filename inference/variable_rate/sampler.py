@@ -29,10 +29,10 @@ class Changepoints(Bootstrap):
         return cloud._replace(position=RandomWords(cloud.position).rewound())
 
     def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
-        return _moves(step, selection.particles, None, jnp.arange(step.count)), None
+        return _moves(step, selection.particles, None, jnp.arange(step.size)), None
 
     def _ancestors(self, step: Step) -> Any:
-        points = (jnp.arange(step.count) + step.words.uniform()) / step.count
+        points = (jnp.arange(step.size) + step.words.uniform()) / step.size
         return lambda log_weights: inverse_cdf(normalized(log_weights), points)
 
 
@@ -65,8 +65,8 @@ class Blocks(Changepoints):
     def propose(self, step: Step, selection: Selection) -> tuple[Move, Any]:
         particles, before = selection[:2]
         guide = look_ahead(step, particles, before) if self.guided else None
-        start = Sweep(step.words.position, particles, jnp.zeros(step.count), jnp.arange(step.count))
-        kept, ended, moves = self._sweep(step, start, (*step.x, guide))
+        start = Sweep(step.words.position, particles, jnp.zeros(step.size), jnp.arange(step.size))
+        kept, ended, (values, variances, sites) = self._sweep(step, start, (*step.x, guide))
         step.words.resume(ended.position)
         whole, without_pilot = before + ended.log_potentials, before + kept.log_potentials
         first_stage = log_softmax(whole)
@@ -74,7 +74,8 @@ class Blocks(Changepoints):
             # (12) allows any first-stage weights. The guide's opinion saves an unlucky pilot.
             foreseen = log_softmax(without_pilot + guide.ahead[self.block - 1, kept.tracks])
             first_stage = jnp.logaddexp(first_stage, foreseen) - np.log(2)
-        moves = Move(kept.particles, *moves, jnp.zeros(step.count), ended.log_potentials)
+        no_prior = jnp.zeros(step.size)
+        moves = Move(kept.particles, values, variances, sites, no_prior, ended.log_potentials)
         return moves, (without_pilot - logsumexp(whole), first_stage)
 
     def _sweep(self, step: Step, start: Sweep, window: Any) -> tuple[Any, Any, Any]:
@@ -98,7 +99,7 @@ class Blocks(Changepoints):
             put = partial(lax.dynamic_update_index_in_dim, index=slot, axis=0)
             return sweep, jax.tree.map(put, carry[1], row)
 
-        def stage(carry: Any, span: Array) -> tuple[Any, Sweep]:
+        def stage(carry: Any, span: Any) -> tuple[Any, Sweep]:
             carry = lax.fori_loop(span[0], span[1], write, carry)
             return carry, carry[0]
 
@@ -115,5 +116,5 @@ def _moves(step: Step, particles: Particle, guide: Guide | None, tracks: Array) 
         rule_for = partial(Timed, partial(propose_timing, guide, track, *uniforms[:2]), randomness)
         return informed_move(step.split, step.declaration, particle, step.x, rule_for, uniforms[2])
 
-    uniforms = step.words.uniform((step.count, 3)).T
+    uniforms = step.words.uniform((step.size, 3)).T
     return step.each(one, particles, tracks, uniforms, step.randomness())

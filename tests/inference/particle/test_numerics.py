@@ -29,7 +29,9 @@ def test_polynomials_are_accurate_to_rounding():
 
 
 def test_stream_is_splitmix64():
-    stream = RandomWords(jnp.uint64(0x9E3779B97F4A7C15))  # the reference generator's first state from 0
+    stream = RandomWords(
+        jnp.uint64(0x9E3779B97F4A7C15)
+    )  # the reference generator's first state from 0
     words = [*stream.words((2,)).tolist(), *stream.words((1,)).tolist()]
     assert words == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
 
