@@ -5,19 +5,27 @@ import os
 from pathlib import Path
 
 import bootstrap
+import chains
 import command
 import jax
+import linear
 import marginalized
 import smoother
 import viterbi
+import waves
 from timing import Row, Timed
 
 ROWS = {
+    "linear": linear.measure_smoothers,
+    "short": linear.measure_short_call,
+    "gradient": linear.measure_gradients,
+    "chains": chains.measure,
     "smoother": smoother.measure,
     "bootstrap": bootstrap.measure,
     "marginalized": marginalized.measure,
     "fast": viterbi.measure_fast,
     "optimal": viterbi.measure_optimal,
+    "waves": waves.measure,
 }
 
 
@@ -39,7 +47,9 @@ chosen = options.rows or [*ROWS, "command"]
 jax.config.update("jax_enable_x64", True)
 print("| work | ours: µs a step (s to compile) | against | ratio | check |\n" + "|---" * 5 + "|")
 for name in filter(ROWS.get, chosen):
-    print(line(ROWS[name]()), flush=True)
+    found = ROWS[name]()
+    for row in [found] if isinstance(found, Row) else found:
+        print(line(row), flush=True)
 if "command" in chosen and options.data:
     print()
     command.report(options.data / "formats" / "100")

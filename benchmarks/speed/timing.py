@@ -35,3 +35,8 @@ def require(holds: Any, finding: str) -> str:
     if not holds:
         raise SystemExit(f"The results differ, so their times do not compare: {finding}")
     return finding
+
+
+def same_number(what: str, ours: Timed, peers: list[Timed]) -> str:
+    gap = max(abs(float(peer.result / ours.result) - 1) for peer in peers)
+    return require(gap < 1e-6, f"{what} to a relative {gap:.0e}")

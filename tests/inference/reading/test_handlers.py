@@ -148,14 +148,16 @@ def test_refusals(model, message):
 )
 def test_the_check_catches_a_reader_that_ignores_a_handler(model, monkeypatch):
     monkeypatch.setattr("cardiozoo.inference.declaration.agreement._agreed", set())
+    monkeypatch.setattr("cardiozoo.inference.declaration.memory._kept", {})
     monkeypatch.setattr(
         "cardiozoo.inference.declaration.loops._wrapped",
         lambda site, distribution, data, *_: ci.declaration.program.mark_site(
             site, distribution, data
         ),
     )
-    with pytest.raises(ci.DeclarationError, match="would misread site 'y'"):
-        ci.KalmanFilter(model).run(0, Y)
+    for _ in range(3):  # a reading that failed must not be kept for later calls
+        with pytest.raises(ci.DeclarationError, match="would misread site 'y'"):
+            ci.KalmanFilter(model).run(0, Y)
     with pytest.raises(ci.DeclarationError, match="would misread site 'y'"):
         jax.jit(lambda y: ci.log_evidence(model, y))(Y)
 
