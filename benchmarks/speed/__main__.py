@@ -31,7 +31,8 @@ ROWS = {
 
 def line(row: Row) -> str:
     def cell(run: Timed) -> str:
-        return f"{1e6 * run.seconds / row.steps:.3g} ({run.compile_seconds:.1f})"
+        microseconds = float(f"{1e6 * run.seconds / row.steps:.3g}")
+        return f"{microseconds:g} ({run.compile_seconds:.1f})"
 
     ratio = min(peer.seconds for peer in row.peers) / row.ours.seconds
     verdict = f"{ratio:.1f}× faster" if ratio >= 1 else f"{1 / ratio:.1f}× slower"
