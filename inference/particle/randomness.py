@@ -38,9 +38,10 @@ def _mixed(z: Array) -> Array:
 
 def _normals(words: Array) -> Array:
     """Box–Muller: 40 bits of a word give the radius, out to 7.5, and 24 the direction."""
-    radial, angular = (bits.astype(jnp.int64) + 0.5 for bits in (words >> 24, words & 2**24 - 1))
+    words = stored(words)  # in one loop with the hash, the CPU cannot overlap two draws
+    radial, angular = (fastmath.to_float(bits) + 0.5 for bits in (words >> 24, words & 2**24 - 1))
     radius = jnp.sqrt(-2 * fastmath.log(radial * 2.0**-40))
-    return radius * fastmath.cos(angular * (np.pi * 2.0**-24))
+    return radius * fastmath.small_sin((2.0**23 - angular) * (np.pi * 2.0**-24))
 
 
 def _halves(words: Array) -> Array:

@@ -11,15 +11,26 @@ from math import factorial
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 from cardiozoo.inference.speed.storing import stored
 from cardiozoo.inference.speed.switch import is_on
 
+
+def _economized(series: Sequence[float], reach: float, count: int) -> list[float]:
+    """So many coefficients that match a power series as closely as they can on [0, reach]."""
+    whole = Polynomial(series)
+    dropped = whole.convert(kind=Chebyshev, domain=[0, reach])
+    dropped.coef[:count] = 0
+    return list((whole - dropped.convert(kind=Polynomial)).coef[:count])
+
+
 _PI_PARTS = (3.141592651605606, 1.9841871479187034e-09, 1.1442377452219664e-17)  # short mantissas
-_SINE = [(-1) ** k / factorial(2 * k + 1) for k in range(11)]
-_ARTANH = [2 / (2 * k + 1) for k in range(10)]
+_SINE = _economized([(-1) ** k / factorial(2 * k + 1) for k in range(12)], np.pi**2 / 4, 8)
+_ARTANH = _economized([2 / (2 * k + 1) for k in range(12)], (3 - 8**0.5) ** 2, 8)
 _LONGEST_UNROLLED_MAXIMUM = 8
 _ROOT_HALF_BITS = np.sqrt(0.5).view(np.int64)
+_ONE_BITS, _TWO_TO_52_BITS, _BIAS = 1023 << 52, 1075 << 52, 1023
 
 
 def sin(x: Array) -> Array:
@@ -40,8 +51,19 @@ def _reduced_sine(x: Array, shift: Array, turns: Array) -> Array:
     """(−1)^turns · sin(x − shift · π)."""
     for part in _PI_PARTS:
         x = x - shift * part
-    x = jnp.where(jnp.round(turns * 0.5) * 2 == turns, x, -x)
-    return x * _polynomial(_SINE, x * x)
+    return small_sin(jnp.where(jnp.round(turns * 0.5) * 2 == turns, x, -x))
+
+
+def small_sin(x: Array) -> Array:
+    """Within a quarter turn of zero."""
+    return x * _polynomial(_SINE, x * x) if is_on() else jnp.sin(x)
+
+
+def to_float(whole: Array) -> Array:
+    """For integers from 0 to 2⁵², which few CPUs can convert side by side."""
+    if not is_on():
+        return whole.astype(float)
+    return lax.bitcast_convert_type(whole | _TWO_TO_52_BITS, jnp.float64) - 2.0**52
 
 
 def log(x: Array) -> Array:
@@ -49,10 +71,10 @@ def log(x: Array) -> Array:
     if not is_on():
         return jnp.log(x)
     bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    biased = lax.shift_right_logical(bits + (_ONE_BITS - _ROOT_HALF_BITS), np.int64(52))
+    mantissa = lax.bitcast_convert_type(bits - (biased << 52) + _ONE_BITS, jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    return exponent * np.log(2) + ratio * _polynomial(_ARTANH, ratio * ratio)
+    return (to_float(biased) - _BIAS) * np.log(2) + ratio * _polynomial(_ARTANH, ratio * ratio)
 
 
 def larger(one: Array, other: Array) -> Array:
