@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from hashlib import blake2b
-from itertools import product
+from itertools import compress, product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -65,6 +65,12 @@ class Graph:
     @cached_property
     def steps(self) -> Branches:
         return Branches(*(np.array(column, int) for column in zip(*self._steps, strict=True)))
+
+    def keeping(self, branches: np.ndarray) -> "Graph":
+        """With none to keep the data are impossible, which a run on the whole graph reports."""
+        return Graph(
+            self._modes, self._first, tuple(compress(self._steps, branches)) or self._steps
+        )
 
 
 _found: dict[Any, Graph] = {}

@@ -6,7 +6,7 @@ likelihood, so later data move the modes through the continuous states too, whic
 smoother leaves out.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from cardiozoo.inference.draws import check_draws, draw_groups
 from cardiozoo.inference.kalman.kernel import reported
 from cardiozoo.inference.kalman.linearize import Gaussian, Linearization, wrap_angles
 from cardiozoo.inference.linalg import invert, matvec, symmetrize
-from cardiozoo.inference.loop import TAPE_BYTES, chunk_holding, run_forward_backward
+from cardiozoo.inference.loop import TAPE_BYTES, Step, chunk_holding, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, require_finite
 from cardiozoo.inference.speed.compiling import SOON, compiled
@@ -37,7 +37,7 @@ from cardiozoo.inference.switching.filter import (
 )
 from cardiozoo.inference.switching.mixture import Grouping, mixed_moments, outer
 from cardiozoo.inference.switching.paths import complete_paths
-from cardiozoo.inference.switching.renewal import in_parts, renewals
+from cardiozoo.inference.switching.renewal import find_renewals, in_parts
 
 _SHARES = 8  # of the tape's memory, of which a part of a long series takes about one
 
@@ -207,18 +207,20 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         spacing = TAPE_BYTES // (8 * numbers * _SHARES)
         chunk = chunk_holding(numbers // 4)  # longer than the cache holds, as each call costs much
 
-        def smooth(part: Reading) -> Any:
-            passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, count)
+        def smooth(part: Reading, forward: Step, backward: Step) -> Any:
+            passes = forward, backward, lambda last: _turn(last, key, count)
             return run_forward_backward(*passes, declaration, start, part.xs, part.length, chunk)
 
         is_long = is_on() and not count and reading.length > _SHARES * spacing
-        if is_long and len(starts := renewals(reading, spacing)) > 1:
+        if is_long and (renewals := find_renewals(reading, kernel.graph)).begins[1:].any():
+            lean, begins = replace(kernel, graph=renewals.graph), renewals.begins
             records, (probability, mixed, _) = in_parts(
-                lambda part: smooth(part)[:2], reading, starts
+                lambda *a: smooth(*a)[:2], _Forward(lean), _Backward(lean), reading, begins, spacing
             )
-            records.parent[starts[1:]] = records.leader[np.array(starts[1:]) - 1, None]
+            records.parent[1:][begins[1:]] = records.leader[:-1][begins[1:], None]
         else:
-            records, (probability, mixed, branches), earliest = smooth(reading)
+            found = smooth(reading, _Forward(kernel), _Backward(kernel))
+            records, (probability, mixed, branches), earliest = found
         groups = self._groups(declaration, records)
         require_finite((probability, mixed))
         groups["smoothed"] = dataset(marginals(declaration, kernel.graph.modes, probability, mixed))

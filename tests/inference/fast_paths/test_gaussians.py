@@ -110,22 +110,26 @@ def test_a_long_series_in_blocks_has_the_evidence_and_gradient_of_one_loop():
             np.testing.assert_allclose(both(noise), [truth.real, 1e20 * truth.imag], 1e-9, 1e-9)
 
 
-def test_a_series_cut_at_its_renewals_is_smoothed_as_a_whole(monkeypatch):
+@pytest.mark.parametrize(("pull", "branches"), [(None, 7), (0.3, 9)])
+def test_a_series_cut_at_its_renewals_is_smoothed_as_a_whole(pull, branches, monkeypatch):
+    """With a `pull`, a level above it opens the ways back that are otherwise for renewals only."""
+    onward = jnp.array([[0.8, 0.1, 0.1], [0.0, 0.9, 0.1], [0.0, 0.2, 0.8]])
+
     def step(state, now):
-        y_t, is_new = now
-        mode = sample("mode", dist.Bernoulli(jnp.where(is_new, 0.5, 0.1 + 0.8 * state["mode"])))
+        (y_t, is_new), odds = now, onward[state["mode"]]
+        odds = odds if pull is None else jnp.where(state["level"] > pull, 1 / 3, odds)
+        mode = sample("mode", dist.Categorical(jnp.where(is_new, np.array([0.5, 0.5, 0]), odds)))
         level = sample("level", dist.Normal(jnp.where(is_new, 0.0, state["level"]), 0.1 + mode))
         sample("y", dist.Normal(level, 0.5), obs=y_t)
         return {"mode": mode, "level": level}
 
     data = np.random.default_rng(0).normal(size=200), np.arange(200) % 17 == 5
     method = ci.SwitchingKalmanSmoother(with_step(step, mode=0, level=None))
-    whole, cuts, in_parts = method.run(0, data), [], smoother.in_parts
-    monkeypatch.setattr(smoother, "TAPE_BYTES", 30_000)
-    monkeypatch.setattr(smoother, "in_parts", lambda *a: cuts.extend(a[2]) or in_parts(*a))
+    whole, calls, in_parts = method.run(0, data), [], smoother.in_parts
+    monkeypatch.setattr(smoother, "TAPE_BYTES", 90_000)
+    monkeypatch.setattr(smoother, "in_parts", lambda *a: calls.append(a) or in_parts(*a))
     xr.testing.assert_allclose(method.run(0, data), whole, atol=1e-10)
-    assert len(cuts) > 3
-    assert data[1][cuts[1:]].all()
+    assert len(calls[0][1].kernel.graph.steps.source) == branches
 
 
 @given(st.integers(0, 999), st.sampled_from([0.0, 1e-9, 1.0]))
