@@ -22,6 +22,10 @@ def from_arrays(like: Any, prefix: str, arrays: Arrays, kernel: Any) -> Any:
     """Empty arrays come and go with the model's reports, so they do not count."""
     own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
     own, expected = _upgraded(own, kernel), to_arrays(like, "")
+    if ".root" in expected and ".mean" in own:
+        # Format 1 took a masked prior as proper, so nothing is left to rest on its flat sites.
+        own = {f".state{name}": array for name, array in own.items()}
+        own |= {".slope": 0 * expected[".slope"], ".root": np.eye(*expected[".root"].shape)}
     shapes = ({name: a.shape for name, a in side.items() if a.size} for side in (expected, own))
     if next(shapes) != next(shapes):
         raise DeclarationError(OTHER_STATES)

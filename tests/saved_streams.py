@@ -53,6 +53,11 @@ def two_subjects(y):
     scan(step, jnp.zeros(2), y)
 
 
+def masked_start(y):
+    """That commit ignored the mask, so its stream goes on from a proper prior."""
+    with_step(trend, x=sample("start", dist.Normal(np.zeros(2), 3.0).mask(False).to_event(1)))(y)
+
+
 TREND = with_step(trend, x=np.zeros(2))
 SWITCHING = with_step(switching, mode=0, level=None)
 FEW = {"num_particles": 24}
@@ -73,5 +78,6 @@ _FILTERS = {
 }
 CASES = {name: (make, Y) for name, make in _FILTERS.items()} | {
     "log_normal": (partial(ci.KalmanFilter, with_step(growth, size=1.0)), np.exp(Y)),
+    "masked_start": (partial(ci.KalmanFilter, masked_start), Y),
     "plate": (partial(ci.ParticleFilter, two_subjects, **FEW), np.stack([Y, -Y], 1)),
 }

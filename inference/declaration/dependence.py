@@ -25,7 +25,8 @@ MOVES = dict.fromkeys(REARRANGEMENTS - {"device_put"}, slice(None)) | {
     "scatter": slice(0, 3, 2),
 }
 PRODUCTS = frozenset(["mul", "dot_general", "conv_general_dilated"])
-_AFFINE = REARRANGEMENTS | PRODUCTS | set("add add_any sub neg reduce_sum cumsum".split())
+_SUMS = frozenset("add add_any sub neg reduce_sum cumsum real imag complex conj fft".split())
+_AFFINE = REARRANGEMENTS | PRODUCTS | _SUMS
 # Affine in these operands while the others (indices, predicates, divisors) are held fixed.
 _AFFINE_OPERANDS = MOVES | {
     "div": slice(0, 1),
@@ -91,7 +92,7 @@ def _rule(node: Node, operands: list[Dependence]) -> Dependence:
 
 def affine_operands(node: Node) -> slice:
     name = node.name
-    if not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.floating):
+    if not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.inexact):
         return slice(0)
     is_identity = name == "convert_element_type" or (
         name == "integer_pow" and node.params["y"] == 1

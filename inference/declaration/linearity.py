@@ -266,7 +266,7 @@ def _rule(node: Node, operands: list[Value], by_derivatives: bool) -> Value:
     else:
         keeps_zero = linear or (operands if name in _ZERO_AT_ZERO or is_power else [])
         is_zero = bool(keeps_zero) and all(operand.is_zero for operand in keeps_zero)
-        is_step = name in _STEPS or not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.floating)
+        is_step = name in _STEPS or not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.inexact)
         is_even = name in _EVEN or (is_power and (by_derivatives or node.params["y"] % 2 == 0))
         is_level = (is_step and by_derivatives) or (is_even and operands[0].is_zero)
         sloping = [] if is_level else operands
@@ -285,7 +285,7 @@ def _rule(node: Node, operands: list[Value], by_derivatives: bool) -> Value:
 
 def _form(node: Node, operands: list[Value], varying: list[Value]) -> Form:
     name, forms = node.name, {operand.form for operand in varying}
-    if not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.floating):
+    if not jnp.issubdtype(node.outputs[0].aval.dtype, jnp.inexact):
         return "curved"
     if forms == {"affine"}:
         if name in ("exp", "exp2") or (name == "pow" and not operands[0].sources):

@@ -4,8 +4,9 @@ Only what is listed here can be compared. A model that reaches anything else has
 """
 
 import dis
+import sys
 from collections.abc import Hashable
-from functools import lru_cache, partial
+from functools import WRAPPER_ASSIGNMENTS, lru_cache, partial
 from itertools import pairwise
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -15,9 +16,10 @@ import numpy as np
 from numpyro.distributions.constraints import Constraint
 
 _PURE_LIBRARIES = frozenset("jax jaxlib numpy numpyro math functools operator typing abc".split())
+# Not `isinstance`, by which a model could treat its data otherwise than a tracer.
 _PURE_BUILTINS = frozenset(
-    "abs all any bool dict divmod enumerate filter float frozenset int isinstance len list map max "
-    "min object pow range reversed round set slice sorted str sum super tuple zip "
+    "abs all any bool dict divmod enumerate filter float frozenset int len list map max min object "
+    "pow range reversed round set slice sorted str sum super tuple zip "
     "NotImplementedError TypeError ValueError".split()
 )
 # By these, a pure library reads or writes the outside world.
@@ -26,13 +28,16 @@ _IMPURE_NAMES = frozenset(
     "experimental pure_callback empty empty_like".split()
 )
 _IMPURE_MODULES = ("numpy.random", "numpy.lib", "jax.debug", "jax.experimental")
-_IMPURE_OPERATIONS = frozenset("IMPORT_NAME STORE_GLOBAL DELETE_GLOBAL".split())
+_IMPURE_OPERATIONS = frozenset(
+    "IMPORT_NAME STORE_GLOBAL DELETE_GLOBAL MATCH_CLASS CHECK_EXC_MATCH".split()
+)
 # Written by dataclasses and named tuples, and of no effect on a model.
 _GENERATED = frozenset(
     "__repr__ __eq__ __hash__ __setattr__ __delattr__ __replace__ __getnewargs__ _replace "
-    "_asdict".split()
+    "_asdict _make _fields _field_defaults _abc_impl".split()
 )
 _PLAIN = (type(None), bool, int, str, bytes, range, type(...), np.dtype)
+_JITTED = type(jax.jit(abs))
 _MOST_BYTES, _MOST_ITEMS = 2**20, 2000  # comparing more would cost as much as reading
 
 
@@ -88,8 +93,10 @@ class _Walk:
             return self._function(item)
         if isinstance(item, type):
             return self._class(item)
-        if (inner := getattr(item, "__wrapped__", None)) and _is_pure(kind.__module__):
-            return item, self(inner)  # as from jax.jit
+        if kind is _JITTED:
+            return item, self(item.__wrapped__)
+        if _is_offered(item):
+            return item
         if callable(item) and kind.__name__ in ("ufunc", "builtin_function_or_method"):
             _require(isinstance(getattr(item, "__self__", None), ModuleType | None))
             _require(kind.__name__ == "ufunc" or _is_pure(item.__module__))
@@ -98,13 +105,16 @@ class _Walk:
         _require(kind.__new__ is object.__new__ or isinstance(item, Constraint))
         _require(hasattr(item, "__dict__"))
         _require(not any(vars(base).get("__slots__") for base in kind.__mro__))
-        return self(kind), self(dict(vars(item)))
+        held = {name: v for name, v in vars(item).items() if name not in WRAPPER_ASSIGNMENTS}
+        return self(kind), self(held)
 
     def _function(self, item: FunctionType) -> Hashable:
+        if _is_offered(item):
+            return item
         cells = [_held(cell) for cell in item.__closure__ or ()]
-        if _is_pure(item.__globals__.get("__name__")):
+        if _is_pure(item.__globals__.get("__name__")):  # it may wrap the user's, as from jax.vmap
             _require(item.__name__ not in _IMPURE_NAMES)
-            return (item.__code__, self(cells)) if "<locals>" in item.__qualname__ else item
+            return item.__code__, self((cells, item.__defaults__))
         names, scope = _globals_of(item.__code__), item.__globals__
         _require(names is not None and all(n in scope or n in _PURE_BUILTINS for n in names))
         used = [scope[name] for name in names or () if name in scope]
@@ -114,15 +124,12 @@ class _Walk:
     def _class(self, item: type) -> Hashable:
         if _is_pure(item.__module__) or item.__name__ in _PURE_BUILTINS:
             return item
-        own = [
-            value
+        ignored = {*getattr(item, "_fields", ()), *_GENERATED}
+        own = {
+            name: value
             for name, value in vars(item).items()
-            if (
-                not name.startswith("_")
-                or isinstance(value, FunctionType | float | int | np.ndarray)
-            )
-            and name not in (*getattr(item, "_fields", ()), *_GENERATED)
-        ]
+            if name not in ignored and (not name.endswith("__") or type(value) is FunctionType)
+        }
         return item, self(own), self(item.__bases__)
 
 
@@ -149,6 +156,14 @@ def _held(cell: Any) -> Any:
         return cell.cell_contents
     except ValueError:
         raise _OpaqueError from None
+
+
+def _is_offered(item: Any) -> bool:
+    """Whether it is a pure library's own, under its name there."""
+    module, name = getattr(item, "__module__", None), getattr(item, "__name__", "")
+    if not _is_pure(module) or name in _IMPURE_NAMES:
+        return False
+    return callable(item) and getattr(sys.modules.get(str(module)), str(name), None) is item
 
 
 def _is_pure(module: Any) -> bool:

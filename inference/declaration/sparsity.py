@@ -39,7 +39,7 @@ def find_sparsity(declaration: Declaration, states: Layout, noise: Layout) -> Sp
         if isinstance(leaf, jax.core.Tracer):
             return None
         leaf = np.asarray(leaf)
-        return (leaf != 0 if leaf.dtype.kind == "f" else leaf).tobytes()
+        return (leaf != 0 if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf).tobytes()
 
     if not states.size:
         return None, None
@@ -71,7 +71,7 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
     seeds = {var: np.broadcast_to(free, (*var.shape, width)) for var in graph.inputs}
     for var, data in zip(graph.inputs, numbers, strict=False):
         if data is not None:
-            is_real = jnp.issubdtype(var.aval.dtype, jnp.floating)
+            is_real = _is_smooth(var)
             value = np.frombuffer(data, bool if is_real else var.aval.dtype).reshape(var.shape)
             seeds[var] = (value != 0)[..., None] & free
             indices |= {} if is_real else {var: value}
@@ -83,7 +83,7 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
         found = _flags(node, flags, lambda var: _constant(graph, var, indices))
         anywhere = reduce(np.logical_or, (f.reshape(-1, width).any(0) for f in flags), free)
         return [
-            np.broadcast_to(f if var.aval.dtype == np.float64 else free, (*var.shape, width))
+            np.broadcast_to(f if _is_smooth(var) else free, (*var.shape, width))
             for var, f in zip(node.outputs, found or [anywhere] * len(node.outputs), strict=True)
         ]
 
@@ -91,6 +91,10 @@ def _analyse(tree: Any, types: Any, numbers: Any, states: Layout, noise: Layout)
     table = np.concatenate([facts[var].reshape(-1, width) for var in graph.outputs])
     by_state, by_noise = map(_coloured, np.split(table[:, 1:], [states.size], 1), _DENSEST)
     return by_state, by_noise
+
+
+def _is_smooth(var: Var) -> bool:
+    return jnp.issubdtype(var.aval.dtype, jnp.inexact)
 
 
 def _flags(node: Node, flags: list[np.ndarray], constant: Any) -> list[np.ndarray] | None:

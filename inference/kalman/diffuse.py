@@ -2,6 +2,9 @@
 
 The filter runs as if the flat sites β were zero, and carries the derivative of its mean in β. Each
 innovation is then one row of a least-squares problem for β, which Givens rotations absorb.
+
+A proper start that is too vague for a covariance to hold its digits goes the same way: β is then
+its standard normal noise.
 """
 
 from dataclasses import dataclass
@@ -27,13 +30,26 @@ class Augmented(NamedTuple):
 
 
 @dataclass(frozen=True)
+class GivenFirstNoise(KalmanKernel):
+    """The noise of the sites before the scan takes the place of flat sites."""
+
+    def prior(self, declaration: Declaration) -> tuple[Gaussian, Array]:
+        state, loading = super().prior(declaration)
+        return state._replace(covariance=jnp.zeros_like(state.covariance)), jnp.zeros_like(loading)
+
+    def flat_loading(self, declaration: Declaration) -> Array:
+        return super().prior(declaration)[1]
+
+
+@dataclass(frozen=True)
 class DiffuseKernel:
     kalman: KalmanKernel
 
     def start(self, declaration: Declaration, key: Array | None = None) -> Augmented:
         slope = self.kalman.flat_loading(declaration)
         count = slope.shape[1]
-        return Augmented(self.kalman.start(declaration), slope, jnp.zeros((count, count + 1)))
+        root = jnp.eye(count, count + 1) * isinstance(self.kalman, GivenFirstNoise)
+        return Augmented(self.kalman.start(declaration), slope, root)
 
     def __call__(
         self, declaration: Declaration, old: Augmented, x: Any
@@ -51,6 +67,17 @@ class DiffuseKernel:
             record.log_evidence + gain,
         )
         return Augmented(state, slopes[: len(state.mean)], root), record
+
+
+def began_vaguely(records: Filtered, ratio: float) -> bool:
+    """Whether both a state's variance and that of the data's prediction fell by this ratio."""
+    variance = np.asarray(records.variance)
+    if not (variance.max(0, initial=0) > ratio * variance[-1]).any():
+        return False
+    counts = np.isfinite(records.innovation).sum(1)
+    log_spread = -2 * np.asarray(records.log_evidence) - np.nansum(records.innovation**2, 1)
+    each = log_spread[counts > 0] / counts[counts > 0]
+    return len(each) > 0 and (log_spread - counts * each.min()).max() > np.log(ratio)
 
 
 def is_proper(last: Augmented) -> Array:

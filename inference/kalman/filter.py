@@ -10,12 +10,29 @@ from cardiozoo.inference.declaration.declaration import Declaration, Layout, Rea
 from cardiozoo.inference.declaration.influence import influence, uncertain_slots
 from cardiozoo.inference.declaration.linearity import find_linearity
 from cardiozoo.inference.declaration.recast import with_counters_as_numbers
-from cardiozoo.inference.kalman.diffuse import Augmented, DiffuseKernel, is_proper, require_proper
+from cardiozoo.inference.kalman.diffuse import (
+    Augmented,
+    DiffuseKernel,
+    GivenFirstNoise,
+    began_vaguely,
+    is_proper,
+    require_proper,
+)
 from cardiozoo.inference.kalman.family import GaussianFilter
-from cardiozoo.inference.kalman.kernel import Filtered, KalmanKernel, channels, flat_sites, reported
+from cardiozoo.inference.kalman.kernel import (
+    Filtered,
+    KalmanKernel,
+    channels,
+    flat_sites,
+    noise_of,
+    reported,
+)
+from cardiozoo.inference.loop import run_forward
+from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 
 _LARGEST_JOINT_STATE = 12  # beyond it, a filter for each member of a plate is the cheaper
+_VAGUE = 1e9  # a variance that falls by this ratio keeps seven digits
 
 
 class KalmanFilter(GaussianFilter):
@@ -56,6 +73,34 @@ class KalmanFilter(GaussianFilter):
     def _kernel(self, declaration: Declaration) -> Any:
         kernel = KalmanKernel(self.linearization).suited_to(declaration)
         return DiffuseKernel(kernel) if flat_sites(declaration) else kernel
+
+    def _infer(self, key: Array, reading: Reading) -> Groups:
+        carry, records = self._filter(self._kernel(reading.declaration), key, reading)
+        if again := self._from_vague_start(key, reading, records, _VAGUE):
+            _, carry, records = again
+        groups = self._groups(reading.declaration, records)
+        self._check_end(reading.declaration, carry)
+        return groups
+
+    def _filter(self, kernel: Any, key: Array, reading: Reading) -> tuple[Any, Filtered]:
+        carry = start_kernel(kernel, reading.declaration, key)
+        return run_forward(kernel, reading.declaration, carry, reading.xs, reading.length)
+
+    def _from_vague_start(
+        self, key: Array, reading: Reading, plain: Filtered, ratio: float
+    ) -> tuple[GivenFirstNoise, Augmented, Filtered] | None:
+        """A second pass with the first noise apart, if the `plain` one needs that and it serves."""
+        declaration = reading.declaration
+        if flat_sites(declaration) or not noise_of(declaration.initial).size:
+            return None
+        has_angles = any(site.kind == "angle" for site in declaration.transition.sites)
+        if has_angles or self._approximation(reading) or not began_vaguely(plain, ratio):
+            return None
+        kernel = GivenFirstNoise("taylor").suited_to(declaration)
+        carry, records = self._filter(DiffuseKernel(kernel), key, reading)
+        # Given the first noise, an exact observation may tell nothing, and would be lost.
+        is_lost = np.isnan(records.innovation) & ~np.isnan(plain.innovation)
+        return None if is_lost.any() else (kernel, carry, records)
 
     def _check_end(self, declaration: Declaration, carry: Any) -> None:
         if isinstance(carry, Augmented):

@@ -1,7 +1,7 @@
 """The Kalman filter's recursion: the one step, with every state integrated out."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -91,9 +91,7 @@ class KalmanKernel:
     form: Form = "joseph"
     sparsity: Sparsity = (None, None)
 
-    def suited_to(
-        self, declaration: Declaration, whole: Declaration | None = None
-    ) -> "KalmanKernel":
+    def suited_to(self, declaration: Declaration, whole: Declaration | None = None) -> Self:
         """`whole` is the model of which `declaration` is the Gaussian part."""
         part = self._part(declaration)
         if part.states.size + part.channels.size < _LEAST_FOR_SHORT_FORM or not is_on():

@@ -4,6 +4,7 @@ Paths are drawn as by Durbin & Koopman (2002): the smoothed mean plus the error 
 smoother makes on noise simulated from the linearized model.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,9 +17,10 @@ from cardiozoo.inference.declaration.declaration import Declaration, Layout, Rea
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import curved_outputs
 from cardiozoo.inference.draws import Paths, check_draws, draw_groups
-from cardiozoo.inference.kalman.diffuse import flat_posterior
+from cardiozoo.inference.kalman.diffuse import GivenFirstNoise, flat_posterior
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.kernel import (
+    Filtered,
     KalmanKernel,
     flat_sites,
     noise_of,
@@ -27,10 +29,12 @@ from cardiozoo.inference.kalman.kernel import (
 )
 from cardiozoo.inference.kalman.linearize import Affine, Gaussian, Linearization, wrap_angles
 from cardiozoo.inference.linalg import matvec
-from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward, run_forward_backward
+from cardiozoo.inference.loop import CHUNK, chunk_holding, run_forward_backward
 from cardiozoo.inference.method import start_kernel
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 from cardiozoo.inference.speed.compiling import SOON, compiled
+
+_VAGUE = 1e5  # a smoothed variance loses twice the digits that a filtered one does
 
 
 class Simulation(NamedTuple):
@@ -117,6 +121,18 @@ def smooth_step(declaration: Declaration, later: Adjoint, taped: Any) -> tuple[A
     return Adjoint(score, information), (mean, variance, paths)
 
 
+@dataclass(frozen=True)
+class _WithProbes:
+    """Adds the variance along the flat directions, and keeps the paths only for draws."""
+
+    draws: int
+
+    def __call__(self, declaration: Declaration, later: Adjoint, taped: Any) -> tuple[Adjoint, Any]:
+        earlier, (mean, variance, paths) = smooth_step(declaration, later, taped)
+        variance += ((paths[self.draws : -1, : len(mean)] - mean) ** 2).sum(0)
+        return earlier, (mean, variance, paths if self.draws else None)
+
+
 class KalmanSmoother(KalmanFilter):
     """Each state given all the data, and `num_chains × num_draws` independent joint paths."""
 
@@ -135,48 +151,57 @@ class KalmanSmoother(KalmanFilter):
         self.num_chains = num_chains
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
-        declaration, count = reading.declaration, self.num_draws * self.num_chains
-        n, probes = Layout.of(declaration.states).size, Layout.of(flat_sites(declaration)).size
-        filtered, flat = self._flat_pass(key, reading) if probes else (None, (np.zeros(0), None))
+        declaration = reading.declaration
         kernel = KalmanKernel(self.linearization).suited_to(declaration)
-        forward = TapingFilter(kernel, count + probes + bool(probes), probes + bool(probes))
-        nothing_later = Adjoint(np.zeros((n, 1 + forward.paths)), np.zeros((n, n)))  # type: ignore[arg-type]
+        if flat_sites(declaration):
+            last, filtered = self._filter(self._kernel(declaration), key, reading)
+            require_finite((filtered.mean, filtered.log_evidence))
+            self._check_end(declaration, last)
+            complete = self._smooth(key, reading, kernel, flat_posterior(last))[1]
+        else:
+            filtered, complete = self._smooth(key, reading, kernel, (np.zeros(0), None))
+            if again := self._from_vague_start(key, reading, filtered, _VAGUE):
+                kernel, last, filtered = again
+                complete = self._smooth(key, reading, kernel, flat_posterior(last))[1]
+        return self._groups(declaration, filtered) | complete()
+
+    def _smooth(
+        self, key: Array, reading: Reading, kernel: KalmanKernel, flat: Any
+    ) -> tuple[Filtered, Callable[[], Groups]]:
+        """The filter's records, and a function for the groups that rest on all the data."""
+        declaration, count = reading.declaration, self.num_draws * self.num_chains
+        n, probes = Layout.of(declaration.states).size, len(flat[0]) + bool(len(flat[0]))
+        forward = TapingFilter(kernel, count + probes, probes)
+        nothing_later = np.zeros((n, 1 + forward.paths)), np.zeros((n, n))
         start = start_kernel(forward, declaration, key, flat)
         records, (mean, variance, draws), earliest = run_forward_backward(
             forward,
-            smooth_step,
-            lambda _: jax.device_put(nothing_later),
+            _WithProbes(count) if probes else smooth_step,
+            lambda _: Adjoint(*jax.device_put(nothing_later)),
             declaration,
             start.carry,
             reading.xs,
             reading.length,
             chunk_holding(2 * n * (n + forward.paths), 4 * CHUNK),
         )
-        groups, (rows, _) = self._groups(declaration, filtered or records), reported(declaration)
-        if probes:
-            variance = variance + ((draws[:, count:-1, : rows.size] - mean[:, None]) ** 2).sum(1)
-        require_finite((mean, variance))
-        groups["smoothed"] = dataset(moments(rows.unpack(mean), rows.unpack(variance)))
-        if count:
-            paths = _paths(key, declaration, start, earliest, draws, count, flat)
-            curved, key = curved_outputs(declaration), jax.random.fold_in(key, 2)
-            groups |= draw_groups(key, reading, paths, self.num_chains, curved)
-        return groups
 
-    def _flat_pass(self, key: Array, reading: Reading) -> tuple[Any, Any]:
-        """The filter's records, and the posterior of the flat sites."""
-        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
-        carry = start_kernel(kernel, declaration, key)
-        carry, records = run_forward(kernel, declaration, carry, reading.xs, reading.length)
-        require_finite((records.mean, records.log_evidence))
-        self._check_end(declaration, carry)
-        mean, factor = flat_posterior(carry)
-        return records, (mean, factor)
+        def complete() -> Groups:
+            require_finite((mean, variance))
+            rows = reported(declaration)[0]
+            groups = {"smoothed": dataset(moments(rows.unpack(mean), rows.unpack(variance)))}
+            if count:
+                paths = _paths(key, declaration, kernel, start, earliest, draws, count, flat)
+                curved, own = curved_outputs(declaration), jax.random.fold_in(key, 2)
+                groups |= draw_groups(own, reading, paths, self.num_chains, curved)
+            return groups
+
+        return records, complete
 
 
 def _paths(
     key: Array,
     declaration: Declaration,
+    kernel: KalmanKernel,
     start: Start,
     earliest: Adjoint,
     draws: Any,
@@ -191,6 +216,8 @@ def _paths(
         noise = noise[:count] + weights @ (noise[count:-1] - noise[-1])
         draws = draws[:, :count] + weights @ (draws[:, count:-1] - draws[:, -1:])
         values = values + weights @ flat[1].T
+    if isinstance(kernel, GivenFirstNoise):
+        noise, values = values, values[:, :0]
     return split_paths(declaration, draws, _first_sites(declaration, noise, values))
 
 

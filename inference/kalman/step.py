@@ -27,6 +27,7 @@ from cardiozoo.inference.kalman.linearize import (
     unscented,
 )
 from cardiozoo.inference.kalman.update import Adapt, Form, Update, update
+from cardiozoo.inference.speed.switch import is_on
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class LinearPart:
     sparsity: Sparsity = (None, None)
 
     def with_zeros(self, declaration: Declaration) -> "LinearPart":
+        if not is_on():
+            return self
         return replace(self, sparsity=find_sparsity(declaration, self.states, self.noise))
 
 

@@ -19,7 +19,7 @@ from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.kernel import KalmanKernel, channels
 from cardiozoo.inference.linalg import unless
-from cardiozoo.inference.method import Filter, Kernel, serves
+from cardiozoo.inference.method import Filter, Kernel, as_key, serves
 from cardiozoo.inference.parameters.widening import in_float64
 from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.staging import hoisted
@@ -47,7 +47,7 @@ def log_evidence(
         reading = read(model, *args, **kwargs)
         chosen, job = plan(model, method, reading)
         warn_if_approximate(chosen, chosen._approximation(job.prepared))
-        return job_evidence(chosen, job, jax.random.key(0)) + reading.outline.log_density
+        return job_evidence(chosen, job, as_key(0)) + reading.outline.log_density
 
     return in_float64(compute)
 

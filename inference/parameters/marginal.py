@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import wraps
 from typing import Any, NamedTuple
 
-import jax
 import numpyro
 from jax import Array
 
@@ -15,7 +14,7 @@ from cardiozoo.inference.declaration.fold import Fold, fold
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
-from cardiozoo.inference.method import Filter
+from cardiozoo.inference.method import Filter, as_key
 from cardiozoo.inference.parameters.evidence import (
     MethodFactory,
     job_evidence,
@@ -61,7 +60,7 @@ class Likelihood(NamedTuple):
 
     def __call__(self, values: dict[str, Array]) -> Array:
         job = self.method._job(bind(self.fold, values))
-        return job_evidence(self.method, job, jax.random.key(0))
+        return job_evidence(self.method, job, as_key(0))
 
 
 def find_likelihood(

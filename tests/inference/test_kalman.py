@@ -219,3 +219,31 @@ def test_a_step_that_needs_the_runtime_still_runs():
 
     result = ci.KalmanFilter(with_step(step, x=np.array([1.0, 0.0]))).run(0, np.array([2.0]))
     np.testing.assert_allclose(result["filtered"]["x"][0], [1 + 5 / 6, 0])
+
+
+@pytest.mark.parametrize("spread", [1.0, 1e6])
+def test_a_start_far_vaguer_than_the_noise_loses_no_digits(spread):
+    """A straight line, against Bayesian regression in the information form."""
+    design = np.column_stack([np.ones(12), np.arange(1.0, 13)])
+    y = design @ [0.5, 0.1] + np.random.default_rng(0).normal(size=12) / 1000
+
+    def model(y):
+        def step(old, y_t):
+            numpyro.sample("y", dist.Normal(level := old["level"] + old["slope"], 1e-3), obs=y_t)
+            return old | {"level": level}
+
+        start = numpyro.sample("start", dist.Normal(np.zeros(2), spread).to_event(1))
+        with_step(step, level=start[0], slope=start[1])(y)
+
+    covariance = np.linalg.inv(1e6 * design.T @ design + np.eye(2) / spread**2)
+    mean = 1e6 * covariance @ design.T @ y
+    misfit = 1e6 * ((y - design @ mean) ** 2).sum() + mean @ mean / spread**2
+    volume = np.linalg.slogdet(covariance / spread**2)[1] - 12 * np.log(2e-6 * np.pi)
+    result = ci.KalmanSmoother(model, num_draws=2000).run(0, y)
+    for own in (result, ci.KalmanFilter(model).run(0, y)):
+        assert own.log_evidence == pytest.approx((volume - misfit) / 2, abs=1e-7)
+    sd = np.sqrt((design @ covariance * design).sum(1))
+    np.testing.assert_allclose(result["smoothed"]["level"], design @ mean, atol=1e-10)
+    np.testing.assert_allclose(result["smoothed"]["level_sd"], sd, rtol=1e-7)
+    scores = (result["posterior"]["start"].values[0] - mean) / np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose([scores.mean(0), scores.std(0) - 1], 0, atol=4 / 2000**0.5)

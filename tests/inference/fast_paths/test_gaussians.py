@@ -55,6 +55,22 @@ def test_zeros_are_found_and_change_nothing(name):
     assert_exact(model, y)
 
 
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda x: 0.9 * jnp.roll(x.astype(jnp.float32), 1),
+        lambda x: jnp.fft.irfft(jnp.fft.rfft(x) * np.exp(1j * RATES[:7])),
+    ],
+)
+def test_a_state_may_pass_through_other_kinds_of_number(move):
+    y = np.random.default_rng(0).normal(size=(5, 2))
+    with float64():
+        matrix = np.asarray(jax.vmap(move, 1, 1)(np.eye(N)), float)
+    result, truth = (ci.KalmanFilter(system(f)).run(0, y) for f in (move, lambda x: matrix @ x))
+    assert result.log_evidence == pytest.approx(truth.log_evidence, abs=1e-5)
+    assert "approximation" not in result.attrs
+
+
 def test_a_zero_that_becomes_a_number_is_noticed():
     move, y = np.diag(RATES), np.ones((5, 2))
     model = system(lambda x: move @ x)
@@ -80,7 +96,7 @@ def test_the_short_form_gives_way_where_it_would_cancel():
         with_step(step, x=sample("start", dist.Normal(np.zeros(3), 1e6).to_event(1)))(y)
 
     assert kernel_of(model, y).form == "checked"
-    found, counts = ci.KalmanFilter(model).run(0, y)["filtered"], np.arange(1, 10)[:, None]
+    found, counts = ci.Stream(ci.KalmanFilter(model)).feed(y)["filtered"], np.arange(1, 10)[:, None]
     np.testing.assert_allclose(found["x"], y.cumsum(0) / counts, atol=1e-12)
     np.testing.assert_allclose(found["x_sd"] * np.sqrt(counts), 1e-3, rtol=1e-9)
 

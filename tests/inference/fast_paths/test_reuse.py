@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -46,22 +47,27 @@ class Settings:
 
 
 class Shared:
-    noise = 1.0
+    _noises = (1.0,)
+
+    @property
+    def _noise(self):
+        return self._noises[0]
 
 
-@pytest.mark.parametrize("where", ["global", "dict", "array", "attribute", "class", "file", "rng"])
+@pytest.mark.parametrize("where", "global dict array attribute class vmap file iterator".split())
 def test_a_changed_setting_is_seen(where, monkeypatch, tmp_path):
     table, array, settings, file = {"noise": 1.0}, np.ones(1), Settings(), str(tmp_path / "noise")
     np.savetxt(file, array)
-    values = iter([1.0] * 50)
+    values, mapped = iter([1.0] * 50), jax.vmap(lambda one: one * NOISE)
     get = {
         "global": lambda: NOISE,
         "dict": lambda: table["noise"],
         "array": lambda: array[0],
         "attribute": lambda: settings.noise,
-        "class": lambda: Shared().noise,
+        "class": lambda: Shared()._noise,
+        "vmap": lambda: mapped(np.ones(1))[0],
         "file": lambda: float(np.loadtxt(file)),
-        "rng": lambda: next(values),
+        "iterator": lambda: next(values),
     }[where]
 
     def model(y):
@@ -69,11 +75,19 @@ def test_a_changed_setting_is_seen(where, monkeypatch, tmp_path):
 
     settle(model, Y)
     monkeypatch.setitem(globals(), "NOISE", 3.0)
-    monkeypatch.setattr(Shared, "noise", 3.0)
+    monkeypatch.setattr(Shared, "_noises", (3.0,))
     table["noise"] = array[0] = settings.noise = 3.0
     np.savetxt(file, array)
     values = iter([3.0] * 50)
     assert evidence(model, Y) == truth(Y, 3.0)
+
+
+def test_a_model_that_looks_at_arrays_but_not_at_tracers_is_read_anew():
+    def model(y):
+        local_level(y, noise=3.0 if isinstance(y, np.ndarray) and y[0] > 5 else 1.0)
+
+    settle(model, Y)
+    assert evidence(model, Y + 9) == truth(Y + 9, 3.0)
 
 
 def test_data_that_also_set_a_parameter_are_read_anew():
@@ -92,9 +106,10 @@ def test_an_argument_that_is_no_series_is_compared():
     assert evidence(model, Y, np.full(2, 3.0)) == truth(Y, 3.0)
 
 
-def test_a_handler_round_the_call_acts_as_on_a_first_call():
+def test_a_handlers_own_values_are_compared():
     def model(y):
         local_level(y, noise=sample("noise", dist.LogNormal()))
 
-    settle(handlers.condition(model, {"noise": 1.0}), Y)
-    assert evidence(handlers.condition(model, {"noise": 3.0}), Y) == truth(Y, 3.0)
+    settle(fixed := handlers.condition(model, values := {"noise": 1.0}), Y)
+    values["noise"] = 3.0
+    assert evidence(fixed, Y) == truth(Y, 3.0)
