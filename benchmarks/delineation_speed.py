@@ -18,7 +18,7 @@ def main() -> None:
     seconds = len(ecg) / ecg.attrs["fs"]
     print(f"| model | time for {seconds:.0f} s of ECG | times real time |\n| --- | --- | --- |")
     for name, options in settings.items():
-        cz.delineate(ecg[: len(ecg) // 20], model=options.get("model"))
+        cz.delineate(ecg, **options)
         start = time.perf_counter()
         cz.delineate(ecg, **options)
         spent = time.perf_counter() - start
