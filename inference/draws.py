@@ -14,6 +14,7 @@ from cardiozoo.inference.declaration.declaration import Declaration, Reading, Va
 from cardiozoo.inference.declaration.sites import Observation, Site, draw, log_densities
 from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.result import DRAWS, Groups, dataset, merged
+from cardiozoo.inference.speed.compiling import is_traced
 
 _CHUNK_BYTES = 2**25
 
@@ -27,6 +28,11 @@ class Paths(NamedTuple):
     first: dict[str, Any]  # those of the sites before the scan, as if at one step
 
 
+def library(*arrays: Any) -> Any:
+    """NumPy, which compiles nothing, unless the arrays are traced."""
+    return jnp if is_traced(arrays) else np
+
+
 def check_draws(num_draws: int, num_chains: int) -> None:
     if num_draws < 0 or num_chains < 1:
         raise ValueError(
@@ -34,22 +40,39 @@ def check_draws(num_draws: int, num_chains: int) -> None:
         )
 
 
+class Replicated(NamedTuple):
+    """What a result holds of each path, shaped as `Paths` are."""
+
+    values: dict[str, Any]
+    noise: dict[str, Any]
+    first: dict[str, Any]
+    replicas: dict[str, Any]  # of the data
+    densities: dict[str, Any]  # of the data
+
+
 def draw_groups(
     key: Array, reading: Reading, paths: Paths, num_chains: int, curved: tuple[str, ...] = ()
 ) -> Groups:
-    """`posterior`, the sites behind it, and the replicas and densities of the data given each path.
+    return as_groups(replicate(key, reading, paths, curved), num_chains)
 
-    The `curved` values of the paths are linearized ones, so they are computed anew from the rest.
-    """
+
+def replicate(key: Array, reading: Reading, paths: Paths, curved: tuple[str, ...]) -> Replicated:
+    """The `curved` values of the paths are linearized, so they are computed anew from the rest."""
     declaration, step = reading.declaration, _Replicate(curved)
     states = {
         v.name: paths.values[v.name] for v in declaration.states if curved and v.name not in curved
     }
     xs = reading.xs, paths.previous, paths.noise, states
-    chunk = int(np.clip(_CHUNK_BYTES // sum(a[0].nbytes for a in jax.tree.leaves(xs)), 16, CHUNK))
+    row_bytes = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(xs)) // reading.length
+    chunk = int(np.clip(_CHUNK_BYTES // row_bytes, 16, CHUNK))
     _, (replicas, densities, values) = run_forward(
         step, declaration, key, xs, reading.length, chunk
     )
+    return Replicated(paths.values | values, paths.noise, paths.first, replicas, densities)
+
+
+def as_groups(drawn: Replicated, num_chains: int) -> Groups:
+    """`posterior`, the sites behind it, and the replicas and densities of the data."""
 
     def by_chain(arrays: dict[str, Any], dims: tuple[str, ...] = DRAWS) -> xr.Dataset:
         split = {
@@ -61,10 +84,10 @@ def draw_groups(
         )
 
     return {
-        "posterior": by_chain(paths.values | values),
-        "latent": merged(by_chain(paths.noise), by_chain(paths.first, DRAWS[:2])),
-        "posterior_predictive": by_chain(replicas),
-        "log_likelihood": by_chain(densities),
+        "posterior": by_chain(drawn.values),
+        "latent": merged(by_chain(drawn.noise), by_chain(drawn.first, DRAWS[:2])),
+        "posterior_predictive": by_chain(drawn.replicas),
+        "log_likelihood": by_chain(drawn.densities),
     }
 
 

@@ -15,3 +15,7 @@ class ApproximationWarning(UserWarning):
 
 class InferenceError(RuntimeError):
     """A method broke down on the data. The message gives the time step."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A sampler's own checks speak against its draws."""

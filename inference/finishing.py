@@ -79,7 +79,7 @@ def _with_sites(
     held = {v.name for v in (*declaration.states, *declaration.reports) if v.site == v.name}
     names, by_dims = {}, {DRAWS: {}, DRAWS[:2]: {}}  # type: ignore[var-annotated]
     for site in (*declaration.initial.sites, *declaration.noise_sites):
-        if site.name not in held:
+        if site.name not in held and site.name in latent:
             names[site.name] = unused_name(site.name, posterior)
             dims = DRAWS if "time" in latent[site.name].dims else DRAWS[:2]
             by_dims[dims][names[site.name]] = latent[site.name].values

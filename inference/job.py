@@ -1,9 +1,12 @@
 """A reading as a method takes it on: whole, or one independent member of a plate at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.members import Members
@@ -29,6 +32,10 @@ class Job(NamedTuple):
         return next(self.units())
 
     @property
+    def count(self) -> int:
+        return self.members.axes.size if self.members else 1
+
+    @property
     def numbers(self) -> Any:
         """A pytree of all its arrays."""
         readings = self.written, self.prepared, self.members and self.members.template
@@ -47,6 +54,22 @@ class Job(NamedTuple):
         if self.members is None:
             return iter([self.prepared])
         return map(self.members.reading, range(self.members.axes.size))
+
+
+def over_members(
+    job: Job, function: Callable[..., Any], key: Array, in_turn: bool = True, *each: Any
+) -> Any:
+    """In traced code, `function(reading, key, *each)`. Members lie on the first axis of `each` and
+    of the result, and a job without members is one."""
+    if (members := job.members) is None:
+        found = function(job.prepared, key, *jax.tree.map(lambda a: a[0], each))
+        return jax.tree.map(lambda a: jnp.asarray(a)[None], found)
+
+    def one(inputs: Any) -> Any:
+        return function(members.reading(inputs[0]), *inputs[1:])
+
+    inputs = jnp.arange(members.axes.size), jax.random.split(key, members.axes.size), *each
+    return jax.lax.map(one, inputs) if in_turn else jax.vmap(one)(inputs)
 
 
 def join_members(job: Job, results: Iterable[Groups]) -> Groups:

@@ -1,4 +1,7 @@
-"""Runs a step function over a series in chunks of one shape, so a new length compiles nothing."""
+"""Runs a step function over a series in chunks of one shape, so a new length compiles nothing.
+
+Within a trace, as when a path is drawn for each draw of the parameters, it is a plain scan.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from cardiozoo.inference.speed.compiling import LOOP, compiled
+from cardiozoo.inference.speed.compiling import LOOP, compiled, is_traced
 from cardiozoo.inference.speed.fusion import fused, tuned_and_fused
 from cardiozoo.inference.speed.staging import hoisted, side_by_side
 from cardiozoo.inference.speed.switch import is_on
@@ -49,10 +52,19 @@ def chunk_holding(numbers: int, longest: int = CHUNK) -> int:
     return int(np.clip(_CHUNK_NUMBERS // max(numbers, 1), 16, longest))
 
 
+def scan(
+    step: Step, context: Any, carry: Any, xs: Any, length: int, reverse: bool = False
+) -> tuple[Any, Any]:
+    """`lax.scan`, for traced code."""
+    return lax.scan(hoisted(step, context, carry, xs)[0], carry, xs, length, reverse)
+
+
 def run_forward(
     step: Step, context: Any, carry: Any, xs: Any, length: int, chunk: int = CHUNK
 ) -> tuple[Any, Any]:
     """The last carry, and the records stacked over time as NumPy arrays."""
+    if is_traced((context, carry, xs)):
+        return scan(step, context, carry, xs, length)
     context, records = jax.device_put(context) if length > chunk else context, _Stack(length)
     for start, stop in _spans(length, chunk):
         carry, part = _run(step, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
@@ -76,6 +88,10 @@ def run_forward_backward(
     `forward` records `(record, tape)`. `backward` runs from the end over `(record, tape, x)`,
     starting from `turn(last forward carry)`.
     """
+    if is_traced((context, carry, xs)):
+        carry, (records, tape) = scan(forward, context, carry, xs, length)
+        carry, later = scan(backward, context, turn(carry), (records, tape, xs), length, True)
+        return records, later, carry
     context = jax.device_put(context) if length > chunk else context
     first, second = _Stack(length), _Stack(length)
 

@@ -13,6 +13,7 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.members import find_members
 from cardiozoo.inference.declaration.reader import Model, read
+from cardiozoo.inference.draws import Replicated
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
 from cardiozoo.inference.finishing import add_outside_evidence, as_written, flag_linearized
 from cardiozoo.inference.job import Job, join_members
@@ -82,9 +83,29 @@ class Method(ABC):
         """What the method approximates in this model, beyond Monte Carlo error."""
         return None
 
+    def _bias(self, reading: Reading) -> str | None:
+        """The same, for the evidence alone."""
+        return self._approximation(reading)
+
     def _linearized(self, declaration: Declaration) -> frozenset[str]:
         """The states and reports whose moments come from linearizing them."""
         return frozenset()
+
+    def _draws_one(self, declaration: Declaration) -> bool:
+        """Whether `_draw_one` serves."""
+        return False
+
+    def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
+        """In traced code: one path, and the log evidence that it is properly weighted by."""
+        raise NotImplementedError
+
+    def _findings(self, groups: Groups, job: Job) -> dict[str, Any]:
+        """The evidence, and whatever else belongs among the result's attributes."""
+        if "log_evidence_increment" not in (stats := groups["sample_stats"]):
+            return {}
+        # Independent runs each estimate the evidence without bias, so average it, not its log.
+        totals = np.ravel(stats["log_evidence_increment"].values.sum(-1))
+        return {"log_evidence": float(np.logaddexp.reduce(totals) - np.log(len(totals)))}
 
     def _job(self, reading: Reading, keeps_states: bool = False) -> Job:
         """With `keeps_states`, the filter's carry holds the model's own states, all together."""
@@ -127,10 +148,7 @@ class Method(ABC):
             "options": self._options(),
             "seed": seed_of(rng_key),
         }
-        if "log_evidence_increment" in (stats := groups["sample_stats"]):
-            # Independent runs each estimate the evidence without bias, so average it, not its log.
-            totals = np.ravel(stats["log_evidence_increment"].values.sum(-1))
-            attrs["log_evidence"] = float(np.logaddexp.reduce(totals) - np.log(len(totals)))
+        attrs |= self._findings(groups, job)
         if approximation := self._approximation(job.prepared):
             attrs["approximation"] = approximation
         if later := job.written.outline.only_in_draws:

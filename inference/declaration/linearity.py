@@ -74,6 +74,31 @@ def find_linearity(
     return _find(tree, zeros, with_gaps, by_derivatives, given)
 
 
+def without_slope(declaration: Declaration) -> str | None:
+    """A site that reaches the data, but only through steps, whose slope is zero everywhere."""
+    blank = jax.tree.map(lambda _: False, declaration)
+    start, run = (
+        _analysis(blank, is_step, False, True, frozenset(), False) for is_step in (False, True)
+    )
+    old = {v.name: frozenset([_old(v.name)]) for v in declaration.states}
+    flows = start({}), run({name: Value("affine", own, own) for name, own in old.items()})
+    step = flows[1]
+    roots = [*step.residuals.values(), *(step.scales[n] for n in step.residuals)]
+    roots += [*step.others.values(), step.log_jacobian]
+    relevant, visible = (_behind(roots, field, flows, old) for field in ("sources", "slopes"))
+    noise = (s.name for s in (*declaration.noise_sites, *declaration.initial.sites))
+    return next((name for name in noise if name in relevant - visible), None)
+
+
+def _behind(roots: list[Value], field: str, flows: tuple[Flow, Flow], states: Any) -> Names:
+    """The `field` of the roots, followed back through the states over any number of steps."""
+    found = frozenset[str]().union(*(getattr(value, field) for value in roots))
+    for _ in states:
+        reached = [flow.states[n] for n in states if _old(n) in found for flow in flows]
+        found = found.union(*(getattr(value, field) for value in reached))
+    return found
+
+
 def _is_zero(value: Any) -> bool:
     is_number = isinstance(value, np.ndarray | np.generic | int | float) or (
         not isinstance(value, jax.core.Tracer) and jnp.issubdtype(value.dtype, jnp.number)
@@ -126,16 +151,7 @@ def _sight(
     while True:
         old = {n: frozenset([_old(n)]) for n in forms}
         step = run({n: Value(form, old[n], old[n], n in still) for n, form in forms.items()})
-
-        def behind(roots: list[Value], field: str, step: Flow = step) -> Names:
-            found = frozenset[str]().union(*(getattr(value, field) for value in roots))
-            for _ in forms:
-                reached = [
-                    flow.states[n] for n in forms if _old(n) in found for flow in (start, step)
-                ]
-                found = found.union(*(getattr(value, field) for value in reached))
-            return found
-
+        behind = partial(_behind, flows=(start, step), states=forms)
         visible = behind([*step.residuals.values()], "slopes")
         seen = [step.scales[name] for name in step.residuals]
         roots = [*step.residuals.values(), *seen, *step.others.values(), *start.others.values()]
@@ -179,7 +195,12 @@ def _unseen(site: str, start: Flow, step: Flow) -> str:
 
 
 def _analysis(
-    declaration: Any, is_step: bool, with_gaps: bool, by_derivatives: bool, given: Names
+    declaration: Any,
+    is_step: bool,
+    with_gaps: bool,
+    by_derivatives: bool,
+    given: Names,
+    at_zero: bool = True,
 ) -> Callable[[dict[str, Value]], Flow]:
     """A function from the old states' values to those of all that the start or a step computes."""
     program = declaration.transition if is_step else declaration.initial
@@ -224,7 +245,7 @@ def _analysis(
         if site.observed and not with_gaps:
             noise[site.name] = Value(is_zero=site.has_gaussian_form)
         elif site.has_gaussian_form or site.is_flat:
-            noise[site.name] = Value("affine", own, own, not site.is_flat)
+            noise[site.name] = Value("affine", own, own, at_zero and not site.is_flat)
 
     def run(old: dict[str, Value]) -> Flow:
         seeds = [*(Value(is_zero=zero) for zero in program.constants), *[Value()] * len(x)]

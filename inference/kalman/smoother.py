@@ -16,7 +16,14 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading, Values
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import curved_outputs
-from cardiozoo.inference.draws import Paths, check_draws, draw_groups
+from cardiozoo.inference.draws import (
+    Paths,
+    Replicated,
+    check_draws,
+    draw_groups,
+    library,
+    replicate,
+)
 from cardiozoo.inference.kalman.diffuse import GivenFirstNoise, flat_posterior
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.kernel import (
@@ -165,6 +172,24 @@ class KalmanSmoother(KalmanFilter):
                 complete = self._smooth(key, reading, kernel, flat_posterior(last))[1]
         return self._groups(declaration, filtered) | complete()
 
+    def _draws_one(self, declaration: Declaration) -> bool:
+        return not flat_sites(declaration)
+
+    def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
+        declaration, n = reading.declaration, Layout.of(reading.declaration.states).size
+        forward = TapingFilter(KalmanKernel(self.linearization).suited_to(declaration), 1)
+        start, nothing = (
+            forward.start(declaration, key),
+            Adjoint(jnp.zeros((n, 2)), jnp.zeros((n, n))),
+        )
+        records, (_, _, draws), earliest = run_forward_backward(
+            forward, smooth_step, lambda _: nothing, declaration, start.carry, *reading[1:3]
+        )
+        first = _first_sites(declaration, first_noise(start, earliest), np.zeros((1, 0)))
+        paths, key = split_paths(declaration, draws, first), jax.random.fold_in(key, 2)
+        drawn = replicate(key, reading, paths, curved_outputs(declaration))
+        return drawn, records.log_evidence.sum()
+
     def _smooth(
         self, key: Array, reading: Reading, kernel: KalmanKernel, flat: Any
     ) -> tuple[Filtered, Callable[[], Groups]]:
@@ -235,8 +260,10 @@ _first_sites = compiled(jax.vmap(first_sites, (None, 0, 0)), SOON)
 
 def split_paths(declaration: Declaration, draws: np.ndarray, first: Values) -> Paths:
     (rows, angles), states = reported(declaration), Layout.of(declaration.states)
-    values, previous, noise = np.split(draws, [rows.size, rows.size + states.size], axis=-1)
-    values[..., angles] = (values[..., angles] + np.pi) % (2 * np.pi) - np.pi
+    own = library(draws)
+    values, previous, noise = own.split(draws, [rows.size, rows.size + states.size], axis=-1)
+    if angles.any():
+        values = own.where(angles, (values + np.pi) % (2 * np.pi) - np.pi, values)
     sites = Layout.of(declaration.transition.sites).unpack(noise)
-    start = {name: np.asarray(value)[None] for name, value in first.items()}
+    start = {name: library(value).asarray(value)[None] for name, value in first.items()}
     return Paths(rows.unpack(values), states.unpack(previous), sites, start)

@@ -1,4 +1,4 @@
-"""A filter's log evidence as a JAX function of the model's parameters and data."""
+"""A method's log evidence as a JAX function of the model's parameters and data."""
 
 import warnings
 from collections.abc import Callable
@@ -13,13 +13,14 @@ from cardiozoo.inference.declaration.declaration import Declaration, Layout, Rea
 from cardiozoo.inference.declaration.influence import known_states
 from cardiozoo.inference.declaration.reader import Model, read
 from cardiozoo.inference.errors import ApproximationWarning, UnsupportedModelError
-from cardiozoo.inference.job import Job
+from cardiozoo.inference.job import Job, over_members
 from cardiozoo.inference.kalman.blocks import evidence_in_blocks
 from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.kernel import KalmanKernel, channels
+from cardiozoo.inference.laplace.smoother import LaplaceSmoother
 from cardiozoo.inference.linalg import unless
-from cardiozoo.inference.method import Filter, Kernel, as_key, serves
+from cardiozoo.inference.method import Filter, Kernel, Method, as_key, serves
 from cardiozoo.inference.parameters.widening import in_float64
 from cardiozoo.inference.speed.compiling import BEFORE_0_12
 from cardiozoo.inference.speed.staging import hoisted
@@ -29,6 +30,7 @@ from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
 MethodFactory = Callable[[Model], Any]
 """A method's class, or a `functools.partial` of it with its options."""
 
+_GAUSSIAN_FILTERS = KalmanFilter, SwitchingKalmanFilter
 _LEAST_FOR_BLOCKS, _LARGEST_FOR_BLOCKS = 4096, 8  # steps; states or channels
 _LARGEST_TAPE = 2**21  # numbers in all steps' carries; beyond it, a gradient recomputes blocks
 
@@ -45,7 +47,9 @@ def log_evidence(
 
     def compute() -> Array:
         reading = read(model, *args, **kwargs)
-        chosen, job = plan(model, method, reading)
+        is_beyond = method is None and not any(serves(m, reading) for m in _GAUSSIAN_FILTERS)
+        default = LaplaceSmoother if is_beyond and serves(LaplaceSmoother, reading) else None
+        chosen, job = plan(model, method or default, reading)
         warn_if_approximate(chosen, chosen._approximation(job.prepared))
         return job_evidence(chosen, job, as_key(0)) + reading.outline.log_density
 
@@ -53,14 +57,17 @@ def log_evidence(
 
 
 def require_gaussian(model: Model, method: MethodFactory | None, caller: str) -> None:
-    if method and not isinstance(method(model), GaussianFilter):
+    if not method or isinstance(chosen := method(model), GaussianFilter):
+        return
+    if not isinstance(chosen, LaplaceSmoother) or chosen.num_particles:
         raise UnsupportedModelError(
-            f"{caller} takes KalmanFilter or SwitchingKalmanFilter: a particle filter's evidence "
-            "is noisy and has no gradient. Use ParticleMarginalMH with it, or its own run."
+            f"{caller} takes KalmanFilter, SwitchingKalmanFilter or LaplaceSmoother: a particle "
+            "filter's evidence is noisy and has no gradient. Use ParticleMarginalMH with it, or its "
+            "own run."
         )
 
 
-def plan(model: Model, method: MethodFactory | None, reading: Reading) -> tuple[Filter, Job]:
+def plan(model: Model, method: MethodFactory | None, reading: Reading) -> tuple[Method, Job]:
     """`method`, or else the Gaussian filter that fits, with its job."""
     if method is None:
         sites = (*reading.declaration.initial.sites, *reading.declaration.noise_sites)
@@ -76,34 +83,44 @@ def plan(model: Model, method: MethodFactory | None, reading: Reading) -> tuple[
     return chosen, chosen._job(reading)
 
 
-def warn_if_approximate(method: Filter, approximation: str | None) -> None:
+def warn_if_approximate(method: Method, approximation: str | None) -> None:
     if approximation:
         warnings.warn(
             f"The likelihood from {type(method).__name__} is approximate: {approximation}. "
-            "Check it against a particle filter, or use ParticleMarginalMH.",
+            "Auto corrects for that where it can, and ParticleMarginalMH does without it.",
             ApproximationWarning,
             stacklevel=2,
         )
 
 
-def job_evidence(method: Filter, job: Job, key: Array) -> Array:
-    count = job.members.axes.size if job.members else 1
+def job_evidence(
+    method: Method, job: Job, key: Array, for_gradient: bool = True, is_fused: bool = False
+) -> Array:
+    """`is_fused` says that the caller has each loop compiled as one kernel."""
+    count = job.count
 
     def of(reading: Reading, key: Array) -> Array:
+        if isinstance(method, LaplaceSmoother):
+            return method._evidence(key, reading, for_gradient)
+        assert isinstance(method, Filter)
         kernel = method._kernel(reading.declaration)
-        run = _in_blocks if count == 1 and _suits_blocks(method, kernel, reading) else _filter
-        carry, total = run(kernel, reading.length, count, reading.declaration, reading.xs, key)
-        if total is None:
-            raise UnsupportedModelError(
-                f"{type(method).__name__} defines no evidence, so it cannot weigh parameters. Use "
-                "a Kalman filter, ParticleFilter or MarginalizedParticleFilter."
-            )
-        return method._total(carry, total)
+        in_blocks = count == 1 and not is_fused and _suits_blocks(method, kernel, reading)
+        run = _in_blocks if in_blocks else _filter
+        copies = count * for_gradient
+        carry, total = run(kernel, reading.length, copies, reading.declaration, reading.xs, key)
+        return method._total(carry, require_evidence(method, total))
 
-    if (members := job.members) is None:
-        return of(job.prepared, key)
-    each = jax.vmap(lambda member, key: of(members.reading(member), key))
-    return each(jnp.arange(count), jax.random.split(key, count)).sum()
+    in_turn = is_fused and not isinstance(method, GaussianFilter)
+    return over_members(job, of, key, in_turn).sum()
+
+
+def require_evidence(method: Method, log_evidence: Array | None) -> Array:
+    if log_evidence is None:
+        raise UnsupportedModelError(
+            f"{type(method).__name__} defines no evidence, so it cannot weigh parameters. Use "
+            "a Kalman filter, ParticleFilter or MarginalizedParticleFilter."
+        )
+    return log_evidence
 
 
 def _suits_blocks(method: Filter, kernel: Kernel, reading: Reading) -> bool:

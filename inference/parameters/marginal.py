@@ -14,7 +14,8 @@ from cardiozoo.inference.declaration.fold import Fold, fold
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
-from cardiozoo.inference.method import Filter, as_key
+from cardiozoo.inference.laplace.smoother import LaplaceSmoother
+from cardiozoo.inference.method import Method, as_key
 from cardiozoo.inference.parameters.evidence import (
     MethodFactory,
     job_evidence,
@@ -36,9 +37,9 @@ from cardiozoo.inference.precision import float64
 def marginalize(model: Model, method: MethodFactory | None = None) -> Model:
     """The model with its states integrated out, for NumPyro's NUTS and SVI.
 
-    `method` is `KalmanFilter` or `SwitchingKalmanFilter`, by default the one that fits. The
-    likelihood is computed in float64 whatever JAX's setting, and has first derivatives. Where it is
-    not exact, an `ApproximationWarning` says why.
+    `method` is `KalmanFilter`, `SwitchingKalmanFilter` or `LaplaceSmoother`, by default the first
+    that fits. The likelihood is computed in float64 whatever JAX's setting, and has first
+    derivatives. Where it is not exact, an `ApproximationWarning` says why.
     """
     require_gaussian(model, method, "marginalize")
 
@@ -55,7 +56,7 @@ class Likelihood(NamedTuple):
     """Of the parameters of `fold`, with everything else integrated out by `method`."""
 
     fold: Fold
-    method: Filter
+    method: Method
     approximation: str | None
 
     def __call__(self, values: dict[str, Array]) -> Array:
@@ -66,30 +67,18 @@ class Likelihood(NamedTuple):
 def find_likelihood(
     model: Model, method: MethodFactory | None, args: Any, kwargs: Any
 ) -> Likelihood:
-    """Integrates out as much as a Gaussian filter can. The rest joins the parameters."""
-
-    def attempt(found: Fold) -> Likelihood:
-        def question(reading: Reading) -> Likelihood:
-            chosen, job = plan(model, method, reading)
-            return Likelihood(found, chosen, chosen._approximation(job.prepared))
-
-        return at_any_values(found, question)
-
+    """Integrates out as much as the method can. The rest joins the parameters."""
     with float64():
-        usual, errors, best = find_parameters(survey(model, args, kwargs, True)), [], None
-        for found in _wider_folds(usual):
-            if best and not (best.approximation and found.parameters & set(usual.series)):
-                continue
+        usual = find_parameters(survey(model, args, kwargs, True))
+        try:
+            best = best_likelihood(model, method, usual, not _is_laplace(model, method))
+        except UnsupportedModelError as error:
             try:
-                offered = attempt(found)
-            except DeclarationError as error:
-                errors.append(error)
-                continue
-            best = offered if best is None or not offered.approximation else best
-    if best is None and isinstance(errors[0], UnsupportedModelError):
-        raise UnsupportedModelError(f"{errors[0]} ParticleMarginalMH infers parameters with those.")
-    if best is None:
-        raise errors[0]
+                best = best_likelihood(model, method or LaplaceSmoother, usual, False)
+            except DeclarationError:
+                raise UnsupportedModelError(
+                    f"{error} Auto and ParticleMarginalMH infer parameters with those."
+                ) from None
     require_continuous(best.fold)
     warn_if_approximate(best.method, best.approximation)
     if series := [name for name in names_of(best.fold) if _is_a_series(usual, name)]:
@@ -99,6 +88,38 @@ def find_likelihood(
             stacklevel=2,
         )
     return best
+
+
+def best_likelihood(
+    model: Model, method: MethodFactory | None, usual: Fold, with_series: bool = True
+) -> Likelihood:
+    """With the fewest parameters, unless making a series one turns it from approximate to exact."""
+
+    def attempt(found: Fold) -> Likelihood:
+        def question(reading: Reading) -> Likelihood:
+            chosen, job = plan(model, method, reading)
+            return Likelihood(found, chosen, chosen._approximation(job.prepared))
+
+        return at_any_values(found, question)
+
+    errors, best = [], None
+    for found in _wider_folds(usual):
+        has_series = bool(found.parameters & set(usual.series))
+        if (has_series and not with_series) or (best and not (best.approximation and has_series)):
+            continue
+        try:
+            offered = attempt(found)
+        except DeclarationError as error:
+            errors.append(error)
+            continue
+        best = offered if best is None or not offered.approximation else best
+    if best is None:
+        raise errors[0]
+    return best
+
+
+def _is_laplace(model: Model, method: MethodFactory | None) -> bool:
+    return method is not None and isinstance(method(model), LaplaceSmoother)
 
 
 def _is_a_series(usual: Fold, name: str) -> bool:

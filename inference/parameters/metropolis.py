@@ -38,7 +38,8 @@ _SCALE_LIMITS = (0.3, 3.0)  # on the posterior's own spread, so that noise canno
 class ParticleMarginalMH:
     """Draws of the parameters of a model that `marginalize` cannot serve.
 
-    `method` is a filter with unbiased evidence. The random walk adapts during warm-up only.
+    `method` is a filter with unbiased evidence, or a `LaplaceSmoother` with `num_particles`. The
+    random walk adapts during warm-up only.
     """
 
     def __init__(
@@ -62,16 +63,14 @@ class ParticleMarginalMH:
                 find_parameters(survey(self.model, args, kwargs, True)),
                 self.method(self.model),
             )
-            approximation = at_any_values(
-                found, lambda r: method._approximation(method._job(r).prepared)
-            )
+            approximation = at_any_values(found, lambda r: method._bias(method._job(r).prepared))
             require_continuous(found)
             space = ParameterSpace(found)
 
             def weigh(key: Array, count: Array, point: Array) -> tuple[Array, dict[str, Array]]:
                 values, log_prior, log_jacobian = space.constrain(point)
                 job = method._job(bind(found, values))
-                evidence = job_evidence(method, job, jax.random.fold_in(key, count))
+                evidence = job_evidence(method, job, jax.random.fold_in(key, count), False, True)
                 return evidence + log_prior + log_jacobian, values
 
             target = compiled(partial(fused, weigh), LOOP)

@@ -11,7 +11,7 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.influence import feeding_back
 from cardiozoo.inference.declaration.reader import Model
-from cardiozoo.inference.draws import check_draws, draw_groups
+from cardiozoo.inference.draws import Replicated, check_draws, draw_groups
 from cardiozoo.inference.job import Job
 from cardiozoo.inference.loop import CHUNK, run_forward
 from cardiozoo.inference.method import Filter
@@ -29,6 +29,7 @@ from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.paths import complete, expect_paths
 from cardiozoo.inference.particle.split import linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
+from cardiozoo.inference.particle.sweep import completed, sweep
 from cardiozoo.inference.result import Groups
 
 _DRAW_GROUPS = ("posterior", "latent", "posterior_predictive", "log_likelihood")
@@ -48,7 +49,7 @@ class ParticleMethod(Filter, offered=False):
     ) -> None:
         super().__init__(model, labelled)
         check_draws(num_draws, num_chains)
-        self.num_particles: int = _check_count(num_particles, self._most_particles)
+        self.num_particles: int = check_count(num_particles, self._most_particles)
         self.num_draws: int = num_draws
         self.num_chains: int = num_chains
         self.keep_particles: bool = keep
@@ -140,11 +141,16 @@ class ParticleMethod(Filter, offered=False):
         replica_key = jax.random.fold_in(key, 2**31 + 1)
         return groups | draw_groups(replica_key, reading, joined, self.num_chains)
 
+    def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
+        kernel = self._kernel(reading.declaration)
+        swept = sweep(kernel, key, reading)
+        return completed(key, reading, kernel.split, swept.path), swept.log_evidence
+
     def _chain_keys(self, key: Array) -> list[Array]:
         return [key, *(jax.random.fold_in(key, chain) for chain in range(1, self.num_chains))]
 
 
-def _check_count(value: Any, most: int) -> int:
+def check_count(value: Any, most: int) -> int:
     if not isinstance(value, Integral) or not 1 <= int(value) <= most:
         raise ValueError(f"num_particles is a whole number from 1 to {most:,}, not {value!r}.")
     return int(value)

@@ -51,6 +51,9 @@ class ParticleFilter(ParticleMethod):
     def _infer(self, key: Array, reading: Reading) -> Groups:
         return self._run(self._kernel(reading.declaration), key, reading)
 
+    def _draws_one(self, declaration: Declaration) -> bool:
+        return True
+
 
 class AuxiliaryParticleFilter(ParticleFilter):
     """A `ParticleFilter` that resamples in favour of particles headed for the next observation."""

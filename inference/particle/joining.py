@@ -32,7 +32,7 @@ def joining_rule(
     held = [v for v in declaration.states if v.site and v.name in state]
     pinned = {str(v.site): candidate.state[v.name] for v in held}
     is_anchored = any(not v.is_discrete for v in held)
-    for site, target in _innovations(split, declaration):
+    for site, target in innovations(split, declaration):
         # Steering a uniform step costs no density, so it can wait until the ancestor is chosen.
         # Any other narrows the choice of ancestors, and is steered only if nothing else does.
         is_free = site.family == "Uniform"
@@ -74,7 +74,7 @@ def _steer(
     return jnp.where(support(steered), steered, value)
 
 
-def _innovations(split: Split, declaration: Declaration) -> list[tuple[Site, Variable]]:
+def innovations(split: Split, declaration: Declaration) -> list[tuple[Site, Variable]]:
     """Continuous sites that are not states, each with the state that it drives most directly."""
     parents = find_structure(declaration).parents
     linear, held = dict(split.linear.states.shapes), {v.site for v in declaration.states}

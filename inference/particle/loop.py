@@ -51,9 +51,14 @@ class Step(NamedTuple):
     x: Any
     words: RandomWords
     size: int  # of the cloud
+    guide: Any = None  # what a scheme is told of this step beforehand
 
     def each(self, function: Callable[..., Any], *args: Any) -> Any:
         return each_particle(function, self.size)(*args)
+
+    def cloud(self, particles: Particle, log_potentials: Any = 0.0) -> Cloud:
+        log_weights = jnp.full(self.size, -np.log(self.size)) + log_potentials
+        return Cloud(particles, log_weights, self.words.position)
 
     def randomness(self) -> Values:
         integrated_out = dict(self.split.linear.noise.shapes)
@@ -65,6 +70,17 @@ class Scheme:
 
     has_evidence: ClassVar[bool] = True
     seeks_best: ClassVar[bool] = False  # its weights score paths, and the best has log weight zero
+
+    def begin(self, step: Step) -> tuple[Cloud, Values]:
+        """The first cloud, and the values of its sites."""
+
+        def one(randomness: Values) -> Any:
+            particle, _, notes = begin(step.split, step.declaration, Sampled(randomness))
+            return particle, notes.values, notes.log_prior
+
+        randomness = step.words.for_sites(step.split.first_sampled, step.size)
+        particles, sites, log_priors = step.each(one, randomness)
+        return self.first(step.cloud(particles), log_priors), sites
 
     def first(self, cloud: Cloud, log_priors: Array) -> Cloud:
         """From equally weighted draws from the prior."""
@@ -102,24 +118,17 @@ class ParticleKernel:
     def __call__(self, declaration: Declaration, cloud: Cloud, x: Any) -> tuple[Cloud, Weighed]:
         return self.advance(declaration, cloud, x)[:2]
 
-    def first(self, declaration: Declaration, key: Array) -> tuple[Cloud, Values]:
-        """The first cloud, and the values of its sites."""
-
-        def one(randomness: Values) -> Any:
-            particle, _, notes = begin(self.split, declaration, Sampled(randomness))
-            return particle, notes.values, notes.log_prior
-
+    def first(
+        self, declaration: Declaration, key: Array, guide: Any = None
+    ) -> tuple[Cloud, Values]:
         words = RandomWords.of(key)
-        randomness = words.for_sites(self.split.first_sampled, self.count)
-        particles, sites, log_priors = each_particle(one, self.count)(randomness)
-        cloud = Cloud(particles, jnp.full(self.count, -np.log(self.count)), words.position)
-        return self.scheme.first(cloud, log_priors), sites
+        return self.scheme.begin(Step(self.split, declaration, None, words, self.count, guide))
 
     def advance(
-        self, declaration: Declaration, cloud: Cloud, x: Any
+        self, declaration: Declaration, cloud: Cloud, x: Any, guide: Any = None
     ) -> tuple[Cloud, Weighed, Lineage]:
         scheme = self.scheme
-        step = Step(self.split, declaration, x, RandomWords(cloud.position), self.count)
+        step = Step(self.split, declaration, x, RandomWords(cloud.position), self.count, guide)
         selection = scheme.select(step, cloud)
         moves, memory = scheme.propose(step, selection)
         log_weights = selection.log_weights + scheme.log_potential(moves)

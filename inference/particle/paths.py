@@ -18,7 +18,7 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.sites import Site
-from cardiozoo.inference.draws import Paths
+from cardiozoo.inference.draws import Paths, library
 from cardiozoo.inference.kalman.linearize import Gaussian, dense
 from cardiozoo.inference.kalman.step import linearized_step
 from cardiozoo.inference.loop import run_forward, run_forward_backward
@@ -73,8 +73,8 @@ def complete(key: Array, reading: Reading, split: Split, trace: Trace, is_random
         )
     carry, first = _start_replay(plan, declaration, trace.first, shift, loading, adjoint, key)
     _, paths = run_forward(_Replay(plan), declaration, carry, (*xs, noise), length, chunk)
-    paths = paths._replace(first={name: np.asarray(v)[None] for name, v in first.items()})
-    return jax.tree.map(lambda array: np.moveaxis(array, -1, 1), paths)
+    paths = paths._replace(first={name: library(v).asarray(v)[None] for name, v in first.items()})
+    return jax.tree.map(lambda array: library(array).moveaxis(array, -1, 1), paths)
 
 
 @partial(compiled, options=ONCE, static_argnums=0)

@@ -163,14 +163,14 @@ class Sampled:
         value = self._pinned[site.name] if is_pinned else self._propose(site, distribution)
         everywhere = jnp.ones(site.shape, bool)
         if data is None:
-            self.log_priors[site.name] = _density(site, distribution, value, everywhere)
+            self.log_priors[site.name] = checked_density(site, distribution, value, everywhere)
         else:
             value = jnp.where(data.present, data.value, value).astype(site.dtype)
-            seen = _density(site, distribution, *data)
+            seen = checked_density(site, distribution, *data)
             self.log_likelihood += seen
             if is_pinned:  # what stood in for missing data is as latent as any other draw
-                whole = _density(site, distribution, value, everywhere)
-                self.log_priors[site.name] = whole - _density(site, distribution, *data[:2])
+                whole = checked_density(site, distribution, value, everywhere)
+                self.log_priors[site.name] = whole - checked_density(site, distribution, *data[:2])
         self.values[site.name] = value
         return value
 
@@ -200,7 +200,7 @@ def _draw(site: Site, distribution: Any, key: Array | None) -> Array:
         return draw(site, distribution, own)
 
 
-def _density(
+def checked_density(
     site: Site, distribution: Any, value: Array, present: Array, power: Any = None
 ) -> Array:
     """NumPyro's `log_prob` checks the support only when validation is on."""

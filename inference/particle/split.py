@@ -45,6 +45,13 @@ class Split:
         )
 
     @classmethod
+    def where_it_pays(cls, declaration: Declaration) -> "Split":
+        """The largest linear part, unless that is only the observations' own noise."""
+        split = cls.marginalizing(declaration, None)
+        is_idle = not split.linear.states.size and split.linear.noise == split.linear.channels
+        return cls.sampling_all(declaration) if is_idle else split
+
+    @classmethod
     def marginalizing(cls, declaration: Declaration, linear: Iterable[str] | None) -> "Split":
         """The largest linear part, or exactly the states in `linear`."""
         structure = find_structure(declaration)

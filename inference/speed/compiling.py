@@ -1,4 +1,4 @@
-"""`jax.jit` with the compiler options that suit a job. Only for calls from outside any trace."""
+"""`jax.jit` with the compiler options that suit a job. Within a trace they are left out."""
 
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -33,9 +33,15 @@ def compiled(
     plain, known = jax.jit(function, **jit), set()
 
     def call(*args: Any, **kwargs: Any) -> Any:
+        if is_traced(args):
+            return plain(*args, **kwargs)
         if kind and has_work() and (own := hash(kind(*args, **kwargs))) not in known:
             known.add(own)
             compile_beside_work(tuned.lower(*args, **kwargs))
         return (tuned if is_on() else plain)(*args, **kwargs)
 
     return call
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -13,11 +13,14 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from cardiozoo.inference.declaration.axes import ELEMENTWISE, REDUCTIONS
 from cardiozoo.inference.declaration.dependence import REARRANGEMENTS
 from cardiozoo.inference.declaration.graph import (
     CALLS,
+    PLAIN_CALLS,
     Bind,
     Graph,
     Node,
@@ -56,6 +59,26 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
     call = _as_one_kernel(run) if all(map(_is_inline, traced.jaxpr.eqns)) else run
     outputs = call(traced.consts, jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def with_fused_loops(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Each outermost loop as a kernel of its own, so that what lies between cannot prevent it."""
+
+    def run(*args: Any) -> Any:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        # A marked call computes all its results, so the unwanted ones go first.
+        jaxpr = closed.jaxpr
+        lean, _ = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
+        graph = Graph(core.ClosedJaxpr(lean, closed.consts), PLAIN_CALLS)
+        given = dict(zip(graph.inputs, jax.tree.leaves(args), strict=True))
+        outputs = graph.evaluate(graph.outputs, given, _fusing_loops)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return run if is_on() and BEFORE_0_12 else function
+
+
+def _fusing_loops(node: Node, *operands: Any) -> Any:
+    return fused(node.bind, *operands) if node.name in ("scan", "while") else node.bind(*operands)
 
 
 def tuned_and_fused(graph: Graph, in_memory: set[Var]) -> Bind:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
-from cardiozoo.inference.draws import Paths
+from cardiozoo.inference.draws import Paths, library
 from cardiozoo.inference.kalman.kernel import KalmanKernel
 from cardiozoo.inference.kalman.smoother import (
     Adjoint,
@@ -83,16 +83,17 @@ def complete_paths(
 ) -> Paths:
     """`first` (paths,) and `branches` (time, paths) number the branches of the kernel's graph."""
     declaration, modes, steps = reading.declaration, kernel.graph.modes, kernel.graph.steps
-    states, choices = Layout.of(discrete_states(declaration)), kernel.graph.first.choice[first]
+    states, table = Layout.of(discrete_states(declaration)), library(first, branches).asarray
+    choices = table(kernel.graph.first.choice)[first]
 
     def typed(values: np.ndarray) -> dict[str, np.ndarray]:
         named = states.unpack(values)
         return {v.name: named[v.name].astype(v.dtype) for v in discrete_states(declaration)}
 
     discrete = Paths(
-        typed(modes[steps.target[branches]]),
-        typed(modes[steps.source[branches]]),
-        Layout.of(discrete_sites(declaration.transition)).unpack(steps.choice[branches]),
+        typed(table(modes[steps.target])[branches]),
+        typed(table(modes[steps.source])[branches]),
+        Layout.of(discrete_sites(declaration.transition)).unpack(table(steps.choice)[branches]),
         Layout.of(discrete_sites(declaration.initial)).unpack(choices[None]),
     )
     if not has_gaussian_part(declaration):

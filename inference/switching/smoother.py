@@ -18,7 +18,7 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.recast import curved_outputs
-from cardiozoo.inference.draws import check_draws, draw_groups
+from cardiozoo.inference.draws import Replicated, check_draws, draw_groups, replicate
 from cardiozoo.inference.kalman.kernel import reported
 from cardiozoo.inference.kalman.linearize import Gaussian, Linearization, wrap_angles
 from cardiozoo.inference.linalg import invert, matvec, symmetrize
@@ -230,3 +230,17 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
             curved, key = curved_outputs(declaration), jax.random.fold_in(key, 2)
             groups |= draw_groups(key, reading, paths, self.num_chains, curved)
         return groups
+
+    def _draws_one(self, declaration: Declaration) -> bool:
+        return True
+
+    def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
+        declaration, kernel = reading.declaration, self._kernel(reading.declaration)
+        passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, 1)
+        records, (_, _, branches), earliest = run_forward_backward(
+            *passes, declaration, kernel.start(declaration), reading.xs, reading.length
+        )
+        first = _draw_first(kernel, declaration, earliest)
+        paths = complete_paths(jax.random.fold_in(key, 1), kernel, reading, first, branches)
+        drawn = replicate(jax.random.fold_in(key, 2), reading, paths, curved_outputs(declaration))
+        return drawn, records.log_evidence.sum()

@@ -80,6 +80,9 @@ class VariableRateParticleFilter(ParticleMethod):
     def _infer(self, key: Array, reading: Reading) -> Groups:
         return self._run(self._exact_kernel(reading.declaration), key, reading)
 
+    def _draws_one(self, declaration: Declaration) -> bool:
+        return not self.lag
+
     def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading, block: int = 1) -> Any:
         records = super()._filter(kernel, key, self._rounds(reading), self.block)
         return self._by_step(records, reading.length) if self.lag else records

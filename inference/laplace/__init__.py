@@ -1,0 +1,1 @@
+"""The Laplace approximation, and the particle filter that it guides."""
