@@ -108,7 +108,8 @@ def gathered(draws: Iterator[tuple[Any, Any]], count: int) -> tuple[Any, np.ndar
     return whole, np.array(evidences)
 
 
-def keep_paths(drawn: Any, places: np.ndarray) -> None:
-    """In place, one array at a time."""
+def kept_paths(drawn: Any, places: np.ndarray) -> Any:
+    """It overwrites `drawn`, one array at a time."""
     for array in jax.tree.leaves(drawn):
-        array[:] = array[:, places]
+        array.swapaxes(0, 1)[: len(places)] = array.swapaxes(0, 1)[places]
+    return jax.tree.map(lambda array: array[:, : len(places)], drawn)

@@ -61,14 +61,17 @@ def pareto_k(log_weights: np.ndarray) -> float:
     return float((count * np.log1p(-rate * tail).mean() + 5) / (count + 10))
 
 
-def resampled(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+def resampled(rng: np.random.Generator, log_weights: np.ndarray, count: int = 0) -> np.ndarray:
     """Systematic, so in order: copies lie side by side, where a chain's ESS will notice them."""
     edges = softmax(without_nan(log_weights)).cumsum()
-    points = (np.arange(len(edges)) + rng.random()) / len(edges) * edges[-1]
+    count = count or len(edges)
+    points = (np.arange(count) + rng.random()) / count * edges[-1]
     return np.searchsorted(edges, points, side="right")
 
 
-def equally_weighted(rng: np.random.Generator, by_chain: np.ndarray, found: Quality) -> np.ndarray:
+def equally_weighted(
+    rng: np.random.Generator, by_chain: np.ndarray, found: Quality, count: int = 0
+) -> np.ndarray:
     """Flat places of the draws to keep. Poor weights would copy a few draws over and over, so of
     those only the zeros count."""
     is_alive = np.isfinite(by_chain)
@@ -78,7 +81,7 @@ def equally_weighted(rng: np.random.Generator, by_chain: np.ndarray, found: Qual
             "rules out, or use more particles."
         )
     used = by_chain if found.is_good else np.where(is_alive, 0.0, -np.inf)
-    return np.concatenate([i * len(own) + resampled(rng, own) for i, own in enumerate(used)])
+    return np.concatenate([i * len(own) + resampled(rng, own, count) for i, own in enumerate(used)])
 
 
 def largest_share(log_weights: np.ndarray, gains: np.ndarray, least_size: float) -> float:

@@ -231,7 +231,12 @@ def gaussian_form(site: Site, distribution: Distribution) -> GaussianForm:
 
 def draw(site: Site, distribution: Distribution, key: Array) -> Array:
     batch_shape = site.shape[: len(site.shape) - distribution.event_dim]
-    value = distribution.expand(batch_shape).sample(key).astype(site.dtype)
+    sample = distribution.expand(batch_shape).sample
+    try:
+        value = sample(key).astype(site.dtype)
+    except NotImplementedError:  # JAX's Poisson sampler takes no other generator than its own
+        own = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
+        value = sample(own).astype(site.dtype)
     return wrap(value) if site.kind == "angle" else value
 
 

@@ -28,6 +28,7 @@ from cardiozoo.inference.linalg import (
     divide_by_factor,
     matvec,
     symmetrize,
+    unless,
 )
 from cardiozoo.inference.loop import scan
 
@@ -135,7 +136,7 @@ def _eliminate(stage: Stage, point: Point, later: Later, is_exact: Any) -> tuple
     z = jnp.concatenate([point.old, point.noise])
     (hessian, jacobian), (slope, new) = outer(twice, has_aux=True)(z)
     if is_exact is not True:
-        hessian = lax.cond(is_exact, lambda h: h, _positive, hessian)
+        hessian = unless(is_exact, hessian, lambda h=hessian: jnp.where(is_exact, h, _positive(h)))
     jump = stage.offset(new, point.new)
     slope += matvec(jacobian.T, later.slope - costate + matvec(later.curvature, jump))
     q = symmetrize(hessian + jacobian.T @ (later.curvature @ jacobian))

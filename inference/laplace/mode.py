@@ -1,5 +1,6 @@
 """The search for the most probable noise, and the evidence there (Shephard & Pitt 1997)."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +20,10 @@ from cardiozoo.inference.laplace.expansion import (
 from cardiozoo.inference.loop import scan
 
 MOST_ITERATIONS = 300
-_SMALLEST_STEP = 2.0**-40
+_SHORTEST_STEP = 2.0**-40
 # Newton's decrement, in nats: at the mode, one step short of it, and at a kink that stops the search.
 _THERE, _NEAR, _AT_A_KINK = 1e-9, 1e-4, 1e-1
+_ROUGHLY_THERE = 0.05
 
 
 class Mode(NamedTuple):
@@ -30,6 +32,10 @@ class Mode(NamedTuple):
     cost: Array
     is_found: Array
     iterations: Array
+
+    @property
+    def path(self) -> Course:
+        return Course(*(own.point for own in self.policy))
 
     @property
     def log_evidence(self) -> Array:
@@ -44,49 +50,57 @@ class _Search(NamedTuple):
     is_over: Array
 
 
-def find_mode(reading: Reading, from_filter: bool) -> Mode:
-    """It begins with no noise, or `from_filter` near the extended Kalman filter's means."""
-    blind = blind_policy(reading)
-    path, cost = follow(reading, blind, 0.0)
-    if from_filter:
-        near = follow(reading, expand(reading, _filtered(reading, path), False)[0], 1.0)
-        path, cost = _choose(near[1] < jnp.nan_to_num(cost, nan=jnp.inf), near, (path, cost))
+def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: bool) -> Mode:
+    """It begins with no noise, unless a step from the `guess`, which may have jumps, does better.
+
+    `is_rough` stops where the mode is good enough for a proposal. `is_wary` takes the first
+    step with the curvature made positive.
+    """
+    blind, tolerance = blind_policy(reading), _ROUGHLY_THERE if is_rough else _THERE
+    still, cost = follow(reading, blind, 0.0)
 
     def iterate(search: _Search) -> _Search:
         """Where the curvature is not positive, the next turn tries again with it made so."""
         path, (_, _, cost, _, count), before, is_exact, _ = search
+        is_guess = (count == 0) & (guess is not None)
         policy, laters = expand(reading, path, is_exact)
-        decrement = sum((own.shift**2).sum() for own in policy)
+        decrement = jnp.asarray(sum((own.shift**2).sum() for own in policy))
         is_proper = jnp.isfinite(_log_volume(policy) + decrement)
-        is_there = (decrement < _THERE) | (is_exact & (jnp.maximum(decrement, before) < _NEAR))
+        is_there = (decrement < tolerance) | (is_exact & (jnp.maximum(decrement, before) < _NEAR))
+        is_there &= ~is_guess
+        shortest = jnp.where(is_proper & ~is_there, jnp.where(is_guess, 1.0, _SHORTEST_STEP), 2.0)
         moved, new_cost, is_better = _line_search(
-            reading, policy, (path, cost), decrement, is_proper & ~is_there
+            reading, policy, (path, cost), jnp.where(is_guess, 0.0, decrement), shortest
         )
-        is_found = is_exact & is_proper & (is_there | (~is_better & (decrement < _AT_A_KINK)))
-        is_over = is_found | (~is_exact & ~is_better) | (count >= MOST_ITERATIONS)
+        is_stuck = ~is_better & ~is_guess
+        is_found = is_exact & is_proper & (is_there | (is_stuck & (decrement < _AT_A_KINK)))
+        is_over = is_found | (is_stuck & ~is_exact) | (count >= MOST_ITERATIONS)
+        if guess is not None:
+            path = _choose(is_guess, still, path)
+        cost -= jnp.where(is_found & is_there, decrement / 2, 0.0)
         path, cost = _choose(is_better, (moved, new_cost), (path, cost))
         mode = Mode(policy, laters, cost, is_found, count + 1)
-        before = jnp.where(is_exact & is_better, decrement, jnp.inf)
-        return _Search(path, mode, before, is_better | ~is_exact, is_over)
+        before = jnp.where(is_exact & is_better & ~is_guess, decrement, jnp.inf)
+        return _Search(path, mode, before, ~is_stuck | ~is_exact, is_over)
 
-    no, states = jnp.array(False), path.steps.old
+    no, states = jnp.array(False), still.steps.old
     unknown = Later(states, jnp.zeros((*states.shape, states.shape[1])))
-    start = _Search(path, Mode(blind, unknown, cost, no, jnp.array(0)), jnp.array(jnp.inf), ~no, no)
+    mode = Mode(blind, unknown, jnp.where(jnp.isnan(cost), jnp.inf, cost), no, jnp.array(0))
+    start = _Search(guess or still, mode, jnp.array(jnp.inf), jnp.array(not is_wary), no)
     return lax.while_loop(lambda search: ~search.is_over, iterate, start).mode
 
 
-def differentiable_evidence(reading: Reading, from_filter: bool) -> Array:
+def differentiable_evidence(reading: Reading, search: Callable[[Reading], Mode]) -> Array:
     """From the mode, one more Newton step has the mode's own first derivatives."""
     declaration, xs = jax.tree.map(_held, reading[:2])
-    mode = find_mode(reading._replace(declaration=declaration, xs=xs), from_filter)
-    there = Course(*(own.point for own in mode.policy))
-    path, cost = follow(reading, expand(reading, there)[0], 1.0 * mode.is_found)
+    mode = search(reading._replace(declaration=declaration, xs=xs))
+    path, cost = follow(reading, expand(reading, mode.path)[0], 1.0 * mode.is_found)
     value = _log_volume(expand(reading, path)[0]) - cost
     return mode.log_evidence + (value - lax.stop_gradient(value))
 
 
 def _line_search(
-    reading: Reading, policy: Course, now: Any, decrement: Array, is_wanted: Array
+    reading: Reading, policy: Course, now: Any, decrement: Array, shortest: Array
 ) -> tuple[Course, Array, Array]:
     """Armijo's rule. Near the mode the gain may be less than the cost's rounding error."""
     rounding = jnp.where(decrement < _NEAR, 1e-12 * (1 + jnp.abs(now[1])), 0.0)
@@ -96,18 +110,21 @@ def _line_search(
         is_better = (cost <= now[1] - 0.1 * step * decrement + rounding) & jnp.isfinite(cost)
         return path, cost, is_better, step / 2
 
-    start = *now, jnp.array(False), jnp.where(is_wanted, 1.0, 0.0)
-    return lax.while_loop(lambda c: ~c[2] & (c[3] >= _SMALLEST_STEP), shorten, start)[:3]
+    start = *now, jnp.array(False), jnp.ones(())
+    return lax.while_loop(lambda c: ~c[2] & (c[3] >= shortest), shorten, start)[:3]
 
 
-def _filtered(reading: Reading, still: Course) -> Course:
+def filtered_path(reading: Reading) -> Course:
+    """The extended Kalman filter's means."""
+
     def advance(declaration: Declaration, state: Any, x: Any) -> tuple[Any, Any]:
         new = kernel(declaration, state, x)[0]
         return new, (state.mean, new.mean)
 
     kernel, declaration = KalmanKernel("taylor"), reading.declaration
     _, (old, new) = scan(advance, declaration, kernel.start(declaration), *reading[1:3])
-    return Course(still.first, Point(old, still.steps.noise, new))
+    first, steps = (own.point for own in blind_policy(reading))
+    return Course(first._replace(new=old[0]), Point(old, steps.noise, new))
 
 
 def _log_volume(policy: Course) -> Array:

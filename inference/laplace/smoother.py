@@ -4,8 +4,9 @@ from functools import cache, partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.influence import (
@@ -30,10 +31,11 @@ from cardiozoo.inference.laplace.mode import (
     MOST_ITERATIONS,
     Mode,
     differentiable_evidence,
+    filtered_path,
     find_mode,
 )
 from cardiozoo.inference.laplace.twisted import twisted_draw, twisted_sweep
-from cardiozoo.inference.many import Compiled, each, gathered, generator, keep_paths, seeds
+from cardiozoo.inference.many import Compiled, each, gathered, generator, kept_paths, seeds
 from cardiozoo.inference.method import Method
 from cardiozoo.inference.particle.base import check_count
 from cardiozoo.inference.particle.limits import (
@@ -45,6 +47,7 @@ from cardiozoo.inference.particle.limits import (
     check_kept,
     enough_particles,
 )
+from cardiozoo.inference.particle.randomness import cheap_key
 from cardiozoo.inference.result import Groups, dataset, moments, require_finite
 from cardiozoo.inference.speed.compiling import LOOP, compiled
 from cardiozoo.inference.speed.fusion import with_fused_loops
@@ -152,7 +155,7 @@ class LaplaceSmoother(Method):
         @cache
         def drawer(size: int) -> Compiled:
             return Compiled(
-                lambda seed: twisted_draw(jax.random.key(seed), reading, held, size), np.int64(0)
+                lambda seed: twisted_draw(cheap_key(seed), reading, held, size), np.int64(0)
             )
 
         def pilot(size: int) -> np.ndarray:
@@ -162,7 +165,7 @@ class LaplaceSmoother(Method):
         size = self.num_particles or enough_particles(*tuning)[0]
         drawn, log_weights = gathered(each(drawer(size), seeds(rng, count)), count)
         found = quality(log_weights)
-        keep_paths(
+        drawn = kept_paths(
             drawn, equally_weighted(rng, log_weights.reshape(-1, self.num_draws or 1), found)
         )
         return drawn, {
@@ -188,21 +191,32 @@ class LaplaceSmoother(Method):
         del groups["sample_stats"]
         return found
 
-    def _evidence(self, key: Array, reading: Reading, for_gradient: bool) -> Array:
-        from_filter = _begins_from_filter(reading.declaration)
-        if self.num_particles:
-            mode = find_mode(reading, from_filter)
-            return twisted_sweep(key, reading, mode, self.num_particles).log_evidence
-        if for_gradient:
-            return differentiable_evidence(reading, from_filter)
-        return find_mode(reading, from_filter).log_evidence
+    def _evidence(self, key: Array, reading: Reading, for_gradient: bool, near: Any = None) -> Any:
+        """With the mode's path, which may serve as `near` for other parameters."""
+        search = partial(_search, from_filter=_begins_from_filter(reading.declaration), near=near)
+        if for_gradient and not self.num_particles:
+            return differentiable_evidence(reading, search), None
+        mode = search(reading, is_rough=near is not None)
+        found = (
+            twisted_sweep(key, reading, mode, self.num_particles) if self.num_particles else mode
+        )
+        return found.log_evidence, mode.path
 
     def _draws_one(self, declaration: Declaration) -> bool:
         return True
 
-    def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
-        mode = find_mode(reading, _begins_from_filter(reading.declaration))
+    def _draw_one(self, key: Array, reading: Reading, near: Any = None) -> tuple[Replicated, Array]:
+        mode = _search(reading, _begins_from_filter(reading.declaration), near, near is not None)
         return twisted_draw(key, reading, mode, self.num_particles or 4 * FEWEST_REPEATED)
+
+
+def _search(reading: Reading, from_filter: bool, near: Any = None, is_rough: bool = False) -> Mode:
+    """`near` is NaN until a mode is known."""
+    if from_filter and near is not None:
+        is_unknown = jnp.isnan(near.first.noise).any()
+        near = lax.cond(is_unknown, lambda: filtered_path(reading), lambda: near)
+    guess = filtered_path(reading) if from_filter and near is None else near
+    return find_mode(reading, guess, is_rough, from_filter)
 
 
 def _uncertain_data(declaration: Declaration) -> list[Any]:
@@ -225,7 +239,7 @@ def _begins_from_filter(declaration: Declaration) -> bool:
 @partial(compiled, options=LOOP, static_argnums=(0, 1))
 def _smooth(length: int, from_filter: bool, declaration: Declaration, xs: Any) -> Any:
     def run(declaration: Declaration, xs: Any) -> Any:
-        mode = find_mode(reading := Reading(declaration, xs, length), from_filter)
+        mode = _search(reading := Reading(declaration, xs, length), from_filter)
         return mode, mode.log_evidence, moments_along(reading, mode.policy)
 
     return with_fused_loops(run)(declaration, xs)

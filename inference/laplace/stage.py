@@ -12,7 +12,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values
 from cardiozoo.inference.declaration.influence import influence, used_slots
-from cardiozoo.inference.declaration.sites import Observation, Site, gaussian_form
+from cardiozoo.inference.declaration.sites import Observation, Site, gaussian_form, tempered, unwrap
 from cardiozoo.inference.kalman.linearize import wrap_angles
 from cardiozoo.inference.linalg import wrap
 from cardiozoo.inference.particle.randomness import checked_density
@@ -74,7 +74,7 @@ class _Scoring:
         is_built = site.name in self._noise
         value = self._build(site, distribution) if is_built else jnp.zeros(site.shape)
         if data is not None:
-            self.log_density += checked_density(site, distribution, *data)
+            self.log_density += _log_likelihood(site, distribution, data)
             value = jnp.where(data.present, data.value, value)
         if is_built:
             self.values[site.name] = value
@@ -98,3 +98,13 @@ class _Scoring:
 
 def log_normal(noise: Array) -> Array:
     return -0.5 * (noise**2).sum() - noise.size * LOG_ROOT_TURN
+
+
+def _log_likelihood(site: Site, distribution: Any, data: Observation) -> Array:
+    """XLA cancels log(exp(x)) in a scale, but not with NumPyro's constant between the two."""
+    if site.family != "Normal" or site.kind != "gaussian":
+        return checked_density(site, distribution, *data)
+    normal = unwrap(distribution)
+    white = (jnp.where(data.present, data.value, 0.0) - normal.loc) / normal.scale
+    terms = -0.5 * white**2 - jnp.log(normal.scale) - LOG_ROOT_TURN
+    return tempered(jnp.where(data.present, terms, 0.0), data).sum()

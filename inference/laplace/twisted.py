@@ -21,6 +21,7 @@ from cardiozoo.inference.particle.motion import Move, Particle, alive
 from cardiozoo.inference.particle.schemes import Bootstrap
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.sweep import Swept, sweep
+from cardiozoo.inference.speed.storing import computed_once
 
 
 class _Guide(NamedTuple):
@@ -52,7 +53,11 @@ def _moves(step: Step, states: Array) -> Move:
         sites, log_potential = {"old": old, "noise": noise}, twist - cost - log_proposal
         return Move(Particle({"all": new}, None), {}, {}, sites, jnp.zeros(()), log_potential)
 
-    return step.each(one, states, step.words.normal((stage.noise.size, step.size)))
+    # Opposite draws cancel the weights' odd terms, which are the largest.
+    draws = step.words.normal((stage.noise.size, -(-step.size // 2)))
+    paired = jnp.stack([draws, -draws], axis=2).reshape(len(draws), -1)
+    moves = step.each(one, states, computed_once(paired[:, : step.size]))
+    return moves._replace(log_likelihood=computed_once(moves.log_likelihood))
 
 
 def twisted_sweep(key: Array, reading: Reading, mode: Mode, count: int) -> Swept:

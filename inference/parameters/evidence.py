@@ -101,7 +101,7 @@ def job_evidence(
 
     def of(reading: Reading, key: Array) -> Array:
         if isinstance(method, LaplaceSmoother):
-            return method._evidence(key, reading, for_gradient)
+            return method._evidence(key, reading, for_gradient)[0]
         assert isinstance(method, Filter)
         kernel = method._kernel(reading.declaration)
         in_blocks = count == 1 and not is_fused and _suits_blocks(method, kernel, reading)

@@ -21,6 +21,7 @@ from cardiozoo.inference.many import Compiled, each, gathered, seeds
 from cardiozoo.inference.method import Method, as_key
 from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.parameters.unknowns import at_any_values
+from cardiozoo.inference.particle.randomness import cheap_key
 from cardiozoo.inference.result import DRAWS, Groups, dataset, merged
 
 Arrays = Mapping[str, np.ndarray]
@@ -31,31 +32,39 @@ class PathDrawer:
     """For a method that can draw one path in traced code."""
 
     def __init__(
-        self, method: Method, found: Fold, with_noise: bool = True, with_states: bool = True
+        self,
+        method: Method,
+        found: Fold,
+        with_noise: bool = True,
+        with_states: bool = True,
+        hints: Any = (),
     ) -> None:
-        """`with_noise` keeps the step's latent sites that are not states."""
+        """`with_noise` keeps the step's latent sites that are not states.
 
-        def one(reading: Reading, key: Array) -> tuple[Any, Array]:
-            drawn, log_evidence = method._draw_one(key, reading)
+        `hints` are further arguments of the method's `_draw_one`, by member. They may be replaced.
+        """
+
+        def one(reading: Reading, key: Array, *hints: Any) -> tuple[Any, Array]:
+            drawn, log_evidence = method._draw_one(key, reading, *hints)
             drawn = drawn if with_noise else drawn._replace(noise={})
             return drawn if with_states else (), log_evidence
 
-        def draw(values: Any, seed: Array) -> tuple[list[Replicated], Array]:
+        def draw(values: Any, seed: Array, hints: Any) -> tuple[list[Replicated], Array]:
             job = method._job(bind(found, values))
-            drawn, log_evidence = over_members(job, one, jax.random.key(seed))
+            drawn, log_evidence = over_members(job, one, cheap_key(seed), True, *hints)
             return drawn, log_evidence.sum() + job.written.outline.log_density
 
-        self.method, self._names = method, sorted(found.parameters)
-        types = {name: found.survey.value_of(name).aval for name in self._names}
+        self.method, self.hints = method, hints
+        types = {name: found.survey.value_of(name).aval for name in found.parameters}
         self._types = {name: np.zeros(own.shape, own.dtype) for name, own in types.items()}
-        self._draw = Compiled(draw, self._types, np.int64(0))
+        self._draw = Compiled(draw, self._types, np.int64(0), hints)
 
     def __call__(self, parameters: Arrays, own_seeds: np.ndarray) -> Iterator[Any]:
         """`parameters` lead with the shape of `own_seeds`."""
 
         def draw(index: tuple[int, ...]) -> Any:
             values = {n: np.asarray(parameters[n][index], a.dtype) for n, a in self._types.items()}
-            drawn, log_evidence = self._draw(values, own_seeds[index])
+            drawn, log_evidence = self._draw(values, own_seeds[index], self.hints)
             return by_member(drawn), log_evidence
 
         return each(draw, list(np.ndindex(own_seeds.shape)))

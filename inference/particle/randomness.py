@@ -64,6 +64,11 @@ _SPLITMIX = define_prng_impl(
 )
 
 
+def cheap_key(seed: Any) -> Array:
+    """JAX's own keys cost a loop for each use, both to compile and to run."""
+    return jax.random.key(seed, impl=_SPLITMIX)
+
+
 class RandomWords:
     """SplitMix64 (Steele, Lea & Flood 2014) from `position` on; carry `position` between steps.
 
@@ -193,11 +198,7 @@ class Sampled:
 def _draw(site: Site, distribution: Any, key: Array | None) -> Array:
     if key is None or not site.can_sample:  # its value goes unused
         return jnp.zeros(site.shape, site.dtype)
-    try:
-        return draw(site, distribution, key)
-    except NotImplementedError:  # JAX's Poisson sampler takes no other generator than its own
-        own = jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32")
-        return draw(site, distribution, own)
+    return draw(site, distribution, key)
 
 
 def checked_density(

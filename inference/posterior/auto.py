@@ -14,9 +14,10 @@ from cardiozoo.inference.errors import ApproximationWarning, ConvergenceWarning
 from cardiozoo.inference.many import generator
 from cardiozoo.inference.method import as_key
 from cardiozoo.inference.posterior.convergence import Convergence, convergence
+from cardiozoo.inference.posterior.outcome import Outcome, Setting
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.posterior.progress import Display
-from cardiozoo.inference.posterior.routes import Outcome, Routes
+from cardiozoo.inference.posterior.routes import best_route
 from cardiozoo.inference.posterior.sampling import Sampler
 from cardiozoo.inference.precision import float64
 
@@ -35,7 +36,7 @@ class Auto:
         self,
         model: Model,
         *,
-        num_draws: int = 500,
+        num_draws: int = 1000,
         num_chains: int = 4,
         states: bool = True,
         progress: bool = True,
@@ -61,8 +62,7 @@ class Auto:
             if not (self.states or problem.space.size):
                 raise ValueError("The model has no parameter, so states=False leaves nothing.")
             with_noise = problem.ask(self._has_room_for_noise)
-            routes = Routes(sampler, problem, self.states, with_noise)
-            found = routes.best()
+            found = best_route(setting := Setting(sampler, self.states, with_noise), problem)
             result = found.problem.result(
                 self, rng_key, found.method, found.groups, found.points, {}
             )
@@ -70,10 +70,10 @@ class Auto:
         mixing = convergence(draws)
         doubts = [*found.doubts, *_doubts(mixing)]
         notes = ["To save memory, the steps' noise sites are left out."] * (not with_noise)
-        report = _report(found, routes.abandoned, mixing, doubts, notes)
+        report = _report(found, setting.abandoned, mixing, doubts, notes)
         result.attrs |= found.findings | {
             "method": f"Auto: {' + '.join(found.steps)}",
-            "reason": " ".join([*routes.abandoned, found.reason]),
+            "reason": " ".join([*setting.abandoned, found.reason]),
             "exact": int("approximation" not in found.findings),
             "reliable": int(not doubts),
             "r_hat": mixing.r_hat,

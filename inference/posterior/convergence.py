@@ -31,8 +31,6 @@ class Convergence(NamedTuple):
 
 def convergence(draws: Mapping[str, np.ndarray]) -> Convergence:
     """Each array leads with (chain, draw). Constants are left out; too few draws give NaN."""
-    from scipy.stats import rankdata
-
     rows, count = [], 0
     for name, values in draws.items():
         count, half = values.shape[0] * values.shape[1], values.shape[1] // 2
@@ -49,11 +47,7 @@ def convergence(draws: Mapping[str, np.ndarray]) -> Convergence:
         halves = halves[..., np.ptp(halves, axis=(0, 1)) > 1e-12 * np.abs(halves).max((0, 1))]
         if not halves.size:
             continue
-        bulk, tails = (
-            ndtri((rankdata(own.reshape(-1, own.shape[2]), axis=0) - 0.375) / (count + 0.25))
-            for own in (halves, np.abs(halves - np.median(halves, (0, 1))))
-        )
-        bulk, tails = bulk.reshape(halves.shape), tails.reshape(halves.shape)
+        bulk, tails = map(_normal_scores, (halves, np.abs(halves - np.median(halves, (0, 1)))))
         with np.errstate(divide="ignore", invalid="ignore"):
             r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
             sizes = effective_sample_size(bulk)
@@ -63,3 +57,13 @@ def convergence(draws: Mapping[str, np.ndarray]) -> Convergence:
         return Convergence(1.0, float(count), "", count, 0)
     size, _, worst, _ = min(rows)
     return Convergence(max(r[1] for r in rows), size, worst, count, sum(r[3] for r in rows))
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Of the ranks among all chains and draws; ties share one."""
+    columns = values.reshape(-1, values.shape[2]).T
+    ranks = np.empty(columns.shape)
+    for rank, column in zip(ranks, columns, strict=True):
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        rank[:] = (counts.cumsum() - (counts - 1) / 2)[places]
+    return ndtri((ranks.T - 0.375) / (len(ranks.T) + 0.25)).reshape(values.shape)

@@ -5,9 +5,10 @@ import numpy as np
 from cardiozoo.inference.errors import UnsupportedModelError
 from cardiozoo.inference.many import seeds
 from cardiozoo.inference.parameters.marginal import best_likelihood
-from cardiozoo.inference.posterior.independence import MOST_PARAMETERS, refitted, weighed
+from cardiozoo.inference.posterior.importance import MOST_PARAMETERS, refitted, weighed
 from cardiozoo.inference.posterior.particles import USABLE_NOISE, particle_filters
-from cardiozoo.inference.posterior.problem import Problem, Target
+from cardiozoo.inference.posterior.problem import Problem
+from cardiozoo.inference.posterior.target import Target
 from cardiozoo.inference.weights import Quality, quality
 
 _POINTS, _LARGEST_ERROR = 600, 0.3

@@ -24,7 +24,7 @@ from cardiozoo.inference.particle.conditional import Conditioning, conditional_s
 from cardiozoo.inference.particle.filters import ParticleFilter
 from cardiozoo.inference.particle.limits import MOST_PARTICLES, check_kept
 from cardiozoo.inference.particle.motion import begin, updated_move
-from cardiozoo.inference.particle.randomness import Sampled
+from cardiozoo.inference.particle.randomness import Sampled, cheap_key
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.sweep import Path, completed
 from cardiozoo.inference.posterior.evidence import evidence_from_draws
@@ -166,7 +166,7 @@ class Gibbs:
             return conditional_sweep(key, reading, self._split, self._particles, given)
 
         job = self.method._job(self.problem.reading_at(point)[0])
-        return over_members(job, one, jax.random.key(seed), True, reference)
+        return over_members(job, one, cheap_key(seed), True, reference)
 
     def _rescore(self, point: Array, path: Path, noise: Path, by_noise: Array) -> Any:
         """The log density of the parameters with the path, or `by_noise` with its noise, and both."""
@@ -187,7 +187,7 @@ class Gibbs:
 
         reading, log_prior = self.problem.reading_at(point)
         job = self.method._job(reading)
-        totals, *both = over_members(job, one, jax.random.key(0), True, path, noise)
+        totals, *both = over_members(job, one, cheap_key(0), True, path, noise)
         return log_prior + reading.outline.log_density + totals.sum(), *both
 
     def _completed(self, point: Array, seed: Array, path: Path) -> Any:
@@ -195,7 +195,7 @@ class Gibbs:
             return completed(key, reading, self._split, path)
 
         job = self.method._job(self.problem.reading_at(point)[0])
-        return over_members(job, one, jax.random.key(seed), True, path)
+        return over_members(job, one, cheap_key(seed), True, path)
 
 
 def _is_woven(site: Site) -> bool:

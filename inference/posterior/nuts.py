@@ -13,8 +13,8 @@ import numpy as np
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.loop import report_progress
 from cardiozoo.inference.many import each
-from cardiozoo.inference.posterior.independence import Chains
-from cardiozoo.inference.posterior.problem import Target
+from cardiozoo.inference.posterior.importance import Chains
+from cardiozoo.inference.posterior.target import Target
 
 _DEEPEST, _DIVERGENT = 8, 1000.0
 _WINDOWS = (15, 15, 25, 40, 25)  # the metric is renewed after each but the last
@@ -116,6 +116,7 @@ class Nuts:
         starts = [self._some_start(rng, centre, spread) for _ in range(num_chains)]
         modes = list(each(lambda start: self._climb(start, spread), starts))
         best = max(filter(None, modes), key=lambda mode: mode[0], default=None)
+        target.settle(best[1] if best else starts[0].point)
         self._chains = []
         for own, start, mode in zip(rng.spawn(num_chains), starts, modes, strict=True):
             mode = mode if mode and best and mode[0] > best[0] - _NEGLIGIBLE_MODE else best

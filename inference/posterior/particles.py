@@ -12,7 +12,8 @@ from cardiozoo.inference.method import serves
 from cardiozoo.inference.particle.filters import MarginalizedParticleFilter, ParticleFilter
 from cardiozoo.inference.particle.limits import PILOT_RUNS, affordable, enough_particles
 from cardiozoo.inference.particle.split import Split
-from cardiozoo.inference.posterior.problem import Problem, Target
+from cardiozoo.inference.posterior.problem import Problem
+from cardiozoo.inference.posterior.target import Target
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
 
 FIRST_COUNT = 64

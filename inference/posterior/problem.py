@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,19 +16,16 @@ from cardiozoo.inference.declaration.fold import Fold
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import DeclarationError
-from cardiozoo.inference.kalman.linearize import direction
-from cardiozoo.inference.many import Compiled, each
+from cardiozoo.inference.many import Compiled
 from cardiozoo.inference.method import Method, as_key, require_data, seed_of
-from cardiozoo.inference.parameters.evidence import job_evidence
 from cardiozoo.inference.parameters.paths import joint_groups
 from cardiozoo.inference.parameters.space import ParameterSpace
 from cardiozoo.inference.parameters.unknowns import at_any_values, find_parameters, names_of
 from cardiozoo.inference.result import Groups, assemble
 from cardiozoo.inference.speed.compiling import ONCE, compiled
-from cardiozoo.inference.weights import without_nan
 
 Answer = TypeVar("Answer")
-_MOST_FORWARD = 4  # parameters; for more, a gradient is quicker in reverse
+_BATCH = 64
 
 
 class Problem:
@@ -62,24 +59,30 @@ class Problem:
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(compiled(self.space.outline, ONCE)())
 
-    @cached_property
-    def _naming(self) -> Compiled:
-        def named(point: Array) -> Any:
-            values, _, derived = self.space.place(point)
-            return derived | values
-
-        return Compiled(named, np.zeros(self.space.size))
-
     def named(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters at each point, and what follows from them alone."""
-        shape = points.shape[:-1]
-        rows = (
-            [self._naming(points[index]) for index in np.ndindex(shape)] if self.space.size else []
-        )
-        return {
-            name: np.reshape([row[name] for row in rows], shape + first.shape)
-            for name, first in (rows[0] if rows else {}).items()
-        }
+        if not self.space.size:
+            return {}
+        values, _, derived = self._placed(points)
+        return derived | values
+
+    def log_prior(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._placed(points).log_prior)
+
+    @cached_property
+    def _place(self) -> Compiled:
+        return Compiled(partial(jax.lax.map, self.space.place), np.zeros((_BATCH, self.space.size)))
+
+    def _placed(self, points: np.ndarray) -> Any:
+        flat = points.reshape(-1, self.space.size)
+        padded = np.resize(flat, (-(-len(flat) // _BATCH), _BATCH, self.space.size))
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate(parts)[: len(flat)].reshape(
+                points.shape[:-1] + parts[0].shape[1:]
+            )
+
+        return jax.tree.map(joined, *map(self._place, padded))
 
     def result(
         self,
@@ -103,44 +106,3 @@ class Problem:
             "parameters": json.dumps(names_of(self.fold)),
         }
         return assemble(groups, head | attrs)
-
-
-class Target:
-    """The parameters' posterior under one method's likelihood, up to its constant."""
-
-    def __init__(self, problem: Problem, method: Method) -> None:
-        self.problem, self.method, self.size = problem, method, problem.space.size
-
-    def _densities(self, point: Array, seed: Any, for_gradient: bool) -> tuple[Array, Array]:
-        reading, log_prior = self.problem.reading_at(point)
-        job, key = self.method._job(reading), jax.random.key(seed)
-        evidence = job_evidence(self.method, job, key, for_gradient, is_fused=True)
-        return log_prior, evidence + reading.outline.log_density
-
-    @cached_property
-    def value(self) -> Compiled:
-        """From a point and a seed to the log prior and the log likelihood."""
-        return Compiled(lambda *a: self._densities(*a, False), np.zeros(self.size), np.int64(0))
-
-    def weigh(self, points: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where the model is undefined, the density is zero."""
-        log_prior, log_likelihood = np.transpose(list(each(self.value, points, seeds)))
-        return without_nan(log_prior), without_nan(log_likelihood)
-
-    @cached_property
-    def gradient(self) -> Compiled:
-        """From a point to the log density, its gradient, and the log likelihood."""
-
-        def total(point: Array) -> tuple[Array, Any]:
-            log_prior, log_likelihood = self._densities(point, 0, True)
-            return log_prior + log_likelihood, (log_prior + log_likelihood, log_likelihood)
-
-        def both(point: Array) -> Any:
-            is_forward = mode == "forward" or (mode is None and self.size <= _MOST_FORWARD)
-            slope, (value, own) = (jax.jacfwd if is_forward else jax.grad)(total, has_aux=True)(
-                point
-            )
-            return value, slope, own
-
-        mode = self.problem.ask(lambda r: direction(r.declaration.transition.code.primitives))
-        return Compiled(both, np.zeros(self.size))

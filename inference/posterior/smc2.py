@@ -21,9 +21,10 @@ from cardiozoo.inference.parameters.evidence import MethodFactory, require_evide
 from cardiozoo.inference.parameters.unknowns import names_of
 from cardiozoo.inference.particle.limits import PILOT_RUNS
 from cardiozoo.inference.particle.loop import Cloud
-from cardiozoo.inference.particle.randomness import RandomWords
+from cardiozoo.inference.particle.randomness import RandomWords, cheap_key
 from cardiozoo.inference.posterior.evidence import exact_target
-from cardiozoo.inference.posterior.independence import refitted
+from cardiozoo.inference.posterior.importance import refitted
+from cardiozoo.inference.posterior.outcome import typical
 from cardiozoo.inference.posterior.particles import FIRST_COUNT, particle_filters
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.precision import float64
@@ -164,7 +165,7 @@ class _Filters:
 
     def _over(self, point: Array, seed: Any, function: Callable[..., Any], *each: Any) -> Any:
         reading, log_prior = self.problem.reading_at(point)
-        found = over_members(self.method._job(reading), function, jax.random.key(seed), True, *each)
+        found = over_members(self.method._job(reading), function, cheap_key(seed), True, *each)
         return found, log_prior, reading.outline.log_density
 
     def _run(self, point: Array, seed: Array, carry: Any, start: Array, stop: Array) -> Any:
@@ -307,9 +308,8 @@ class _Run:
         """At the parameters' first guesses the filters may be noisy for good reason, so it waits."""
         if not self._may_give_up or self._done < min(30, self._filters.length):
             return
-        points = self.points
-        typical = points[(np.abs(points - np.median(points, 0)) / points.std(0)).sum(1).argmin()]
-        runs = self._advanced([typical] * PILOT_RUNS, seeds(self._rng, PILOT_RUNS), 0, self._done)
+        point = typical(self.points[None])
+        runs = self._advanced([point] * PILOT_RUNS, seeds(self._rng, PILOT_RUNS), 0, self._done)
         totals = np.array([run.total for run in runs])
         variance = totals.var(ddof=1) if np.isfinite(totals).all() else np.inf
         if (headed_for := variance * self._filters.length / self._done) > _NOISIEST:

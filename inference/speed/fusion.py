@@ -37,7 +37,7 @@ _INLINE = (ELEMENTWISE | REARRANGEMENTS | REDUCTIONS | CALLS) - {"device_put"} |
     "iota gather dynamic_slice dynamic_update_slice cumsum cumprod cummax cummin cumlogsumexp "
     "while scan cond optimization_barrier bitcast_convert_type lt_to le_to eq_to empty empty2 clz "
     "random_bits random_seed random_split random_fold_in random_wrap random_unwrap random_gamma "
-    "random_clone threefry2x32 custom_vmap_call".split()
+    "random_clone threefry2x32 custom_vmap_call platform_index".split()
 )
 _LONG_LOOP = 1000  # operations in its body
 _LARGEST_COPIED = 4096  # elements

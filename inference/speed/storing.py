@@ -52,6 +52,17 @@ def apart(array: Array) -> Array:
     return _read_twice(stored(array)) if is_divided else stored(array)
 
 
+def computed_once(array: Array) -> Array:
+    """`apart`, for an array of any size."""
+    if not is_on():
+        return array
+    return (
+        _read_twice(lax.div(array, _ones(array)))
+        if BEFORE_0_12
+        else lax.optimization_barrier(array)
+    )
+
+
 def _read_twice(array: Array) -> Array:
     twice = lax.broadcast(array, (2,))
     return lax.select(lax.optimization_barrier(np.True_), twice, jnp.zeros_like(twice)).max(0)

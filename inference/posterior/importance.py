@@ -1,7 +1,7 @@
-"""Independence Metropolis–Hastings, from a proposal that adaptive importance sampling has fitted.
+"""Adaptive importance sampling of a few parameters.
 
-It needs no gradient, takes an unbiased likelihood as well as an exact one, and all its proposals
-can be weighed at once. It suits a few parameters.
+It needs no gradient, takes an unbiased likelihood as well as an exact one, gives the evidence, and
+can weigh all its proposals at once.
 """
 
 from typing import NamedTuple
@@ -13,15 +13,14 @@ from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.loop import report_progress
 from cardiozoo.inference.many import seeds
 from cardiozoo.inference.posterior.mixture import Mixture, fit_mixture
-from cardiozoo.inference.posterior.problem import Target
-from cardiozoo.inference.weights import Quality, effective_size, largest_share, quality
+from cardiozoo.inference.posterior.target import Target
+from cardiozoo.inference.weights import Quality, effective_size, largest_share, quality, resampled
 
 MOST_PARAMETERS = 10
 _MOST_ROUNDS, _FINAL_ROUNDS = 60, 3
 _KEPT_SHARE = 0.4  # of a round's points, as the effective size that tempering may leave
 _GOOD_SHARE = 0.65
-_BURN_IN = 50  # proposals
-_BATCH = 512
+_BATCH, _FEWEST_PROPOSALS = 512, 100
 
 
 class Chains(NamedTuple):
@@ -69,6 +68,7 @@ def adapt(rng: np.random.Generator, target: Target, start: Mixture) -> tuple[Mix
                 "prior. Look for an observation that the model rules out or a NaN among the "
                 "inputs, and check that the priors suit the data's units."
             )
+        target.settle(points[densities.argmax()])
         offered = [own.log_density(points) for own in proposals]
         is_alive, pooled = np.isfinite(densities), logsumexp(offered, axis=0)
         base = np.where(is_alive, offered[0] - pooled, -np.inf)
@@ -89,23 +89,22 @@ def refitted(rng: np.random.Generator, points: np.ndarray, log_weights: np.ndarr
     return fit_mixture(rng, points, _clipped(log_weights), points.std(0) + 1e-9)
 
 
-def run_chains(
-    rng: np.random.Generator, target: Target, proposal: Mixture, shape: tuple[int, int], thin: int
+def resample(
+    rng: np.random.Generator,
+    target: Target,
+    proposal: Mixture,
+    shape: tuple[int, int],
+    spare: float,
 ) -> tuple[Chains, Weighed]:
-    """Each draw is the outcome of `thin` proposals."""
-    chains, length = shape[0], _BURN_IN + shape[1] * thin
+    """Each chain picks its draws from `spare` times as many proposals of its own."""
+    chains, length = shape[0], max(int(shape[1] * spare), _FEWEST_PROPOSALS)
     found = weighed(rng, target, proposal, chains * length)
-    places, thresholds = np.arange(chains * length), np.log(rng.random(chains * length))
-    weights = found.log_weights.tolist()
-    for place in places[places % length > 0].tolist():
-        held = places[place - 1]
-        is_taken = weights[place] > weights[held] + thresholds[place]
-        places[place] = place if is_taken else held
-    moved = (places == np.arange(len(places))).reshape(chains, length)[:, _BURN_IN:]
-    kept = places.reshape(chains, length)[:, _BURN_IN + thin - 1 :: thin]
-    stats = {"lp": found.log_density[kept], "acceptance_rate": moved.reshape(*shape, thin).mean(2)}
+    by_chain = found.log_weights.reshape(chains, length)
+    if not np.isfinite(by_chain).any(1).all():
+        raise InferenceError(f"{type(target.method).__name__} finds no likelihood at any proposal.")
+    kept = np.array([i * length + resampled(rng, own, shape[1]) for i, own in enumerate(by_chain)])
     own = found.points[kept], found.log_likelihood[kept], found.seeds[kept]
-    return Chains(*own, stats, quality(found.log_weights)), found
+    return Chains(*own, {"lp": found.log_density[kept]}, quality(found.log_weights)), found
 
 
 def _clipped(log_weights: np.ndarray) -> np.ndarray:

@@ -1,0 +1,91 @@
+"""The parameters' posterior under one method's likelihood, up to its constant."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.job import over_members
+from cardiozoo.inference.kalman.linearize import direction
+from cardiozoo.inference.laplace.expansion import Course, blind_policy
+from cardiozoo.inference.laplace.smoother import LaplaceSmoother
+from cardiozoo.inference.many import Compiled, each
+from cardiozoo.inference.method import Method
+from cardiozoo.inference.parameters.evidence import job_evidence
+from cardiozoo.inference.particle.randomness import cheap_key
+from cardiozoo.inference.posterior.problem import Problem
+from cardiozoo.inference.weights import without_nan
+
+_MOST_FORWARD = 4  # parameters; for more, a gradient is quicker in reverse
+
+
+class Target:
+    """`hints` hold the states' mode at typical parameters, from which a Laplace search begins."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self.problem, self.method, self.size = problem, method, problem.space.size
+        self.hints: Any = (
+            (problem.ask(self._no_mode),) if isinstance(method, LaplaceSmoother) else ()
+        )
+
+    def compile(self) -> None:
+        """Begins to, so that it goes on beside other work."""
+        _ = self._value
+
+    def settle(self, point: np.ndarray) -> None:
+        """Later points will lie about this one."""
+        if self.hints:
+            _, log_likelihood, path = self._value(point, np.int64(0), self.hints)
+            self.hints = jax.device_put((path,)) if np.isfinite(log_likelihood) else self.hints
+
+    def weigh(self, points: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log priors and log likelihoods. Where the model is undefined, the density is zero."""
+        value = self._value
+        found = np.transpose(list(each(lambda *own: value(*own, self.hints)[:2], points, seeds)))
+        return without_nan(found[0]), without_nan(found[1])
+
+    @cached_property
+    def gradient(self) -> Any:
+        """A function from a point to the log density, its gradient, and the log likelihood."""
+
+        def total(point: Array, hints: Any) -> tuple[Array, Any]:
+            log_prior, log_likelihood, _ = self._densities(point, 0, hints, True)
+            return log_prior + log_likelihood, (log_prior + log_likelihood, log_likelihood)
+
+        def both(point: Array, hints: Any) -> Any:
+            is_forward = mode == "forward" or (mode is None and self.size <= _MOST_FORWARD)
+            differentiate: Any = jax.jacfwd if is_forward else jax.grad
+            slope, (value, own) = differentiate(total, has_aux=True)(point, hints)
+            return value, slope, own
+
+        mode = self.problem.ask(lambda r: direction(r.declaration.transition.code.primitives))
+        found = Compiled(both, np.zeros(self.size), self.hints)
+        return lambda point: found(point, self.hints)
+
+    @cached_property
+    def _value(self) -> Compiled:
+        examples = np.zeros(self.size), np.int64(0), self.hints
+        return Compiled(lambda *own: self._densities(*own, False), *examples)
+
+    def _densities(self, point: Array, seed: Any, hints: Any, for_gradient: bool) -> Any:
+        reading, log_prior = self.problem.reading_at(point)
+        job, key, path = (method := self.method)._job(reading), cheap_key(seed), None
+        if isinstance(method, LaplaceSmoother):
+            evidence, path = over_members(
+                job,
+                lambda r, key, near: method._evidence(key, r, for_gradient, near),
+                key,
+                True,
+                *hints,
+            )
+        else:
+            evidence = job_evidence(method, job, key, for_gradient, is_fused=True)
+        return log_prior, evidence.sum() + reading.outline.log_density, path
+
+    def _no_mode(self, reading: Reading) -> Course:
+        job = self.method._job(reading)
+        blank = Course(*(own.point for own in blind_policy(job.unit)))
+        return jax.tree.map(lambda own: np.full((job.count, *own.shape), np.nan), blank)
