@@ -9,8 +9,10 @@ import xarray as xr
 
 def evidence_error(results: xr.DataTree | Sequence[xr.DataTree]) -> float:
     """The standard error of the pooled log evidence, from independent chains or runs."""
+    if isinstance(results, xr.DataTree) and "log_evidence_se" in results.attrs:
+        return float(results.attrs["log_evidence_se"])
     trees = [results] if isinstance(results, xr.DataTree) else results
-    totals = np.concatenate([_increments(tree).sum(1) for tree in trees])
+    totals = np.concatenate([_totals(tree) for tree in trees])
     if len(totals) < 2:
         raise ValueError("One run shows no Monte Carlo error. Use num_chains=4, or several seeds.")
     # A jackknife, which stays large when one run carries the whole average.
@@ -18,39 +20,86 @@ def evidence_error(results: xr.DataTree | Sequence[xr.DataTree]) -> float:
     return float(np.sqrt((len(totals) - 1) * np.var(without)))
 
 
-def compare(results: Mapping[str, xr.DataTree]) -> pd.DataFrame:
-    """Models of the same data, best first, by the sum of one-step predictive log densities.
+def compare(results: Mapping[str, xr.DataTree], *, start: int = 0) -> pd.DataFrame:
+    """Models of the same data, best first, by their log evidence.
 
-    That sum is the log evidence, not a leave-one-out score. `difference` is from the best model,
-    and `difference_se` allows for correlation in time. `mc_se` needs several chains.
+    That is the sum of one-step predictive log densities, not a leave-one-out score. From `SMC2`,
+    `ParticleGibbs` and `Auto` it has the parameters integrated out. `difference` is from the best
+    model. `se` and `difference_se` allow for correlation in time, and need the steps' own terms;
+    `mc_se` is the Monte Carlo error. `start` leaves out the first steps, where priors weigh most.
     """
     if len(results) < 2:
         raise ValueError("Pass at least two results, as {name: result}.")
     _require_same_data(results)
-    terms = {name: _pooled(_increments(result)) for name, result in results.items()}
+    terms = {name: _terms(result, start) for name, result in results.items()}
     best = max(terms.values(), key=np.sum)
     rows = {
         name: {
             "score": own.sum(),
             "se": _standard_error(own),
-            "difference": (own - best).sum(),
-            "difference_se": _standard_error(own - best),
-            "mc_se": evidence_error(result) if len(_increments(result)) > 1 else np.nan,
+            "difference": own.sum() - best.sum(),
+            "difference_se": _standard_error(own - best) if len(own) == len(best) else np.nan,
+            "mc_se": _monte_carlo_error(result, start),
         }
         for (name, own), result in zip(terms.items(), results.values(), strict=True)
     }
     return pd.DataFrame.from_dict(rows, orient="index").sort_values("score", ascending=False)
 
 
+def leave_future_out(result: xr.DataTree, *, start: int = 0, horizon: int = 1) -> xr.Dataset:
+    """The log density of the next `horizon` steps given all before them, from step `start` on.
+
+    `score` has one for each first step, and `elpd` their sum, with its `se`. From `SMC2` the
+    parameters too are learned from the past alone, so no model need be refitted.
+    """
+    terms = _pooled(_increments(result))
+    if not (horizon >= 1 and 0 <= start <= len(terms) - horizon):
+        raise ValueError(
+            f"Need horizon >= 1 and 0 <= start <= {len(terms)} - horizon, not {horizon} and {start}."
+        )
+    scores = np.convolve(terms[start:], np.ones(horizon), "valid")
+    times = result["sample_stats"].dataset["time"][start : start + len(scores)]
+    error = horizon * _standard_error(terms[start:])
+    return xr.Dataset({"score": ("time", scores), "elpd": scores.sum(), "se": error}, times.coords)
+
+
+def _has_increments(result: xr.DataTree) -> bool:
+    return "log_evidence_increment" in result.children.get("sample_stats", ())
+
+
+def _totals(result: xr.DataTree) -> np.ndarray:
+    """Of each independent run."""
+    if _has_increments(result) or "log_evidence" not in result.attrs:
+        return _increments(result).sum(1)
+    return np.array([result.attrs["log_evidence"]])
+
+
+def _terms(result: xr.DataTree, start: int) -> np.ndarray:
+    """Of each step; or the total alone, if that is all the result has."""
+    if _has_increments(result) or start:
+        return leave_future_out(result, start=start)["score"].values
+    return _totals(result)
+
+
+def _monte_carlo_error(result: xr.DataTree, start: int) -> float:
+    if not _has_increments(result):
+        return float(result.attrs.get("log_evidence_se", np.nan))
+    if len(increments := _increments(result)) < 2:
+        return np.nan
+    later = increments[:, start:].sum(1)
+    return float(later.std(ddof=1) / np.sqrt(len(later))) if start else evidence_error(result)
+
+
 def _increments(result: xr.DataTree) -> np.ndarray:
     """(runs, time)."""
-    stats = result.children.get("sample_stats")
-    if stats is None or "log_evidence_increment" not in stats:
+    if not _has_increments(result):
+        lacks = "no evidence for single steps" if "log_evidence" in result.attrs else "no evidence"
         raise ValueError(
-            f"This result ({result.attrs.get('method')}) has no evidence. Use a Kalman method, "
-            "ParticleFilter or MarginalizedParticleFilter."
+            f"This result ({result.attrs.get('method')}) has {lacks}. Use SMC2, or for fixed "
+            "parameters a Kalman method, ParticleFilter or MarginalizedParticleFilter."
         )
-    return np.atleast_2d(stats.dataset["log_evidence_increment"].transpose(..., "time").values)
+    increments = result["sample_stats"].dataset["log_evidence_increment"]
+    return np.atleast_2d(increments.transpose(..., "time").values)
 
 
 def _pooled(increments: np.ndarray) -> np.ndarray:
@@ -60,6 +109,8 @@ def _pooled(increments: np.ndarray) -> np.ndarray:
 
 def _standard_error(terms: np.ndarray) -> float:
     """Of the sum, by batch means."""
+    if len(terms) < 2:
+        return np.nan
     batches = np.array(
         [part.sum() for part in np.array_split(terms - terms.mean(), int(np.sqrt(len(terms))) + 1)]
     )

@@ -30,6 +30,10 @@ _ADVICE = {
     "mis-scaled innovations": (
         "Below 1, bands tend to be too wide; above 1, too narrow. Try refitting the noise levels."
     ),
+    "uneven importance weights": (
+        "The draws were left unweighted. Try a larger num_particles, or ParticleGibbs."
+    ),
+    "unreliable draws": "",
     "lost lock": "Look at the signal there. Try more particles, or more process noise.",
 }
 
@@ -47,15 +51,17 @@ class Summary:
 
 
 def summary(result: xr.DataTree) -> Summary:
-    """Look for approximations, weight collapse, path degeneracy, poor innovations and lost lock."""
+    """Look for approximations, poor chains or weights, poor innovations and lost lock."""
     headline = str(result.attrs.get("method") or result.attrs.get("analysis", "result"))
     if "log_evidence" in result.attrs:
         headline += f", log evidence {result.attrs['log_evidence']:.2f}"
     warnings: dict[str, str] = {}
-    for check in (_approximations, _weights, _paths, _innovations, _lock):
+    for check in (_approximations, _draws, _weights, _paths, _innovations, _lock):
         for kind, message in check(result):
             warnings[kind] = f"{warnings.get(kind, '')} {message}".strip()
-    return Summary(headline, {kind: f"{seen} {_ADVICE[kind]}" for kind, seen in warnings.items()})
+    return Summary(
+        headline, {kind: f"{seen} {_ADVICE[kind]}".strip() for kind, seen in warnings.items()}
+    )
 
 
 def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:
@@ -79,6 +85,14 @@ def _approximations(result: xr.DataTree) -> Iterator[Finding]:
     if "only_in_draws" in result.attrs and "posterior" not in result.children:
         names = json.loads(result.attrs["only_in_draws"])
         yield "sites without moments", f"No single time step holds {_listed(names)}."
+
+
+def _draws(result: xr.DataTree) -> Iterator[Finding]:
+    if doubts := result.attrs.get("doubts"):
+        yield "unreliable draws", doubts
+    if not result.attrs.get("is_corrected", True):
+        k, share = result.attrs["pareto_k"], result.attrs["weight_share"]
+        yield "uneven importance weights", f"Pareto k is {k:.2f}, and {share:.0%} of them count."
 
 
 def _listed(names: list[Any]) -> str:

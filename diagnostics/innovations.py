@@ -36,17 +36,21 @@ def channels(result: xr.DataTree) -> Iterator[tuple[str, np.ndarray]]:
 
 
 _NO_INNOVATIONS = (
-    "The result has no innovations. The Kalman and switching Kalman methods give them."
+    "The result has no innovations. The Kalman and switching Kalman methods give them, and so do "
+    "ParticleFilter, AuxiliaryParticleFilter and MarginalizedParticleFilter."
 )
 
 
 def _innovations(result: xr.DataTree) -> dict[str, xr.DataArray]:
     group = result.children.get("sample_stats")
     names = [str(name) for name in group.data_vars] if group is not None else []
+    found = {
+        n.removesuffix("_innovation"): result["sample_stats"].dataset[n]
+        for n in names
+        if n.endswith("_innovation")
+    }
     return {
-        name.removesuffix("_innovation"): result["sample_stats"].dataset[name]
-        for name in names
-        if name.endswith("_innovation")
+        name: own.isel(chain=0, drop=True, missing_dims="ignore") for name, own in found.items()
     }
 
 

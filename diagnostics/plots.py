@@ -6,23 +6,21 @@ import numpy as np
 import xarray as xr
 from scipy import signal
 
-_BLUE, _RED = "#0b5cad", "#c8452d"
+from cardiozoo.diagnostics.predictive import predictive_group
+
+BLUE, RED = "#0b5cad", "#c8452d"
 
 
 def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = None) -> Any:
-    """A state's mean and 95% band: smoothed if the result has it, else filtered."""
+    """A state's mean and 95% band: smoothed if the result has it, else filtered, else from draws."""
     group, ax = _group_with(result, name), _axes(ax)
-    times, mean = group["time"].values, _columns(group[name])
-    if f"{name}_sd" in group:  # under a flat prior, the mean is arbitrary until data settle it
-        mean = np.where(np.isinf(_columns(group[f"{name}_sd"])), np.nan, mean)
-    lines = ax.plot(times, mean, color=_BLUE if mean.shape[1] == 1 else None, linewidth=1)
+    times, (mean, bands) = group["time"].values, _mean_and_band(group, name)
+    lines = ax.plot(times, mean, color=BLUE if mean.shape[1] == 1 else None, linewidth=1)
     lines[0].set_label("mean")
-    if f"{name}_sd" in group:
-        for line, centre, sd in zip(lines, mean.T, _columns(group[f"{name}_sd"]).T, strict=True):
-            band = centre - 1.96 * sd, centre + 1.96 * sd
-            ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    for line, *band in zip(lines, *(edge.T for edge in bands), strict=True) if bands else ():
+        ax.fill_between(times, *band, color=line.get_color(), alpha=0.25, linewidth=0)
     if truth is not None:
-        ax.plot(times, np.reshape(truth, mean.shape), "--", color=_RED, linewidth=1)[0].set_label(
+        ax.plot(times, np.reshape(truth, mean.shape), "--", color=RED, linewidth=1)[0].set_label(
             "truth"
         )
         ax.legend()
@@ -37,7 +35,7 @@ def plot_modes(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
     times, modes = probability["time"].values, np.arange(probability.shape[1])
     ax.pcolormesh(times, modes, probability.values.T, cmap="Blues", vmin=0, vmax=1, rasterized=True)
     if "map" in result.children and name in result["map"]:
-        ax.step(times, result["map"][name], where="mid", color=_RED, linewidth=1)
+        ax.step(times, result["map"][name], where="mid", color=RED, linewidth=1)
     ax.set_yticks(modes)
     return _label(ax, probability.rename(name))
 
@@ -53,21 +51,21 @@ def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
     times, values, weight = (
         a.values.ravel() for a in xr.broadcast(cloud["time"], cloud[name], weight)
     )
-    ax.scatter(times, values, 3, _BLUE, alpha=0.03 + 0.5 * weight, linewidths=0, rasterized=True)
+    ax.scatter(times, values, 3, BLUE, alpha=0.03 + 0.5 * weight, linewidths=0, rasterized=True)
     return _label(ax, cloud[name])
 
 
 def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
-    """An observed site's data over the 50% and 95% bands of its posterior replicas."""
-    if name not in result.children.get("posterior_predictive", ()):
+    """An observed site's data over the 50% and 95% bands of its replicas, posterior or else prior."""
+    if not any(name in g for own, g in result.children.items() if own.endswith("_predictive")):
         raise ValueError(f"The result has no replicas of '{name}'. Run it with num_draws=...")
-    groups = (result[group].dataset for group in ("posterior_predictive", "observed_data"))
-    (replicas, data), ax = (_on_own_time(group, name)[name] for group in groups), _axes(ax)
+    groups = (result[group].dataset for group in (predictive_group(result), "observed_data"))
+    (replicas, data), ax = (on_own_time(group, name)[name] for group in groups), _axes(ax)
     for tail in (0.025, 0.25):
-        low, high = (_columns(replicas.quantile(q, ("chain", "draw"))) for q in (tail, 1 - tail))
+        low, high = (as_columns(replicas.quantile(q, ("chain", "draw"))) for q in (tail, 1 - tail))
         for band in zip(low.T, high.T, strict=True):
-            ax.fill_between(data["time"], *band, color=_BLUE, alpha=0.25, linewidth=0)
-    ax.plot(data["time"], _columns(data), ".", color="k", markersize=2)
+            ax.fill_between(replicas["time"], *band, color=BLUE, alpha=0.25, linewidth=0)
+    ax.plot(data["time"], as_columns(data), ".", color="k", markersize=2)
     return _label(ax, data)
 
 
@@ -92,6 +90,21 @@ def plot_spectrogram(
     return ax
 
 
+def _mean_and_band(group: xr.Dataset, name: str) -> tuple[np.ndarray, list[np.ndarray]]:
+    if "time" not in (variable := group[name]).dims:
+        raise ValueError(f"'{name}' does not change with time. plot_overview shows parameters.")
+    if "draw" in variable.dims:
+        variable, draws = variable.astype(float), ("chain", "draw")
+        edges = variable.quantile([0.025, 0.975], draws)
+        return as_columns(variable.mean(draws)), [as_columns(edge) for edge in edges]
+    if f"{name}_sd" not in group:
+        return as_columns(variable), []
+    sd = as_columns(group[f"{name}_sd"])
+    # Under a flat prior, the mean is arbitrary until data settle it.
+    mean = np.where(np.isinf(sd), np.nan, as_columns(variable))
+    return mean, [mean - 1.96 * sd, mean + 1.96 * sd]
+
+
 def _axes(ax: Any) -> Any:
     if ax is not None:
         return ax
@@ -101,24 +114,23 @@ def _axes(ax: Any) -> Any:
 
 
 def _group_with(result: xr.DataTree, name: str) -> xr.Dataset:
-    groups = [
-        result[g].dataset for g in ("smoothed", "filtered", "rate", "map") if g in result.children
-    ]
+    names = "smoothed", "filtered", "rate", "map", "posterior", "prior"
+    groups = [result[g].dataset for g in names if g in result.children]
     for group in groups:
         if name in group:
-            return _on_own_time(group, name)
+            return on_own_time(group, name)
     known = sorted({str(variable) for group in groups for variable in group})
     raise ValueError(f"The result has no '{name}'. It has: {', '.join(known)}.")
 
 
-def _on_own_time(group: xr.Dataset, name: str) -> xr.Dataset:
+def on_own_time(group: xr.Dataset, name: str) -> xr.Dataset:
     """A site that is not at every step has a time dimension of its own."""
     if (own := f"{name}_time") not in group.dims:
         return group
     return group.drop_dims("time", errors="ignore").rename({own: "time"})
 
 
-def _columns(variable: xr.DataArray) -> np.ndarray:
+def as_columns(variable: xr.DataArray) -> np.ndarray:
     return variable.transpose("time", ...).values.reshape(variable.sizes["time"], -1)
 
 

@@ -29,6 +29,7 @@ from cardiozoo.inference.particle.filters import (
 from cardiozoo.inference.particle.most_probable import MAMParticleFilter, MAPParticleFilter
 from cardiozoo.inference.posterior.auto import Auto
 from cardiozoo.inference.posterior.gibbs import ParticleGibbs
+from cardiozoo.inference.posterior.prediction import forecast, prior_predictive
 from cardiozoo.inference.posterior.smc2 import SMC2
 from cardiozoo.inference.stream import Stream
 from cardiozoo.inference.switching.filter import SwitchingKalmanFilter
@@ -64,6 +65,8 @@ __all__ = [
     "describe",
     "draw_states",
     "fit_parameters",
+    "forecast",
     "log_evidence",
     "marginalize",
+    "prior_predictive",
 ]

@@ -110,7 +110,8 @@ class Stream:
             raise ValueError(f"{path} was saved by a newer cardiozoo. Upgrade to restore it.")
         stream = cls(method, header["seed"])
         own = stream._identity()
-        header["options"].pop("labelled", None)  # it changes results alone
+        for option in ("labelled", "pit"):  # they change results alone
+            header["options"].pop(option, None)
         if (
             own["method"] != header["method"]
             or own["options"] | header["options"] != own["options"]

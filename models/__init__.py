@@ -14,10 +14,12 @@ from cardiozoo.models.gaussian_kernels import (
 from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
 from cardiozoo.models.parts import Bands, Drift, Oscillation
 from cardiozoo.models.piecewise_level import piecewise_level
+from cardiozoo.models.priors import PRIORS, Prior, with_priors
 from cardiozoo.models.switching_waves import SegmentWaves, switching_waves
 from cardiozoo.models.zoo import ZOO, ZooEntry
 
 __all__ = [
+    "PRIORS",
     "ZOO",
     "AdaptiveChannel",
     "Bands",
@@ -27,6 +29,7 @@ __all__ = [
     "HarmonicSettings",
     "KernelWave",
     "Oscillation",
+    "Prior",
     "SegmentWaves",
     "WrappedNormal",
     "ZooEntry",
@@ -41,5 +44,6 @@ __all__ = [
     "observe",
     "piecewise_level",
     "switching_waves",
+    "with_priors",
     "wrap_angle",
 ]

@@ -117,11 +117,9 @@ def adaptive_ecg(
     It has a pressure channel if given `abp`, `abp_fit` or no data.
     `measurement(clean + interference, white noise level)` is the distribution of a sample.
     """
-    length = len(ecg) if length is None else length
-    ecg_fit = ecg_fit or _steady(TYPICAL_ECG, [0.01, 0.01], [0.1, 0.02, 0.01], length, fs)
+    ecg_fit, abp_fit = steady_fits(ecg, abp, ecg_fit, abp_fit, fs, length)
     channels = [AdaptiveChannel("ecg", ecg_fit, fs)]
-    if abp is not None or abp_fit is not None or ecg is None:
-        abp_fit = abp_fit or _steady(TYPICAL_ABP, [2.0, 0.3], [], length, fs)
+    if abp_fit is not None:
         channels.append(AdaptiveChannel("abp", abp_fit, fs, noisy=False))
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
@@ -137,6 +135,17 @@ def adaptive_ecg(
     first = {site: value for channel in channels for site, value in channel.start().items()}
     data = {"ecg": ecg, "abp": abp}
     scan(step, first, {c.name: (data[c.name], c.fit.course) for c in channels}, length=length)
+
+
+def steady_fits(
+    ecg: Any, abp: Any, ecg_fit: Any, abp_fit: Any, fs: Any, length: Any
+) -> tuple[ChannelFit, ChannelFit | None]:
+    """A resting heart's, for each channel that is wanted and has no fit of its own."""
+    length = len(ecg) if length is None else length
+    ecg_fit = ecg_fit or _steady(TYPICAL_ECG, [0.01, 0.01], [0.1, 0.02, 0.01], length, fs)
+    if abp is not None or ecg is None:
+        abp_fit = abp_fit or _steady(TYPICAL_ABP, [2.0, 0.3], [], length, fs)
+    return ecg_fit, abp_fit
 
 
 def nearby_beats(

@@ -55,6 +55,15 @@ def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any) -> Array:
     return -(amplitude * distance / width**2 * jnp.exp(-0.5 * (distance / width) ** 2)).sum()
 
 
+def _periodic_slope(phase: Any, amplitude: Any, width: Any, centre: Any) -> Array:
+    """With each kernel's nearest other turn, or a wide one's slope would jump opposite its centre,
+    and the likelihood with it."""
+    near = wrap_angle(phase - centre)
+    distances = near, near - jnp.where(near > 0, 2 * np.pi, -2 * np.pi)
+    both = sum(own * jnp.exp(-0.5 / width**2 * own**2) for own in distances)
+    return -(amplitude / width**2 * both).sum()
+
+
 def kernel_ecg(
     ecg: Any = None,
     phase: Any = None,
@@ -124,7 +133,7 @@ def _kernel_model(
         for name, wave in waves.items():
             site = f"{name}_kernels"
             kernels = numpyro.sample(site, _kernel_prior(wave, state.get(site), persistence))
-            mean = state[name] + advance * kernel_slope(state["phase"], *kernels)
+            mean = state[name] + advance * _periodic_slope(state["phase"], *kernels)
             new[name] = numpyro.sample(name, dist.Normal(mean, wave.drift))
             new |= {site: kernels} if persistence else {}
             observe(f"{name}_obs", dist.Normal(new[name], wave.noise), now[name])

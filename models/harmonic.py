@@ -12,6 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.core import Tracer
 from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
@@ -99,7 +100,7 @@ def multi_harmonic(
 
     def step(old: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         phase = old["phase"] + 2 * np.pi / fs * old["frequency"]  # (12)
-        if s.phase_sd:
+        if isinstance(s.phase_sd, Tracer) or s.phase_sd:
             phase = numpyro.sample("phase", WrappedNormal(phase, s.phase_sd))
         else:
             phase = numpyro.deterministic("phase", wrap_angle(phase))

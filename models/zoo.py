@@ -8,6 +8,7 @@ from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
 from cardiozoo.models.harmonic import multi_harmonic
+from cardiozoo.models.priors import PRIORS, Prior
 from cardiozoo.models.switching_waves import switching_waves
 
 
@@ -18,6 +19,11 @@ class ZooEntry(NamedTuple):
     data: dict[str, str]  # each argument that takes data, and the site that simulates it
     paper: str
     summary: str
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """By the name of each parameter that `with_priors` samples."""
+        return PRIORS[self.model.__name__]
 
 
 def _observed(*arguments: str) -> dict[str, str]:

@@ -46,7 +46,10 @@ class LinearPart:
     def with_zeros(self, declaration: Declaration) -> "LinearPart":
         if not is_on():
             return self
-        return replace(self, sparsity=find_sparsity(declaration, self.states, self.noise))
+        found = find_sparsity(declaration, self.states, self.noise)
+        # Where many terms move one state, the rows in reverse are fewer than the colours.
+        colours = max((len(set(own.colours)) for own in found if own), default=0)
+        return replace(self, sparsity=found) if colours <= self.states.size + 1 else self
 
 
 class KalmanStep(NamedTuple):

@@ -45,8 +45,12 @@ class Update(NamedTuple):
     gain: Array  # Gᵀ, of the new states
     innovations: Affine  # −ẽ, H̃ and D̃; zero where nothing was learned
     used: Array  # (channels,) which residuals were informative
-    log_density: Array
+    log_densities: Array  # of each, given the earlier ones
     is_precise: Array  # false where the short form has cancelled too many digits
+
+    @property
+    def log_density(self) -> Array:
+        return self.log_densities.sum()
 
 
 class _Solved(NamedTuple):
@@ -67,7 +71,9 @@ def update(
     if not len(present):  # an absent channel spares both forms a special case
         absent = jax.tree.map(lambda own: jnp.zeros((1, *own.shape[1:])), joint[2])
         found = update([*joint[:2], absent], covariance, jnp.zeros(1, bool), form)
-        return found._replace(gain=found.gain[:0], innovations=joint[2], used=present)
+        return found._replace(
+            gain=found.gain[:0], innovations=joint[2], used=present, log_densities=jnp.zeros(0)
+        )
     if form == "joseph":
         solved, is_precise = _joseph(joint, covariance, present, _UNROLLED), jnp.array(True)
     else:
@@ -92,7 +98,7 @@ def update(
         gain[:, :n],
         white,
         used,
-        -0.5 * (white.mean**2 + jnp.log(jnp.where(used, 2 * np.pi * pivots, 1.0))).sum(),
+        -0.5 * (white.mean**2 + jnp.log(jnp.where(used, 2 * np.pi * pivots, 1.0))),
         is_precise,
     )
 

@@ -17,7 +17,7 @@ from cardiozoo.inference.job import Job, over_members
 from cardiozoo.inference.kalman.blocks import evidence_in_blocks
 from cardiozoo.inference.kalman.family import GaussianFilter
 from cardiozoo.inference.kalman.filter import KalmanFilter
-from cardiozoo.inference.kalman.kernel import KalmanKernel, channels
+from cardiozoo.inference.kalman.kernel import KalmanKernel, channels, noise_of
 from cardiozoo.inference.laplace.smoother import LaplaceSmoother
 from cardiozoo.inference.linalg import unless
 from cardiozoo.inference.method import Filter, Kernel, Method, as_key, serves
@@ -32,6 +32,7 @@ MethodFactory = Callable[[Model], Any]
 
 _GAUSSIAN_FILTERS = KalmanFilter, SwitchingKalmanFilter
 _LEAST_FOR_BLOCKS, _LARGEST_FOR_BLOCKS = 4096, 8  # steps; states or channels
+_WIDE = 3  # noise terms for each state
 _LARGEST_TAPE = 2**21  # numbers in all steps' carries; beyond it, a gradient recomputes blocks
 
 
@@ -169,5 +170,10 @@ def _filter(
         block = jax.checkpoint(lambda carry, xs: lax.scan(jax.checkpoint(step), carry, xs, size))
         carry = lax.scan(block, carry, blocks, done // size)[0]
         xs, length = [x[done:] for x in xs], length - done
-    state, total = lax.scan(step, carry, xs, length)[0]
+    # The tape would hold every term of a wide noise Jacobian, which is quicker to compute again.
+    is_wide = noise_of(declaration.transition).size > _WIDE * (
+        2 + Layout.of(declaration.states).size
+    )
+    last = jax.checkpoint(step, prevent_cse=False) if is_wide and copies else step
+    state, total = lax.scan(last, carry, xs, length)[0]
     return state, total if all(has_evidence) else None

@@ -18,7 +18,7 @@ from cardiozoo.inference.laplace.smoother import LaplaceSmoother
 from cardiozoo.inference.many import generator
 from cardiozoo.inference.method import as_key, seed_of, serves
 from cardiozoo.inference.parameters.paths import draw_paths, joint_groups
-from cardiozoo.inference.parameters.unknowns import at_any_values
+from cardiozoo.inference.parameters.unknowns import at_any_values, names_of
 from cardiozoo.inference.particle.filters import MarginalizedParticleFilter
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import DRAWS, assemble, dataset
@@ -46,26 +46,46 @@ def draw_states(
     `num_draws`; by default the first that fits of the two smoothers and the marginalized particle
     filter.
     """
-    parameters, stats = _unpack(draws)
+    parameters, stats = parameter_draws(draws)
+    if not parameters:
+        raise ValueError(
+            "There are no draws of parameters. For fixed ones, use a method's num_draws=."
+        )
+    result = draws_with_states(model, parameters, rng_key, (args, kwargs), method, labelled)
+    if stats:
+        result["sample_stats"] = dataset(stats, DRAWS[:2])
+    return result
+
+
+def draws_with_states(
+    model: Model,
+    parameters: Arrays,
+    rng_key: Any,
+    data: Any,
+    method: Any,
+    labelled: bool,
+    most: int = 0,
+) -> xr.DataTree:
+    """For at `most` so many of the draws, evenly spaced; with no parameters, for that many."""
     with float64():
-        whole = survey(model, args, kwargs, free_params=parameters.keys())
+        whole = survey(model, *data, free_params=parameters.keys())
         open_sites = {name for name, outer in whole.sites.items() if not outer.site.observed}
         found = fold(whole, frozenset(parameters.keys() & open_sites))
         if missing := found.parameters - parameters.keys():
             raise ValueError(f"The draws lack the parameters {sorted(missing)}.")
-        parameters, key = _by_chain(parameters, whole), as_key(rng_key)
+        parameters, key = parameters and _by_chain(parameters, whole), as_key(rng_key)
+        chains, count = next(iter(parameters.values())).shape[:2] if parameters else (1, most)
+        if most and chains * count > most:
+            places = np.linspace(0, count - 1, count := max(most // chains, 1)).astype(int)
+            parameters = {name: own[:, places] for name, own in parameters.items()}
         chosen = (method or at_any_values(found, _fitting))(model, num_draws=1)
-        approximation = at_any_values(
-            found, lambda r: chosen._approximation(chosen._job(r).prepared)
-        )
-        given = {name: parameters[name] for name in found.parameters}
-        shape = next(iter(parameters.values())).shape[:2]
-        groups = draw_paths(chosen, found, given, shape, generator(key))
-        groups = joint_groups(chosen, found, groups, parameters, key, labelled, (args, kwargs))
-    groups |= {"sample_stats": dataset(stats, DRAWS[:2])} if stats else {}
+        why = at_any_values(found, lambda r: chosen._approximation(chosen._job(r).prepared))
+        groups = draw_paths(chosen, found, parameters, (chains, count), generator(key))
+        groups = joint_groups(chosen, found, groups, parameters, key, labelled, data)
     options = json.dumps({"smoother": type(chosen).__name__})
     attrs = {"method": "draw_states", "options": options, "seed": seed_of(rng_key)}
-    return assemble(groups, attrs | ({"approximation": approximation} if approximation else {}))
+    attrs |= {"parameters": json.dumps(names_of(found))}
+    return assemble(groups, attrs | ({"approximation": why} if why else {}))
 
 
 def _fitting(reading: Reading) -> Any:
@@ -77,11 +97,14 @@ def _fitting(reading: Reading) -> Any:
     raise UnsupportedModelError("No default smoother fits this model. Pass one as method=.")
 
 
-def _unpack(draws: Any) -> tuple[Arrays, Arrays]:
-    parameters: Mapping[Any, Any] = draws
+def parameter_draws(draws: Any) -> tuple[Arrays, Arrays]:
+    """With their sampler's statistics."""
+    parameters: Mapping[Any, Any] = {} if draws is None else draws
     stats: Mapping[Any, Any] = {}
     if hasattr(draws, "posterior"):
         parameters = draws.posterior.data_vars
+        if names := getattr(draws, "attrs", {}).get("parameters"):  # the others are states
+            parameters = {name: parameters[name.replace("/", ".")] for name in json.loads(names)}
         stats = draws.sample_stats.data_vars if hasattr(draws, "sample_stats") else {}
         stats = {name: own for name, own in stats.items() if own.dims == DRAWS[:2]}
     elif hasattr(draws, "get_samples"):

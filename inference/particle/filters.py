@@ -20,7 +20,7 @@ class ParticleFilter(ParticleMethod):
 
     It resamples when the effective sample size falls below `threshold × num_particles`. Each of
     `num_chains` independent runs gives `num_draws` joint paths. `keep_particles` adds the weighted
-    cloud to the result, as the group `particles`.
+    cloud to the result, as the group `particles`. `pit` adds innovations, for `pit` and `summary`.
     """
 
     def __init__(
@@ -34,16 +34,17 @@ class ParticleFilter(ParticleMethod):
         num_chains: int = 1,
         keep_particles: bool = False,
         labelled: bool = False,
+        pit: bool = True,
     ) -> None:
         super().__init__(model, num_particles, num_draws, num_chains, keep_particles, labelled)
         if resampling not in RESAMPLERS:
             raise ValueError(f"resampling is one of {', '.join(RESAMPLERS)}; not {resampling!r}.")
-        self.resampling = resampling
+        self.resampling, self.pit = resampling, bool(pit)
         self.threshold = check_share("threshold", threshold)
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
         split, scheme = Split.sampling_all(declaration), Bootstrap(self.resampling, self.threshold)
-        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles, self.pit)
 
     def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
         return self._kernel(declaration)
@@ -60,7 +61,7 @@ class AuxiliaryParticleFilter(ParticleFilter):
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
         split, scheme = Split.sampling_all(declaration), Auxiliary(self.resampling, self.threshold)
-        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles, self.pit)
 
 
 class MarginalizedParticleFilter(ParticleFilter):
@@ -81,6 +82,7 @@ class MarginalizedParticleFilter(ParticleFilter):
         num_chains: int = 1,
         keep_particles: bool = False,
         labelled: bool = False,
+        pit: bool = True,
     ) -> None:
         super().__init__(
             model,
@@ -91,10 +93,11 @@ class MarginalizedParticleFilter(ParticleFilter):
             num_chains=num_chains,
             keep_particles=keep_particles,
             labelled=labelled,
+            pit=pit,
         )
         self.linear = state_names(linear)
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
         split = replace(Split.marginalizing(declaration, self.linear), enumerates=True)
         scheme = Bootstrap(self.resampling, self.threshold)
-        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles)
+        return ParticleKernel(split, scheme, self.num_particles, self.keep_particles, self.pit)

@@ -14,6 +14,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Values
 from cardiozoo.inference.particle.motion import Move, Particle, alive, begin, informed_move, move
+from cardiozoo.inference.particle.predictive import predictive_ranks
 from cardiozoo.inference.particle.randomness import RandomWords, Sampled
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.summary import Weighed, cloud_of, estimate
@@ -111,6 +112,7 @@ class ParticleKernel:
     scheme: Scheme
     count: int
     keep_particles: bool = False
+    with_pit: bool = False
 
     def start(self, declaration: Declaration, key: Array) -> Cloud:
         return self.first(declaration, key)[0]
@@ -136,6 +138,9 @@ class ParticleKernel:
         weights = jnp.exp(log_weights - (top := log_weights.max()))
         log_total, weights = top + jnp.log(weights.sum()), weights / weights.sum()
         stats = {"ess": 1 / (weights**2).sum()}
+        if self.with_pit:
+            ranks = predictive_ranks(self.split, declaration, cloud, x)
+            stats |= {f"{name}_innovation": own for name, own in ranks.items()}
         best = log_weights.argmax() if scheme.seeks_best else None
         record = Weighed(
             estimate(declaration, moves, weights, best),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array
+from scipy.special import ndtri
 
 from cardiozoo.inference.declaration.declaration import Declaration, Layout, Values, Variable
 from cardiozoo.inference.errors import InferenceError
@@ -91,13 +92,21 @@ def filter_groups(declaration: Declaration, runs: Sequence[Any]) -> Groups:
     centres, variances, probabilities = _pool(declaration, [record.estimates for record in runs])
     arrays = centres | moments({name: centres[name] for name in variances}, variances)
     arrays |= {f"{name}_prob": np.minimum(values, 1) for name, values in probabilities.items()}
-    stats = [record.stats for record in runs]
+    stats = [{name: _as_reported(name, own) for name, own in run.stats.items()} for run in runs]
     if runs[0].log_evidence is not None:
-        stats = [record.stats | {"log_evidence_increment": record.log_evidence} for record in runs]
+        stats = [
+            own | {"log_evidence_increment": run.log_evidence}
+            for own, run in zip(stats, runs, strict=True)
+        ]
     groups = {"filtered": dataset(arrays), "sample_stats": by_chain(stats, ("time",))}
     if runs[0].cloud:
         groups["particles"] = by_chain([record.cloud for record in runs], ("time", "particle"))
     return groups
+
+
+def _as_reported(name: str, values: np.ndarray) -> np.ndarray:
+    """A rank becomes the standard normal score that a Kalman filter's innovation is."""
+    return ndtri(np.clip(values, 1e-16, 1 - 1e-16)) if name.endswith("_innovation") else values
 
 
 def by_chain(runs: Sequence[Any], dims: tuple[str, ...]) -> xr.Dataset:

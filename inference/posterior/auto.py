@@ -13,7 +13,7 @@ from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.errors import ApproximationWarning, ConvergenceWarning
 from cardiozoo.inference.many import generator
 from cardiozoo.inference.method import as_key
-from cardiozoo.inference.posterior.convergence import Convergence, convergence
+from cardiozoo.inference.posterior.convergence import Convergence, convergence_of
 from cardiozoo.inference.posterior.outcome import Outcome, Setting
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.posterior.progress import Display
@@ -66,9 +66,8 @@ class Auto:
             result = found.problem.result(
                 self, rng_key, found.method, found.groups, found.points, {}
             )
-        draws = {str(name): own.values for name, own in result["posterior"].data_vars.items()}
-        mixing = convergence(draws)
-        doubts = [*found.doubts, *_doubts(mixing)]
+        mixing = convergence_of(result["posterior"])
+        doubts = [*found.doubts, *mixing.doubts]
         notes = ["To save memory, the steps' noise sites are left out."] * (not with_noise)
         report = _report(found, setting.abandoned, mixing, doubts, notes)
         result.attrs |= found.findings | {
@@ -106,17 +105,6 @@ class Auto:
         has_own = any(site.name not in held for site in declaration.noise_sites)
         is_needed = reading.outline.only_in_draws or not has_own or not self.states
         return bool(is_needed) or whole <= _MOST_WITH_NOISE
-
-
-def _doubts(mixing: Convergence) -> list[str]:
-    if np.isnan(mixing.r_hat):
-        return ["There are too few draws to check the chains."]
-    if mixing.is_good:
-        return []
-    return [
-        f"The chains have not converged: R-hat reaches {mixing.r_hat:.3f}, and '{mixing.worst}' has "
-        f"an effective size of {mixing.ess:.0f}. Ask for more draws, or tighten the priors."
-    ]
 
 
 def _report(

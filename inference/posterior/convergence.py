@@ -1,7 +1,7 @@
 """Rank-normalized R-hat and bulk effective size (Vehtari, Gelman, Simpson et al. 2021)."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -27,6 +27,20 @@ class Convergence(NamedTuple):
         chance = (2 + np.log(max(self.elements, 1))) * 2 / max(self.ess, 1)
         is_mixed = self.r_hat <= np.clip(1 + chance, HIGHEST_R_HAT, 1.05)
         return bool(is_mixed and self.ess >= min(_LEAST_SIZE, _LEAST_SHARE * self.draws))
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        if np.isnan(self.r_hat):
+            return ("There are too few draws to check the chains.",)
+        said = (
+            f"The chains have not converged: R-hat reaches {self.r_hat:.3f}, and '{self.worst}' has "
+            f"an effective size of {self.ess:.0f}. Ask for more draws, or tighten the priors."
+        )
+        return () if self.is_good else (said,)
+
+
+def convergence_of(group: Any) -> Convergence:
+    return convergence({str(name): own.values for name, own in group.data_vars.items()})
 
 
 def convergence(draws: Mapping[str, np.ndarray]) -> Convergence:

@@ -29,7 +29,7 @@ from cardiozoo.inference.weights import Quality, equally_weighted, quality
 _CHECKING_COUNT = 256  # particles that look for what a Laplace approximation has missed
 _CORRECTABLE = 1.5  # the variance of log weights
 _IMPLAUSIBLE = 6.0  # nats; an unbiased estimate exceeds the truth by x with a chance below exp(−x)
-_SPARE = 1.2  # weighted draws for each that is kept, so that resampling makes few copies
+_SPARE = 1.2  # effective proposals for each draw, so that resampling makes few copies
 _DIRECT_SHARE = 0.5  # a proposal this good is weighed at once, with no approximate draws between
 _FEWEST_JUDGED = 100  # weights
 
@@ -54,22 +54,18 @@ class Correction:
         chains, count = setting.sampler.shape
         if self._fit and self._is_direct:
             length = int(np.ceil(_SPARE / self._fit[1] * count))
-            self._spare = proposed(self._rng, target.problem, self._fit[0], (chains, length))
+            self._unweighed = proposed(self._rng, target.problem, self._fit[0], (chains, length))
         else:
-            spare = setting.sampler._replace(shape=(chains, int(np.ceil(_SPARE * count))))
-            self._spare = spare.smooth(target, self._fit)
+            self._unweighed = self.sampled
 
     @cached_property
     def sampled(self) -> Sampled:
         """Under the approximate likelihood."""
-        if self._is_direct:
-            return self._setting.sampler.smooth(self.target, self._fit)
-        (chains, count), length = self._setting.sampler.shape, self._spare.chains.points.shape[1]
-        return self._spare.at(np.arange(chains)[:, None] * length + np.arange(count))
+        return self._setting.sampler.smooth(self.target, self._fit)
 
     def choose_filter(self) -> PathDrawer | None:
         """One whose evidence is precise enough. It raises if the approximation is plainly wrong."""
-        self.target.settle(point := typical(self._spare.chains.points))
+        self.target.settle(point := typical(self._unweighed.chains.points))
         drawer, variance = self._tuned_twisted(point) if self._is_laplace else (None, np.inf)
         if variance <= _CORRECTABLE:
             return drawer
@@ -84,7 +80,7 @@ class Correction:
 
     def apply(self, drawer: PathDrawer) -> Outcome | None:
         """None if the weights turn out too uneven."""
-        setting, problem, chains = self._setting, self.target.problem, self._spare.chains
+        setting, problem, chains = self._setting, self.target.problem, self._unweighed.chains
         own, guide = seeds(self._rng, *chains.seeds.shape), name_of(self.target.method)
         drawn, evidences = setting.weighted_paths(problem, drawer, chains.points, own)
         weights = quality(log_weights := evidences.reshape(own.shape) - chains.log_likelihood)
@@ -96,7 +92,7 @@ class Correction:
             return None
         shape = setting.sampler.shape
         places = equally_weighted(self._rng, log_weights, weights, shape[1])
-        drawn, moved = kept_paths(drawn, places), self._spare.at(places.reshape(shape))
+        drawn, moved = kept_paths(drawn, places), self._unweighed.at(places.reshape(shape))
         findings: dict[str, Any] = {"pareto_k": weights.pareto_k, "weight_share": weights.share}
         if before := chains.weights if self.target.size else Quality(-np.inf, 1.0, 0.0, 0.0):
             error = float(np.hypot(before.log_mean_se, weights.log_mean_se))

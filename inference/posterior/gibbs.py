@@ -27,6 +27,7 @@ from cardiozoo.inference.particle.motion import begin, updated_move
 from cardiozoo.inference.particle.randomness import Sampled, cheap_key
 from cardiozoo.inference.particle.split import Split
 from cardiozoo.inference.particle.sweep import Path, completed
+from cardiozoo.inference.posterior.convergence import convergence_of
 from cardiozoo.inference.posterior.evidence import evidence_from_draws
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.precision import float64
@@ -75,7 +76,11 @@ class ParticleGibbs:
             gibbs.advance(self.num_warmup, is_warming=True)
             points, groups = gibbs.sample(self.num_samples)
             attrs = evidence_from_draws(rng, problem, points) if self.evidence else {}
-            return problem.result(self, rng_key, gibbs.method, groups, points, attrs)
+            result = problem.result(self, rng_key, gibbs.method, groups, points, attrs)
+        mixing = convergence_of(result["posterior"])
+        result.attrs |= {"r_hat": mixing.r_hat, "ess": mixing.ess}
+        result.attrs |= {"doubts": " ".join(mixing.doubts)} if mixing.doubts else {}
+        return result
 
 
 class _Sweeping(ParticleFilter, offered=False):

@@ -13,13 +13,18 @@ import numpy as np
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.loop import report_progress
 from cardiozoo.inference.many import each
+from cardiozoo.inference.posterior.climbing import peaks_for
 from cardiozoo.inference.posterior.importance import Chains
 from cardiozoo.inference.posterior.target import Target
 
 _DEEPEST, _DIVERGENT = 8, 1000.0
-_WINDOWS = (15, 15, 25, 40, 25)  # the metric is renewed after each but the last
+_WINDOWS, _FEWEST_WINDOWS, _LAST_WINDOW = (
+    (12, 20, 30, 50),
+    2,
+    16,
+)  # each but the last renews the metric
+_ROUND_STEPS = 12  # leapfrog steps to a U-turn, up to which the metric has made the posterior round
 _SLICE = 25  # draws between reports of progress
-_NEGLIGIBLE_MODE = 10.0  # nats below the best
 
 
 class _State(NamedTuple):
@@ -44,15 +49,20 @@ class _Tree(NamedTuple):
 
 
 class _Chain:
-    def __init__(self, rng: np.random.Generator, at: Callable[..., _State], start: _State) -> None:
+    def __init__(
+        self, rng: np.random.Generator, at: Callable[..., _State], start: _State, factor: np.ndarray
+    ) -> None:
         self._rng, self._at, self.state = rng, at, start
-        self.factor, self.step = np.eye(len(start.point)), len(start.point) ** -0.25
+        self.factor, self.step = factor, len(start.point) ** -0.25
+        self._errors, self._energy = list[float](), 0.0  # of the trajectory under way
 
-    def run(self, count: int, acceptance: float | None) -> list[tuple[_State, dict[str, Any]]]:
+    def run(
+        self, count: int, acceptance: float | None, is_round: bool = False
+    ) -> list[tuple[_State, dict[str, Any]]]:
         """With a target `acceptance`, the step adapts, and ends at its late average."""
         rows, steps = [], []
         for done in range(count):
-            rows.append(self._transition())
+            rows.append(self._quarter_turn() if is_round else self._transition())
             if acceptance:
                 self.step *= np.exp(
                     2 * (rows[-1][1]["acceptance_rate"] - acceptance) / np.sqrt(done + 2)
@@ -64,15 +74,30 @@ class _Chain:
     def _transition(self) -> tuple[_State, dict[str, Any]]:
         """Multinomial, and biased towards the newer half (Betancourt 2017, appendix A)."""
         start = self.state._replace(momentum=self._rng.normal(size=len(self.state.point)))
-        self._errors: list[float] = []
-        self._energy, tree = start.energy, _Tree(start, start, start, 0.0, start.momentum, False)
+        self._errors, self._energy = [], start.energy
+        tree = _Tree(start, start, start, 0.0, start.momentum, False)
         sign = 1
         for depth in range(_DEEPEST):
             if self._rng.random() < 0.5:
                 tree, sign = tree._replace(near=tree.far, far=tree.near), -sign
             if (tree := self._join(tree, self._grow(tree.far, sign, depth), True)).is_over:
                 break
-        self.state, errors = tree.drawn, np.array(self._errors)
+        return self._move_to(tree.drawn)
+
+    def _quarter_turn(self) -> tuple[_State, dict[str, Any]]:
+        """Plain HMC. On a round posterior it forgets its start in half the steps of a U-turn."""
+        start = end = self.state._replace(momentum=self._rng.normal(size=len(self.state.point)))
+        self._errors, self._energy = [], start.energy
+        for _ in range(int(np.ceil(self._rng.uniform(1.1, 2.0) / self.step))):
+            if (tree := self._grow(end, 1, 0)).is_over:
+                break
+            end = tree.far
+        return self._move_to(
+            end if np.log(self._rng.random()) < -self._errors[-1] and not tree.is_over else start
+        )
+
+    def _move_to(self, state: _State) -> tuple[_State, dict[str, Any]]:
+        self.state, errors = state, np.array(self._errors)
         return self.state, {
             "lp": self.state.density,
             "energy": self.state.energy,
@@ -114,25 +139,25 @@ class Nuts:
         self._gradient = target.gradient
         centre, spread = target.problem.outline
         starts = [self._some_start(rng, centre, spread) for _ in range(num_chains)]
-        modes = list(each(lambda start: self._climb(start, spread), starts))
-        best = max(filter(None, modes), key=lambda mode: mode[0], default=None)
-        target.settle(best[1] if best else starts[0].point)
-        self._chains = []
-        for own, start, mode in zip(rng.spawn(num_chains), starts, modes, strict=True):
-            mode = mode if mode and best and mode[0] > best[0] - _NEGLIGIBLE_MODE else best
-            factor = mode[2] if mode else np.diag(0.1 * spread)
-            near = self._some_start(rng, mode[1], factor) if mode else start
-            self._chains.append(_Chain(own, self._at, near))
-            self._chains[-1].factor = factor
+        peaks = peaks_for(lambda point: self._at(point)[1:3], [s.point for s in starts], spread)
+        target.settle(peaks[0].point if peaks else starts[0].point)
+        self._chains, self.is_round = list[_Chain](), False
+        for chain, (own, start) in enumerate(zip(rng.spawn(num_chains), starts, strict=True)):
+            factor = peaks[chain].factor if peaks else np.diag(0.1 * spread)
+            start = self._some_start(rng, peaks[chain].point, factor) if peaks else start
+            self._chains.append(_Chain(own, self._at, start, factor))
 
-    def warm_up(self, acceptance: float, stretch: int = 1) -> None:
+    def warm_up(self, acceptance: float, stretch: int) -> None:
+        """Unless it is stretched, it ends early on a posterior that has become round."""
         for done, count in enumerate(_WINDOWS, 1):
-            runs = list(each(lambda own: own.run(stretch * count, acceptance), self._chains))  # noqa: B023
-            if done < len(_WINDOWS):
-                factor = _renewed(self._chains[0].factor, [[row[0] for row in run] for run in runs])
-                for chain in self._chains:
-                    chain.factor = factor
-            report_progress(sum(_WINDOWS[:done]) / sum(_WINDOWS))
+            runs = self._run(stretch * count, acceptance)
+            factor = _renewed(self._chains[0].factor, [[row[0] for row in run] for run in runs])
+            for chain in self._chains:
+                chain.factor = factor
+            report_progress(done / (len(_WINDOWS) + 1))
+            if stretch == 1 and done >= _FEWEST_WINDOWS and _is_round(runs):
+                break
+        self.is_round = _is_round(self._run(stretch * _LAST_WINDOW, acceptance)) and stretch == 1
         step = float(np.median([chain.step for chain in self._chains]))
         for chain in self._chains:
             chain.step = min(chain.step, step)
@@ -140,7 +165,7 @@ class Nuts:
     def sample(self, count: int) -> Chains:
         runs: list[list[Any]] = [[] for _ in self._chains]
         while (left := count - len(runs[0])) > 0:
-            parts = each(lambda own: own.run(min(left, _SLICE), None), self._chains)
+            parts = self._run(min(left, _SLICE), None, self.is_round)
             runs = [run + part for run, part in zip(runs, parts, strict=True)]
             report_progress(len(runs[0]) / count)
         points, likelihoods = (
@@ -149,6 +174,9 @@ class Nuts:
         )
         stats = {n: np.array([[own[n] for _, own in run] for run in runs]) for n in runs[0][0][1]}
         return Chains(points, likelihoods, np.zeros(likelihoods.shape, np.int64), stats)
+
+    def _run(self, *options: Any) -> list[list[Any]]:
+        return list(each(lambda chain: chain.run(*options), self._chains))
 
     def _at(self, point: np.ndarray) -> _State:
         density, slope, log_likelihood = self._gradient(point)
@@ -169,25 +197,12 @@ class Nuts:
             "priors suit the data's units."
         )
 
-    def _climb(self, start: _State, spread: np.ndarray) -> tuple[float, Any, Any] | None:
-        """A mode's log mass, its place, and a factor of the covariance there; None in a funnel."""
-        from scipy.optimize import minimize
 
-        def loss(offset: np.ndarray) -> tuple[float, np.ndarray]:
-            state = self._at(start.point + spread * offset)
-            return min(-state.density, 1e30), -state.slope * spread
-
-        options = {"maxfun": 200 + 10 * len(spread), "maxcor": 50, "ftol": 1e-10}
-        found = minimize(loss, np.zeros(len(spread)), jac=True, method="L-BFGS-B", options=options)
-        rows = np.array(
-            [loss(found.x + nudge)[1] - found.jac for nudge in 1e-6 * np.eye(len(spread))]
-        )
-        curvatures, axes = np.linalg.eigh((rows + rows.T) / 2e-6)
-        curvatures = np.maximum(np.abs(curvatures), 0.25)
-        if ((found.jac @ axes) ** 2 / curvatures).sum() > len(spread) or curvatures[-1] > 1e12:
-            return None
-        factor = spread[:, None] * axes / np.sqrt(curvatures)
-        return -found.fun - 0.5 * np.log(curvatures).sum(), start.point + spread * found.x, factor
+def _is_round(runs: list[list[Any]]) -> bool:
+    steps = [np.mean([stats["n_steps"] for _, stats in run]) for run in runs]
+    return bool(max(steps) <= _ROUND_STEPS) and not any(
+        s["diverging"] for run in runs for _, s in run
+    )
 
 
 def _renewed(factor: np.ndarray, runs: list[list[_State]]) -> np.ndarray:

@@ -55,4 +55,7 @@ def particle_filters(problem: Problem) -> Filters:
         return kind, affordable(unit, split.linear.states.size)
 
     kind, most = problem.ask(choose)
-    return Filters(cache(lambda n: Target(problem, kind(problem.model, num_particles=n))), most)
+    options = {"pit": False} if issubclass(kind, ParticleFilter) else {}
+    return Filters(
+        cache(lambda n: Target(problem, kind(problem.model, num_particles=n, **options))), most
+    )

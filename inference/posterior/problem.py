@@ -15,14 +15,14 @@ from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.fold import Fold
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.survey import survey
-from cardiozoo.inference.errors import DeclarationError
+from cardiozoo.inference.errors import DeclarationError, UnsupportedModelError
 from cardiozoo.inference.many import Compiled
 from cardiozoo.inference.method import Method, as_key, require_data, seed_of
 from cardiozoo.inference.parameters.paths import joint_groups
 from cardiozoo.inference.parameters.space import ParameterSpace
 from cardiozoo.inference.parameters.unknowns import at_any_values, find_parameters, names_of
 from cardiozoo.inference.result import Groups, assemble
-from cardiozoo.inference.speed.compiling import ONCE, compiled
+from cardiozoo.inference.speed.compiling import ONCE, SOON, compiled
 
 Answer = TypeVar("Answer")
 _BATCH = 64
@@ -58,6 +58,15 @@ class Problem:
     @cached_property
     def outline(self) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(compiled(self.space.outline, ONCE)())
+
+    def draw_prior(self, key: Array, count: int) -> np.ndarray:
+        for name in names_of(self.fold):
+            site = self.fold.survey.sites[name].site
+            if site.is_flat or site.is_masked or not site.can_sample:
+                raise UnsupportedModelError(
+                    f"The prior of '{name}' cannot be sampled. Give it a proper one."
+                )
+        return np.asarray(compiled(jax.vmap(self.space.draw), SOON)(jax.random.split(key, count)))
 
     def named(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The parameters at each point, and what follows from them alone."""

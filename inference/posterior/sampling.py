@@ -98,7 +98,9 @@ class Sampler(NamedTuple):
             with self.display.stage("Warming up NUTS"):
                 nuts.warm_up(acceptance, stretch)
             with self.display.stage("Sampling the parameters"):
-                found = _judged(target, nuts.sample(self.shape[1]), "NUTS")
+                found = _judged(
+                    target, nuts.sample(self.shape[1]), "HMC" if nuts.is_round else "NUTS"
+                )
             if found.is_good or self.shape[1] < 50:
                 break
         return found

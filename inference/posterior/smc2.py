@@ -1,5 +1,6 @@
 """`SMC2` (Chopin, Jacob & Papaspiliopoulos 2013), which on an exact likelihood is IBIS."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,13 +13,17 @@ from scipy.special import logsumexp
 
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.reader import Model
-from cardiozoo.inference.errors import DeclarationError, InferenceError, UnsupportedModelError
+from cardiozoo.inference.errors import (
+    ConvergenceWarning,
+    DeclarationError,
+    InferenceError,
+    UnsupportedModelError,
+)
 from cardiozoo.inference.job import over_members
 from cardiozoo.inference.loop import report_progress
 from cardiozoo.inference.many import Compiled, each, generator, seeds
 from cardiozoo.inference.method import Filter, Method, as_key
 from cardiozoo.inference.parameters.evidence import MethodFactory, require_evidence
-from cardiozoo.inference.parameters.unknowns import names_of
 from cardiozoo.inference.particle.limits import PILOT_RUNS
 from cardiozoo.inference.particle.loop import Cloud
 from cardiozoo.inference.particle.randomness import RandomWords, cheap_key
@@ -29,13 +34,12 @@ from cardiozoo.inference.posterior.particles import FIRST_COUNT, particle_filter
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import DRAWS, dataset, merged
-from cardiozoo.inference.speed.compiling import SOON, compiled
 from cardiozoo.inference.speed.staging import hoisted
 from cardiozoo.inference.weights import effective_size, largest_share, resampled, without_nan
 
 _WINDOW = 64  # the most steps taken at once
 _KEPT_SHARE = 0.5  # of the effective size, at which the population is renewed
-_UNMOVED, _MOST_MOVES = 0.2, 25
+_UNMOVED, _STUCK, _MOST_MOVES = 0.2, 0.6, 25
 _LEAST_INDEPENDENT = 0.08  # an acceptance rate below which a random walk does better
 _NOISIEST = 2.0  # the variance of a log likelihood at which a run begins anew with more particles
 
@@ -72,9 +76,11 @@ class SMC2:
         with float64():
             key = as_key(rng_key)
             rng, problem = generator(key), Problem(self.model, args, kwargs)
-            _require_proper_priors(problem)
-            draw = compiled(jax.vmap(problem.space.draw), SOON)
-            priors = np.asarray(draw(jax.random.split(key, self.num_chains * self.num_samples)))
+            if not problem.space.size:
+                raise DeclarationError(
+                    "The model has no free parameter. A filter's own run gives its evidence."
+                )
+            priors = problem.draw_prior(key, self.num_chains * self.num_samples)
             filters, runs = self._runs(rng, problem, np.split(priors, self.num_chains))
             increments = np.array([run.increments for run in runs])
             stats = merged(
@@ -85,8 +91,13 @@ class SMC2:
             attrs: dict[str, Any] = {
                 "log_evidence": float(logsumexp(totals) - np.log(len(totals))),
                 "filter": type(method).__name__,
-                "unmoved": max(run.unmoved for run in runs),
             }
+            if (unmoved := max(run.unmoved for run in runs)) > _STUCK:
+                attrs["doubts"] = (
+                    f"At one renewal {unmoved:.0%} of the population did not move, so the draws are "
+                    "too alike and the evidence is unsure. Use more particles or fewer parameters."
+                )
+                warnings.warn(attrs["doubts"], ConvergenceWarning, stacklevel=2)
             attrs |= {"num_particles": own} if (own := getattr(method, "num_particles", 0)) else {}
             if reason := problem.ask(lambda r: method._approximation(method._job(r).prepared)):
                 attrs["approximation"] = reason
@@ -114,20 +125,6 @@ class SMC2:
 
 class _TooNoisyError(Exception):
     """Holds the variance that the whole series' log likelihood is headed for."""
-
-
-def _require_proper_priors(problem: Problem) -> None:
-    if not problem.fold.parameters:
-        raise DeclarationError(
-            "The model has no free parameter. A filter's own run gives its evidence."
-        )
-    for name in names_of(problem.fold):
-        site = problem.fold.survey.sites[name].site
-        if site.is_flat or site.is_masked or not site.can_sample:
-            raise UnsupportedModelError(
-                f"SMC2 begins from the prior, but that of '{name}' cannot be sampled. Give it a "
-                "proper one, or use Auto."
-            )
 
 
 class _Member(NamedTuple):

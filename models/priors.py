@@ -1,0 +1,161 @@
+"""The zoo's models as Bayesian models: a prior for each parameter, about the value passed for it."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce, wraps
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import logit
+
+from cardiozoo.models.adaptive import steady_fits
+from cardiozoo.models.harmonic import HarmonicSettings
+
+
+class Prior(NamedTuple):
+    """For the number or array at `place`, such as "ecg_wave.noise", among a model's arguments.
+
+    With v for the value passed there, the `kind`s are:
+
+    - "scale": LogNormal(log v, spread)
+    - "factor": v times one LogNormal(0, spread), for a level that is given sample by sample
+    - "chance": logit-normal about v
+    - "shift": Normal(v, spread × |the argument at `unit`|)
+    """
+
+    place: str
+    kind: Literal["scale", "factor", "chance", "shift"]
+    spread: float
+    unit: str = ""
+
+    def distribution(self, arguments: Mapping[str, Any]) -> dist.Distribution:
+        value = jnp.asarray(1.0 if self.kind == "factor" else _at(arguments, self.place), float)
+        if self.kind == "shift":
+            return dist.Normal(value, self.spread * jnp.abs(_at(arguments, self.unit))).to_event()
+        if self.kind == "chance":
+            odds = dist.Normal(logit(value), self.spread)
+            return dist.TransformedDistribution(odds, dist.transforms.SigmoidTransform()).to_event()
+        return dist.LogNormal(jnp.log(value), self.spread).to_event()
+
+
+def _scales(spread: float, *names: str, within: str = "", prefix: str = "") -> dict[str, Prior]:
+    return {prefix + name: Prior(within + name, "scale", spread) for name in names}
+
+
+def _kernels(channel: str) -> dict[str, Prior]:
+    wave, own = f"{channel}_wave.", f"{channel}_"
+    return {
+        own + "amplitude": Prior(wave + "amplitude", "shift", 0.2, wave + "amplitude"),
+        own + "width": Prior(wave + "width", "scale", 0.1),
+        own + "centre": Prior(wave + "centre", "shift", 0.2, wave + "width"),
+    } | _scales(1.5, "drift", "noise", "variability", within=wave, prefix=own)
+
+
+def _adaptive(channel: str, *levels: str) -> dict[str, Prior]:
+    fit, own = f"{channel}_fit.", f"{channel}_"
+    factors = {f"{own}{n}_factor": Prior(f"{fit}course.{n}", "factor", 0.5) for n in levels}
+    return factors | _scales(0.5, "gain_sd", "shift_sd", within=fit, prefix=own)
+
+
+_BEAT_TRAIN = {"typical_period": Prior("period", "scale", 0.1)} | _scales(0.5, "period_sd", "noise")
+PRIORS: dict[str, dict[str, Prior]] = {
+    "adaptive_ecg": _adaptive("ecg", "white", "noise", "detail")
+    | _adaptive("abp", "white", "detail"),
+    "kernel_ecg": _kernels("ecg"),
+    "joint_ecg_abp": _kernels("ecg") | _kernels("abp"),
+    "drifting_kernel_ecg": _kernels("ecg"),
+    "cued_segments": _scales(0.5, "durations", "cue_sd")
+    | {name: Prior(name, "chance", 1.0) for name in ("p_absent", "t_absent")},
+    "switching_waves": _scales(1.0, "drift", "noise", "variability", within="waves.")
+    | _scales(0.3, "durations", within="waves."),
+    "multi_harmonic": _scales(
+        1.0,
+        "noise_sd",
+        "level_sd",
+        "coefficient_sd",
+        "frequency_sd",
+        "phase_sd",
+        within="settings.",
+    ),
+    "adaptive_beats": _BEAT_TRAIN
+    | _scales(0.5, "gain_sd")
+    | {"stray": Prior("stray", "chance", 1.0)},
+    "bunch_bcg": _BEAT_TRAIN | _scales(0.5, "drift", "shift_sd"),
+}
+
+
+def with_priors(
+    model: Callable[..., None],
+    learn: Iterable[str] | None = None,
+    priors: Mapping[str, Prior] | None = None,
+) -> Callable[..., None]:
+    """`model` with its parameters sampled. It takes the same arguments, which centre the priors.
+
+    `learn` names the parameters to sample, by default all. `priors` adds to a zoo model's own
+    `PRIORS` or replaces some. A level that is passed as zero stays zero.
+    """
+    name = getattr(getattr(model, "func", model), "__name__", "")
+    table = PRIORS.get(name, {}) | dict(priors or {})
+    if not table:
+        raise ValueError(f"'{name}' is not one of {', '.join(PRIORS)}. Pass its priors=.")
+    wanted = list(table if learn is None else [learn] if isinstance(learn, str) else learn)
+    if unknown := [own for own in wanted if own not in table]:
+        raise ValueError(f"'{unknown[0]}' has no prior. These have: {', '.join(table)}.")
+
+    @wraps(model, updated=())
+    def bayesian(*args: Any, **kwargs: Any) -> None:
+        bound = inspect.signature(model).bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments | _defaults(name, bound.arguments)
+        arguments: Any = given
+        for site in wanted:
+            prior = table[site]
+            if _is_absent(centre := _at(given, prior.place), prior):
+                continue
+            value = numpyro.sample(site, prior.distribution(given))
+            value = value * centre if prior.kind == "factor" else value
+            arguments = _replaced(arguments, prior.place.split("."), value)
+        bound.arguments = arguments
+        model(*bound.args, **bound.kwargs)
+
+    return bayesian
+
+
+def _defaults(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """What the model itself would put in place of None."""
+    if name == "multi_harmonic":
+        return {"settings": arguments["settings"] or HarmonicSettings.kim(fs=arguments["fs"])}
+    if name == "adaptive_ecg":
+        fits = steady_fits(
+            *map(arguments.get, ("ecg", "abp", "ecg_fit", "abp_fit", "fs", "length"))
+        )
+        return dict(zip(("ecg_fit", "abp_fit"), fits, strict=True))
+    return {}
+
+
+def _is_absent(centre: Any, prior: Prior) -> bool:
+    is_number = centre is not None and not isinstance(centre, jax.core.Tracer)
+    return centre is None or (is_number and prior.kind != "shift" and not np.any(centre))
+
+
+def _at(arguments: Mapping[str, Any], place: str) -> Any:
+    first, *fields = place.split(".")
+    return reduce(
+        lambda item, f: None if item is None else getattr(item, f), fields, arguments[first]
+    )
+
+
+def _replaced(item: Any, fields: list[str], value: Any) -> Any:
+    if not fields:
+        return value
+    if isinstance(item, dict):
+        return item | {fields[0]: _replaced(item[fields[0]], fields[1:], value)}
+    change = {fields[0]: _replaced(getattr(item, fields[0]), fields[1:], value)}
+    return (
+        item._replace(**change) if isinstance(item, tuple) else dataclasses.replace(item, **change)
+    )
