@@ -93,7 +93,8 @@ def main(seed: str = "0") -> None:
         )
         seconds, size, estimates = json.loads(done.stdout).values()
         print(
-            f"| {name} | {' | '.join(estimates)} | {size:.0f} | {seconds:.1f} | {size / seconds:.1f} |",
+            f"| {name} | {' | '.join(estimates)} | {size:.0f} | {seconds:.1f} |",
+            f"{size / seconds:.1f} |",
             flush=True,
         )
 

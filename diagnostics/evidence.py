@@ -55,7 +55,7 @@ def leave_future_out(result: xr.DataTree, *, start: int = 0, horizon: int = 1) -
     terms = _pooled(_increments(result))
     if not (horizon >= 1 and 0 <= start <= len(terms) - horizon):
         raise ValueError(
-            f"Need horizon >= 1 and 0 <= start <= {len(terms)} - horizon, not {horizon} and {start}."
+            f"Need horizon >= 1 and 0 <= start <= {len(terms)} - horizon; got {horizon}, {start}."
         )
     scores = np.convolve(terms[start:], np.ones(horizon), "valid")
     times = result["sample_stats"].dataset["time"][start : start + len(scores)]

@@ -12,7 +12,7 @@ BLUE, RED = "#0b5cad", "#c8452d"
 
 
 def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = None) -> Any:
-    """A state's mean and 95% band: smoothed if the result has it, else filtered, else from draws."""
+    """A state's mean and 95% band: smoothed if the result has it, else filtered or drawn."""
     group, ax = _group_with(result, name), _axes(ax)
     times, (mean, bands) = group["time"].values, _mean_and_band(group, name)
     lines = ax.plot(times, mean, color=BLUE if mean.shape[1] == 1 else None, linewidth=1)
@@ -56,7 +56,7 @@ def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
 
 
 def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
-    """An observed site's data over the 50% and 95% bands of its replicas, posterior or else prior."""
+    """An observed site's data over the 50% and 95% bands of its posterior or prior replicas."""
     if not any(name in g for own, g in result.children.items() if own.endswith("_predictive")):
         raise ValueError(f"The result has no replicas of '{name}'. Run it with num_draws=...")
     groups = (result[group].dataset for group in (predictive_group(result), "observed_data"))

@@ -32,7 +32,7 @@ class Job(NamedTuple):
         return next(self.units())
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.members.axes.size if self.members else 1
 
     @property

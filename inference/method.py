@@ -36,11 +36,7 @@ class Method(ABC):
             Method._known.append(cls)
 
     def __init__(self, model: Model, labelled: bool = False) -> None:
-        if not callable(model):
-            raise TypeError(
-                f"The first argument is the model function, not {type(model).__name__}."
-            )
-        self.model, self.labelled = model, bool(labelled)
+        self.model, self.labelled = require_model(model), bool(labelled)
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
         """Infer the states of `model(*args, **kwargs)`. `rng_key` is a JAX key or an int seed."""
@@ -197,6 +193,12 @@ class Filter(Method, offered=False):
 
 
 start_kernel = compiled(lambda kernel, *args: kernel.start(*args), SOON, static_argnums=0)
+
+
+def require_model(model: Model) -> Model:
+    if not callable(model):
+        raise TypeError(f"The first argument is the model function, not {type(model).__name__}.")
+    return model
 
 
 def require_data(declaration: Declaration) -> None:

@@ -44,7 +44,7 @@ def effective_size(log_weights: np.ndarray) -> float:
 
 
 def pareto_k(log_weights: np.ndarray) -> float:
-    """The shape of the largest weights by Zhang & Stephens (2009), with a weak prior at one half."""
+    """The shape of the largest weights (Zhang & Stephens 2009), with a weak prior at one half."""
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     count = int(min(len(weights) / 5, 3 * np.sqrt(len(weights))))
     if weights[0] > 1 - 1e-6:

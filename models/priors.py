@@ -1,4 +1,4 @@
-"""The zoo's models as Bayesian models: a prior for each parameter, about the value passed for it."""
+"""The zoo's models as Bayesian models: a prior for each parameter, about its passed value."""
 
 import dataclasses
 import inspect
@@ -157,5 +157,7 @@ def _replaced(item: Any, fields: list[str], value: Any) -> Any:
         return item | {fields[0]: _replaced(item[fields[0]], fields[1:], value)}
     change = {fields[0]: _replaced(getattr(item, fields[0]), fields[1:], value)}
     return (
-        item._replace(**change) if isinstance(item, tuple) else dataclasses.replace(item, **change)
+        item._replace(**change)
+        if hasattr(item, "_replace")
+        else dataclasses.replace(item, **change)
     )

@@ -1,10 +1,13 @@
 """Small non-Gaussian models, with their likelihoods and posteriors on fine grids."""
 
+from functools import cache, partial
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
+from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 
 GRID = np.linspace(-9, 9, 301)
@@ -62,7 +65,7 @@ def forward_backward(first, moves, likelihoods):
 
 def on_the_grid(y, kind, sigma):
     width, seen = GRID[1] - GRID[0], SEEN[kind][1](GRID)
-    density = seen.pmf if hasattr(seen, "pmf") and kind in ("counts", "binary") else seen.pdf
+    density = seen.pmf if kind in ("counts", "binary") else seen.pdf
     likelihoods = np.where(np.isnan(y)[:, None], 1.0, density(np.nan_to_num(y)[:, None]))
     moves = stats.norm.pdf(GRID, PERSISTENCE * GRID[:, None], sigma) * width
     return forward_backward(stats.norm.pdf(GRID) * width, moves, likelihoods)
@@ -134,3 +137,27 @@ def calm_and_wild_on_the_grid(y, sigma):
     moves = np.block([[MOVES[i, j] * within[j] for j in (0, 1)] for i in (0, 1)])
     first = np.append(stats.norm.pdf(grid) * width, 0 * grid)
     return forward_backward(first, moves, stats.norm.pdf(y[:, None], np.tile(grid, 2)))
+
+
+@cache
+def case(name, length=30):
+    """A model with the one parameter `sigma`, its data, and its posterior by quadrature."""
+    if name == "regimes":
+        y = LEVELS[np.arange(length) // 7 % 2] + 0.6 * np.random.default_rng(0).normal(size=length)
+        return regimes, y, by_quadrature(partial(regimes_exactly, y), np.arange(2.0))
+    if name == "switching":
+        y = 1.3 * simulated("gaussian", length)
+        exact = by_quadrature(partial(calm_and_wild_on_the_grid, y), np.tile(CALM_GRID, 2))
+        return calm_and_wild, y, exact
+    y = simulated(name, length)
+    y[4] = np.nan
+    return partial(autoregression, kind=name), y, by_quadrature(partial(on_the_grid, y, name), GRID)
+
+
+def errors(draws, mean, sd):
+    """The largest errors of the mean and of the variance, in Monte Carlo standard errors."""
+    white = (np.asarray(draws, float) - mean) / sd
+    return max(
+        np.max(np.abs(own.mean((0, 1))) / own.std((0, 1)) * np.sqrt(effective_sample_size(own)))
+        for own in (white, white**2 - 1)
+    )

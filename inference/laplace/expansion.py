@@ -136,7 +136,8 @@ def _eliminate(stage: Stage, point: Point, later: Later, is_exact: Any) -> tuple
     z = jnp.concatenate([point.old, point.noise])
     (hessian, jacobian), (slope, new) = outer(twice, has_aux=True)(z)
     if is_exact is not True:
-        hessian = unless(is_exact, hessian, lambda h=hessian: jnp.where(is_exact, h, _positive(h)))
+        exact = hessian
+        hessian = unless(is_exact, exact, lambda: jnp.where(is_exact, exact, _positive(exact)))
     jump = stage.offset(new, point.new)
     slope += matvec(jacobian.T, later.slope - costate + matvec(later.curvature, jump))
     q = symmetrize(hessian + jacobian.T @ (later.curvature @ jacobian))

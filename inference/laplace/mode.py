@@ -21,8 +21,8 @@ from cardiozoo.inference.loop import scan
 
 MOST_ITERATIONS = 300
 _SHORTEST_STEP = 2.0**-40
-# Newton's decrement, in nats: at the mode, one step short of it, and at a kink that stops the search.
-_THERE, _NEAR, _AT_A_KINK = 1e-9, 1e-4, 1e-1
+# Newton's decrement, in nats: at the mode, a step short of it, and at a kink that stops a search.
+_THERE, _NEAR, _AT_A_KINK = 1e-12, 1e-4, 1e-1
 _ROUGHLY_THERE = 0.05
 
 
@@ -57,6 +57,7 @@ def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: b
     step with the curvature made positive.
     """
     blind, tolerance = blind_policy(reading), _ROUGHLY_THERE if is_rough else _THERE
+    most = MOST_ITERATIONS // 4 if is_rough else MOST_ITERATIONS
     still, cost = follow(reading, blind, 0.0)
 
     def iterate(search: _Search) -> _Search:
@@ -74,7 +75,7 @@ def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: b
         )
         is_stuck = ~is_better & ~is_guess
         is_found = is_exact & is_proper & (is_there | (is_stuck & (decrement < _AT_A_KINK)))
-        is_over = is_found | (is_stuck & ~is_exact) | (count >= MOST_ITERATIONS)
+        is_over = is_found | (is_stuck & ~is_exact) | (count >= most)
         if guess is not None:
             path = _choose(is_guess, still, path)
         cost -= jnp.where(is_found & is_there, decrement / 2, 0.0)
@@ -110,7 +111,7 @@ def _line_search(
         is_better = (cost <= now[1] - 0.1 * step * decrement + rounding) & jnp.isfinite(cost)
         return path, cost, is_better, step / 2
 
-    start = *now, jnp.array(False), jnp.ones(())
+    start: Any = *now, jnp.array(False), jnp.ones(())
     return lax.while_loop(lambda c: ~c[2] & (c[3] >= shortest), shorten, start)[:3]
 
 

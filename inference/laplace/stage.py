@@ -34,7 +34,7 @@ class Stage(NamedTuple):
 
     @property
     def noise(self) -> Layout:
-        """The latent sites, and the Gaussian data whose values are used, as those may be missing."""
+        """The latent sites, and the Gaussian data that are used, as those may be missing."""
         declaration, code = self.declaration, self.declaration.transition.code
         used = used_slots(declaration).union(*influence(code).outputs)
         fed_back = [
@@ -51,7 +51,7 @@ class Stage(NamedTuple):
     def __call__(self, old: Array, noise: Array) -> Outcome:
         states, rule = Layout.of(self.declaration.states), _Scoring(self.noise.unpack(noise))
         if self.x is None:
-            new, reports = self.declaration.start(rule), {}
+            new, reports = self.declaration.start(rule), dict[str, Array]()
         else:
             new, reports = self.declaration.step(states.unpack(old), self.x, rule)
         return Outcome(states.pack(new), -rule.log_density, new | reports, rule.values)

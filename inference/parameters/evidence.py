@@ -63,8 +63,8 @@ def require_gaussian(model: Model, method: MethodFactory | None, caller: str) ->
     if not isinstance(chosen, LaplaceSmoother) or chosen.num_particles:
         raise UnsupportedModelError(
             f"{caller} takes KalmanFilter, SwitchingKalmanFilter or LaplaceSmoother: a particle "
-            "filter's evidence is noisy and has no gradient. Use ParticleMarginalMH with it, or its "
-            "own run."
+            "filter's evidence is noisy and has no gradient. Use ParticleMarginalMH with it, or "
+            "its own run."
         )
 
 
@@ -98,7 +98,7 @@ def job_evidence(
     method: Method, job: Job, key: Array, for_gradient: bool = True, is_fused: bool = False
 ) -> Array:
     """`is_fused` says that the caller has each loop compiled as one kernel."""
-    count = job.count
+    count = job.size
 
     def of(reading: Reading, key: Array) -> Array:
         if isinstance(method, LaplaceSmoother):

@@ -107,8 +107,8 @@ def draw_paths(
     if not np.isfinite(evidences).all():
         chain, draw = np.unravel_index(np.isfinite(evidences).argmin(), shape)
         raise InferenceError(
-            f"{type(method).__name__} finds no likelihood at draw {draw} of chain {chain}. Look for "
-            "an observation that the model rules out there, or use more particles."
+            f"{type(method).__name__} finds no likelihood at draw {draw} of chain {chain}. Look "
+            "for an observation that the model rules out there, or use more particles."
         )
     return path_groups(method, found, drawn, shape[0])
 
@@ -149,7 +149,7 @@ def joint_groups(
     labelled: bool,
     data: Any,
 ) -> Groups:
-    """The `groups`, of paths or none, as the model was written, with the parameters and the data."""
+    """The `groups`, of paths or none, as the model was written, with parameters and data."""
     given = {name: parameters[name] for name in found.parameters}
     job: Job = method._job(bind(found, {name: own[0, 0] for name, own in given.items()}))
     seen = {"observed_data": observed_data(job.written)[0]}

@@ -68,7 +68,7 @@ def draws_with_states(
 ) -> xr.DataTree:
     """For at `most` so many of the draws, evenly spaced; with no parameters, for that many."""
     with float64():
-        whole = survey(model, *data, free_params=parameters.keys())
+        whole = survey(model, data[0], data[1], free_params=parameters.keys())
         open_sites = {name for name, outer in whole.sites.items() if not outer.site.observed}
         found = fold(whole, frozenset(parameters.keys() & open_sites))
         if missing := found.parameters - parameters.keys():

@@ -39,8 +39,8 @@ def predictive_ranks(split: Split, declaration: Declaration, cloud: Any, x: Any)
         # A Kalman filter's innovations are given the earlier channels, so the weights must be too.
         ranks = jnp.where(update.used, _normal_cdf(update.innovations.mean), jnp.nan)
         earlier = np.tri(len(ranks), k=-1) @ update.log_densities
-        ranks, earlier = map(split.linear.channels.unpack, (ranks, earlier))
-        return found | {name: (ranks[name], earlier[name]) for name in ranks}
+        by_site, before = map(split.linear.channels.unpack, (ranks, earlier))
+        return found | {name: (by_site[name], before[name]) for name in by_site}
 
     randomness = words.for_sites(split.sampled, count, dict(split.linear.noise.shapes))
     return {
@@ -69,9 +69,8 @@ class _Ranking(Sampled):
         self._ties = ties
 
     def __call__(self, site: Site, distribution: Any, data: Observation | None) -> Array:
-        if data is not None and site.name in self._ties:
-            if (rank := self._rank(site, distribution, data)) is not None:
-                self.reports[site.name] = rank
+        rank = self._rank(site, distribution, data) if data and site.name in self._ties else None
+        self.reports |= {} if rank is None else {site.name: rank}
         return super().__call__(site, distribution, data)
 
     def _rank(self, site: Site, distribution: Any, data: Observation) -> Array | None:

@@ -22,8 +22,8 @@ from cardiozoo.inference.speed.lanes import take
 class Path(NamedTuple):
     """The sampled sites."""
 
-    first: Values
-    sites: Values  # over time
+    first: dict[str, Any]
+    sites: dict[str, Any]  # over time
 
 
 class Swept(NamedTuple):

@@ -12,7 +12,7 @@ from cardiozoo.inference.declaration.declaration import Layout, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.errors import ApproximationWarning, ConvergenceWarning
 from cardiozoo.inference.many import generator
-from cardiozoo.inference.method import as_key
+from cardiozoo.inference.method import as_key, require_model
 from cardiozoo.inference.posterior.convergence import Convergence, convergence_of
 from cardiozoo.inference.posterior.outcome import Outcome, Setting
 from cardiozoo.inference.posterior.problem import Problem
@@ -42,15 +42,16 @@ class Auto:
         progress: bool = True,
         labelled: bool = True,
     ) -> None:
-        if not callable(model):
-            raise TypeError(
-                f"The first argument is the model function, not {type(model).__name__}."
-            )
         if any(not isinstance(n, int | np.integer) or n < 1 for n in (num_draws, num_chains)):
             raise ValueError(
-                f"num_draws and num_chains are whole numbers from 1, not {num_draws!r} and {num_chains!r}."
+                f"num_draws and num_chains are whole numbers from 1, not {num_draws!r} and "
+                f"{num_chains!r}."
             )
-        self.model, self.num_draws, self.num_chains = model, int(num_draws), int(num_chains)
+        self.model, self.num_draws, self.num_chains = (
+            require_model(model),
+            int(num_draws),
+            int(num_chains),
+        )
         self.states, self.progress, self.labelled = states, progress, labelled
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:

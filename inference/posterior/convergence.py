@@ -33,8 +33,8 @@ class Convergence(NamedTuple):
         if np.isnan(self.r_hat):
             return ("There are too few draws to check the chains.",)
         said = (
-            f"The chains have not converged: R-hat reaches {self.r_hat:.3f}, and '{self.worst}' has "
-            f"an effective size of {self.ess:.0f}. Ask for more draws, or tighten the priors."
+            f"The chains have not converged: R-hat reaches {self.r_hat:.3f}, and '{self.worst}' "
+            f"has an effective size of {self.ess:.0f}. Ask for more draws, or tighten the priors."
         )
         return () if self.is_good else (said,)
 
@@ -53,10 +53,10 @@ def convergence(draws: Mapping[str, np.ndarray]) -> Convergence:
         places = np.unique(np.linspace(0, values[0, 0].size - 1, _MOST_ELEMENTS).astype(int))
         if not values.size:
             continue
-        index = np.unravel_index(places, values.shape[2:] or (1,))
-        flat = values.reshape(*values.shape[:2], *values.shape[2:] or (1,))[:, :, *index].astype(
-            float
-        )
+        index: Any = np.unravel_index(places, values.shape[2:] or (1,))
+        flat = values.reshape(*values.shape[:2], *values.shape[2:] or (1,))[
+            (slice(None), slice(None), *index)
+        ].astype(float)
         halves = np.concatenate([flat[:, :half], flat[:, -half:]])
         halves = halves[..., np.ptp(halves, axis=(0, 1)) > 1e-12 * np.abs(halves).max((0, 1))]
         if not halves.size:

@@ -44,7 +44,7 @@ def particle_filters(problem: Problem) -> Filters:
 
     def choose(reading: Reading) -> tuple[Any, int]:
         job = ParticleFilter(problem.model)._job(reading)
-        unit = job.unit._replace(length=reading.length * job.count)
+        unit = job.unit._replace(length=reading.length * job.size)
         split = Split.where_it_pays(unit.declaration)
         has_choices = any(s.categories and not s.shape for s in unit.declaration.noise_sites)
         kind: Any = (

@@ -1,5 +1,6 @@
 """Data simulated from the prior, and from the posterior for steps to come."""
 
+import json
 import warnings
 from typing import Any
 
@@ -21,6 +22,7 @@ from cardiozoo.inference.many import gathered, generator, seeds
 from cardiozoo.inference.method import as_key, seed_of
 from cardiozoo.inference.parameters.paths import PathDrawer, joint_groups
 from cardiozoo.inference.parameters.states import draws_with_states, parameter_draws
+from cardiozoo.inference.parameters.unknowns import names_of
 from cardiozoo.inference.particle.filters import ParticleFilter
 from cardiozoo.inference.particle.limits import check_kept
 from cardiozoo.inference.posterior.problem import Problem
@@ -68,7 +70,8 @@ def prior_predictive(
             stacklevel=2,
         )
     groups = {name.replace("posterior", "prior"): group for name, group in groups.items()}
-    return assemble(groups, {"method": "prior_predictive", "seed": seed_of(rng_key)})
+    attrs = {"method": "prior_predictive", "seed": seed_of(rng_key)}
+    return assemble(groups, attrs | {"parameters": json.dumps(names_of(problem.fold))})
 
 
 class _Simulating(ParticleFilter, offered=False):
@@ -148,7 +151,7 @@ def forecast(
     }
     if not all(np.isfinite(own).all() for own in groups["posterior_predictive"].data_vars.values()):
         raise InferenceError(_NEEDS_INPUTS)
-    return assemble(groups, result.attrs | {"method": "forecast"})
+    return assemble(groups, {str(k): v for k, v in result.attrs.items()} | {"method": "forecast"})
 
 
 def _extended(data: Any, steps: int) -> Any:
@@ -161,7 +164,7 @@ def _extended(data: Any, steps: int) -> Any:
         if not length(leaf) or length(leaf) < longest:
             return leaf
         if not is_labelled(leaf):
-            values = np.ma.filled(np.ma.asarray(leaf, float), np.nan)
+            values: Any = np.ma.filled(np.ma.asarray(leaf, float), np.nan)
             return np.concatenate([values, np.full((steps, *values.shape[1:]), np.nan)])
         if not isinstance(leaf, xr.DataArray):
             return leaf.reindex(_longer(leaf.index, steps))

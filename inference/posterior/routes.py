@@ -16,7 +16,7 @@ from cardiozoo.inference.particle.limits import FEWEST_REPEATED
 from cardiozoo.inference.posterior.convergence import convergence
 from cardiozoo.inference.posterior.correction import Correction
 from cardiozoo.inference.posterior.evidence import as_evidence, evidence_from_draws
-from cardiozoo.inference.posterior.gibbs import Gibbs
+from cardiozoo.inference.posterior.gibbs_chains import Gibbs
 from cardiozoo.inference.posterior.importance import MOST_PARAMETERS, refitted
 from cardiozoo.inference.posterior.outcome import Outcome, Setting, name_of, typical, with_particles
 from cardiozoo.inference.posterior.particles import (
@@ -30,7 +30,7 @@ from cardiozoo.inference.posterior.sampling import Sampled
 from cardiozoo.inference.posterior.target import Target
 from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
 
-_LARGEST_LAPLACE = 32  # states and noise terms; Newton's step costs their cube
+_LARGEST_LAPLACE = 12  # states and noise terms; beyond it an extended filter is far cheaper
 _MOST_FOR_GIBBS = 20  # parameters, where an approximation is the other choice
 _LEAST_UPDATED = 0.25  # of a path, in a sweep of a particle Gibbs sampler that mixes
 _GIBBS_WARM_UP, _MOST_GIBBS_THINNING = 400, 8
@@ -131,7 +131,7 @@ def _by_particles(setting: Setting, problem: Problem, filters: Filters) -> Outco
         if variance <= USABLE_NOISE:
             return _pseudo_marginal(setting, target, points)
         setting.abandoned.append(
-            f"A particle filter's likelihood is too noisy: its log has an sd of {variance**0.5:.1f}."
+            f"A particle filter's log likelihood is too noisy, with an sd of {variance**0.5:.1f}."
         )
         starts = (points[0, : shape[0]] + typical(points)) / 2
     return _by_gibbs(setting, _started_gibbs(setting, problem, filters, starts)[0], filters)

@@ -37,7 +37,7 @@ class Sampled(NamedTuple):
             lambda own: own.reshape(len(own) * own.shape[1], *own.shape[2:])[places],
             self.chains[:4],
         )
-        return self._replace(chains=Chains(*picked, self.chains.weights))
+        return self._replace(chains=Chains(*picked)._replace(weights=self.chains.weights))
 
     @property
     def doubts(self) -> tuple[str, ...]:

@@ -1,6 +1,6 @@
 """The parameters' posterior under one method's likelihood, up to its constant."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -68,7 +68,7 @@ class Target:
     @cached_property
     def _value(self) -> Compiled:
         examples = np.zeros(self.size), np.int64(0), self.hints
-        return Compiled(lambda *own: self._densities(*own, False), *examples)
+        return Compiled(partial(self._densities, for_gradient=False), *examples)
 
     def _densities(self, point: Array, seed: Any, hints: Any, for_gradient: bool) -> Any:
         reading, log_prior = self.problem.reading_at(point)
@@ -88,4 +88,4 @@ class Target:
     def _no_mode(self, reading: Reading) -> Course:
         job = self.method._job(reading)
         blank = Course(*(own.point for own in blind_policy(job.unit)))
-        return jax.tree.map(lambda own: np.full((job.count, *own.shape), np.nan), blank)
+        return jax.tree.map(lambda own: np.full((job.size, *own.shape), np.nan), blank)
