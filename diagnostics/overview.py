@@ -100,6 +100,7 @@ def _parameters(result: xr.DataTree) -> Iterator[tuple[str, Panel]]:
             for chain in values[..., 0]:
                 ax.hist(chain, edges, histtype="step")
             ax.set_yticks([])
+            ax.locator_params(axis="x", nbins=3)
         else:
             low, middle, high = np.quantile(values, [0.025, 0.5, 0.975], axis=(0, 1))
             ax.errorbar(

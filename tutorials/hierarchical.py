@@ -7,6 +7,7 @@ It takes two minutes of lead II from each, prints the population's posterior and
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,7 @@ from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 
 
-def heart_periods(periods):
+def heart_periods(periods: Any) -> None:
     """`periods` has a row a beat and a column a record, in seconds, and NaN where one has ended."""
     records, scales = numpyro.plate("record", periods.shape[1]), {}
     for name in ("wander", "scatter"):  # as shares of the period: lasting, and from beat to beat
@@ -29,7 +30,7 @@ def heart_periods(periods):
         with records:
             scales[name] = numpyro.sample(name, dist.LogNormal(jnp.log(typical), spread))
 
-    def step(level, period):
+    def step(level: Any, period: Any) -> Any:
         with records:
             level = numpyro.sample("log_period", dist.Normal(level, scales["wander"]))
             numpyro.sample("period", dist.LogNormal(level, scales["scatter"]), obs=period)
@@ -40,7 +41,7 @@ def heart_periods(periods):
     scan(step, start, np.asarray(periods))
 
 
-def periods_of(path):
+def periods_of(path: str) -> pd.Series:
     beats = cz.find_beats(cz.read(path, stop=120)["II"])["beats"]["time"].values
     return pd.Series(np.diff(beats), name=Path(path).name)
 

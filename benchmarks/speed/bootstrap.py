@@ -89,7 +89,7 @@ def by_particles(y: np.ndarray) -> list[Timed]:
 def measure() -> Row:
     key, options = jax.random.key(0), {"settings": SETTINGS, "fs": FS}
     y = np.asarray(Predictive(multi_harmonic, num_samples=1)(key, length=STEPS, **options)["y"][0])
-    method = ci.ParticleFilter(multi_harmonic, num_particles=PARTICLES)
+    method = ci.ParticleFilter(multi_harmonic, num_particles=PARTICLES, pit=False)  # as the peers
     ours = timed("ours", lambda: method.run(0, y, **options).attrs["log_evidence"])
     peers = [
         timed("cuthbert", lambda: by_cuthbert(key, y), 2),

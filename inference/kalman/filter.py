@@ -1,6 +1,7 @@
 """`KalmanFilter`."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,14 @@ class KalmanFilter(GaussianFilter):
     `labelled`, plates name their dimensions and the data's index is the `time` coordinate.
     """
 
+    _largest_joint = _LARGEST_JOINT_STATE
+
+    def _for_compiled_members(self) -> Self:
+        """Where members cost no call each, even the smallest are cheaper apart."""
+        own = copy(self)
+        own._largest_joint = 0
+        return own
+
     @classmethod
     def _without_counters(cls, reading: Reading) -> Reading:
         return with_counters_as_numbers(reading)
@@ -68,7 +77,7 @@ class KalmanFilter(GaussianFilter):
 
     def _splits(self, declaration: Declaration) -> bool:
         sizes = Layout.of(declaration.states).size, channels(declaration).size
-        return max(sizes) > _LARGEST_JOINT_STATE
+        return max(sizes) > self._largest_joint
 
     def _kernel(self, declaration: Declaration) -> Any:
         kernel = KalmanKernel(self.linearization).suited_to(declaration)

@@ -9,6 +9,7 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.job import over_members
+from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.linearize import direction
 from cardiozoo.inference.laplace.expansion import Course, blind_policy
 from cardiozoo.inference.laplace.smoother import LaplaceSmoother
@@ -26,6 +27,7 @@ class Target:
     """`hints` hold the states' mode at typical parameters, from which a Laplace search begins."""
 
     def __init__(self, problem: Problem, method: Method) -> None:
+        method = method._for_compiled_members() if isinstance(method, KalmanFilter) else method
         self.problem, self.method, self.size = problem, method, problem.space.size
         self.hints: Any = (
             (problem.ask(self._no_mode),) if isinstance(method, LaplaceSmoother) else ()
