@@ -14,7 +14,7 @@ def to_arviz(result: xr.DataTree) -> Any:
     """
     import arviz as az
 
-    if "posterior" not in result.children:
+    if not {"posterior", "prior"} & result.children.keys():
         raise ValueError("The result has no posterior draws. Run the method with num_draws=...")
     result = _without_gaps(result)
     return az.from_datatree(result) if az.__version__.startswith("0.") else result

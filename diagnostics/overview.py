@@ -128,7 +128,7 @@ def _course(result: xr.DataTree) -> Iterator[Panel]:
     stats = result.children.get("sample_stats", ())
     for name, label in (("log_evidence_increment", "log score"), ("ess", "effective\nparticles")):
         if name in stats:
-            yield partial(draw, result["sample_stats"].dataset[name], label)
+            yield partial(draw, on_own_time(result["sample_stats"].dataset, name)[name], label)
 
 
 def _calibration(result: xr.DataTree) -> Iterator[Panel]:

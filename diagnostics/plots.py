@@ -125,9 +125,11 @@ def _group_with(result: xr.DataTree, name: str) -> xr.Dataset:
 
 def on_own_time(group: xr.Dataset, name: str) -> xr.Dataset:
     """A site that is not at every step has a time dimension of its own."""
-    if (own := f"{name}_time") not in group.dims:
-        return group
-    return group.drop_dims("time", errors="ignore").rename({own: "time"})
+    if (own := f"{name}_time") in group.dims:
+        group = group.drop_dims("time", errors="ignore").rename({own: "time"})
+    if hasattr(index := group.indexes.get("time"), "to_timestamp"):  # Matplotlib knows no periods
+        return group.assign_coords(time=index.to_timestamp())  # type: ignore[union-attr]
+    return group
 
 
 def as_columns(variable: xr.DataArray) -> np.ndarray:

@@ -11,6 +11,8 @@ def predictive_checks(result: xr.DataTree) -> pd.DataFrame:
     `low` and `high` hold 95% of the replicas' values, and `p_value` is twice the smaller share of
     them on either side of the data's. A small one says that the model rarely makes such data.
     """
+    if result.attrs.get("method") == "forecast":
+        raise ValueError("A forecast replicates no observed data. Check the fit that it came from.")
     replicas, seen, rows = (
         result[predictive_group(result)].dataset,
         result["observed_data"].dataset,

@@ -92,15 +92,20 @@ PRIORS: dict[str, dict[str, Prior]] = {
 def with_priors(
     model: Callable[..., None],
     learn: Iterable[str] | None = None,
-    priors: Mapping[str, Prior] | None = None,
+    priors: Mapping[str, Prior | dist.Distribution] | None = None,
 ) -> Callable[..., None]:
     """`model` with its parameters sampled. It takes the same arguments, which centre the priors.
 
     `learn` names the parameters to sample, by default all. `priors` adds to a zoo model's own
-    `PRIORS` or replaces some. A level that is passed as zero stays zero.
+    `PRIORS` or replaces some, each with a `Prior` or a distribution; a new name that has a
+    distribution is that of an argument. A level that is passed as zero stays zero.
     """
     name = getattr(getattr(model, "func", model), "__name__", "")
-    table = PRIORS.get(name, {}) | dict(priors or {})
+    table, chosen = dict(PRIORS.get(name, {})), {}
+    for site, own in (priors or {}).items():
+        if not isinstance(own, Prior):
+            chosen[site], own = own, table.get(site, Prior(site, "shift", 0.0))
+        table[site] = own
     if not table:
         raise ValueError(f"'{name}' is not one of {', '.join(PRIORS)}. Pass its priors=.")
     wanted = list(table if learn is None else [learn] if isinstance(learn, str) else learn)
@@ -114,10 +119,13 @@ def with_priors(
         given = bound.arguments | _defaults(name, bound.arguments)
         arguments: Any = given
         for site in wanted:
-            prior = table[site]
+            if (prior := table[site]).place.partition(".")[0] not in given:
+                raise ValueError(
+                    f"The model has no argument '{prior.place}' for '{site}' to replace."
+                )
             if _is_absent(centre := _at(given, prior.place), prior):
                 continue
-            value = numpyro.sample(site, prior.distribution(given))
+            value = numpyro.sample(site, chosen.get(site) or prior.distribution(given))
             value = value * centre if prior.kind == "factor" else value
             arguments = _replaced(arguments, prior.place.split("."), value)
         bound.arguments = arguments

@@ -53,7 +53,7 @@ def measure() -> Row:
     y = np.asarray(Predictive(model, num_samples=1)(key := jax.random.key(0))["y"][0])
 
     def by_us(count: int, seed: int = 0) -> np.ndarray:
-        method = ci.MarginalizedParticleFilter(model, num_particles=count)
+        method = ci.MarginalizedParticleFilter(model, num_particles=count, pit=False)
         return method.run(seed, y)["filtered"]["x"].values
 
     reference, peer = by_us(5000, seed=1), timed("dynamax", lambda: by_dynamax(key, y))

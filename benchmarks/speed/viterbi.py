@@ -58,7 +58,7 @@ def measure_optimal() -> Row:
         rhythm(10),
         ci.MAMParticleFilter(multi_harmonic, num_particles=100, variant="optimal"),
     )
-    plain = ci.MarginalizedParticleFilter(multi_harmonic, num_particles=100)
+    plain = ci.MarginalizedParticleFilter(multi_harmonic, num_particles=100, pit=False)
     ours, peer = by_us("ours", method, y, 10), by_us("our marginalized filter", plain, y, 10)
     finding = f"on track {on_track(ours):.0%} and {on_track(peer):.0%} of the time"
     agreement = require(on_track(ours) > 0.9, finding)  # the other filter may lose the rhythm

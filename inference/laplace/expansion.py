@@ -159,9 +159,11 @@ def _positive(hessian: Array) -> Array:
     def eliminate(carry: tuple[Array, Array], _: None) -> tuple[Any, None]:
         rest, total = carry
         sizes = jnp.abs(diagonal(rest))
-        column, size = rest[best := sizes.argmax()], sizes.max()
+        is_largest = sizes == (size := sizes.max())  # argmax fails under a float32 jit
+        is_pivot = is_largest & (matvec(jnp.tri(len(rest)), 1.0 * is_largest) == 1)
+        column = matvec(rest, 1.0 * is_pivot)
         part = jnp.where(size > floor, column[:, None] * column / size, 0.0)
-        return (rest - jnp.sign(column[best]) * part, total + part), None
+        return (rest - jnp.sign((column * is_pivot).sum()) * part, total + part), None
 
     floor = 100 * NEGLIGIBLE * jnp.abs(hessian).max()
     return lax.scan(eliminate, (hessian, jnp.zeros_like(hessian)), length=len(hessian))[0][1]

@@ -51,13 +51,18 @@ class _Search(NamedTuple):
 
 
 def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: bool) -> Mode:
-    """It begins with no noise, unless a step from the `guess`, which may have jumps, does better.
+    """It begins with the `guess`'s noise or none, unless a step from its states does better.
 
     `is_rough` stops where the mode is good enough for a proposal. `is_wary` takes the first
     step with the curvature made positive.
     """
     blind, tolerance = blind_policy(reading), _ROUGHLY_THERE if is_rough else _THERE
     most = MOST_ITERATIONS // 4 if is_rough else MOST_ITERATIONS
+    if guess is not None:
+        pairs = zip(blind, guess, strict=True)
+        blind = Course(
+            *(b._replace(point=b.point._replace(noise=jnp.nan_to_num(g.noise))) for b, g in pairs)
+        )
     still, cost = follow(reading, blind, 0.0)
 
     def iterate(search: _Search) -> _Search:
@@ -67,7 +72,9 @@ def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: b
         policy, laters = expand(reading, path, is_exact)
         decrement = jnp.asarray(sum((own.shift**2).sum() for own in policy))
         is_proper = jnp.isfinite(_log_volume(policy) + decrement)
-        is_there = (decrement < tolerance) | (is_exact & (jnp.maximum(decrement, before) < _NEAR))
+        is_there = (decrement < tolerance) | (
+            is_exact & (jnp.maximum(decrement, before) < _NEAR**2)
+        )
         is_there &= ~is_guess
         shortest = jnp.where(is_proper & ~is_there, jnp.where(is_guess, 1.0, _SHORTEST_STEP), 2.0)
         moved, new_cost, is_better = _line_search(

@@ -34,7 +34,7 @@ class Convergence(NamedTuple):
             return ("There are too few draws to check the chains.",)
         said = (
             f"The chains have not converged: R-hat reaches {self.r_hat:.3f}, and '{self.worst}' "
-            f"has an effective size of {self.ess:.0f}. Ask for more draws, or tighten the priors."
+            f"has an effective size of {self.ess:.0f}. Ask for more draws."
         )
         return () if self.is_good else (said,)
 

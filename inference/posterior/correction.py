@@ -31,6 +31,7 @@ _CORRECTABLE = 1.5  # the variance of log weights
 _IMPLAUSIBLE = 6.0  # nats; an unbiased estimate exceeds the truth by x with a chance below exp(−x)
 _SPARE = 1.2  # effective proposals for each draw, so that resampling makes few copies
 _DIRECT_SHARE = 0.5  # a proposal this good is weighed at once, with no approximate draws between
+_NEGLIGIBLE = 4.0  # nats below the best mode
 _FEWEST_JUDGED = 100  # weights
 
 
@@ -49,14 +50,32 @@ class Correction:
             self._twisted(FEWEST_REPEATED)
             if filters:
                 filters.target(min(_CHECKING_COUNT, filters.most)).compile()
-        self._fit = setting.sampler.fit_proposal(target) if suits_importance(target) else None
-        self._is_direct = self._fit is not None and self._fit[1] >= _DIRECT_SHARE
-        chains, count = setting.sampler.shape
-        if self._fit and self._is_direct:
-            length = int(np.ceil(_SPARE / self._fit[1] * count))
-            self._unweighed = proposed(self._rng, target.problem, self._fit[0], (chains, length))
+        self._draw()
+        if self._is_laplace and self._has_moved_to_a_better_mode():
+            self._draw()
+            if self._has_moved_to_a_better_mode():
+                raise InferenceError("Its search finds ever other modes of the states.")
+
+    def _draw(self) -> None:
+        sampler, target = self._setting.sampler, self.target
+        vars(self).pop("sampled", None)
+        self._fit = sampler.fit_proposal(target) if suits_importance(target) else None
+        if self._fit and self._fit[1] >= _DIRECT_SHARE:
+            shape = sampler.shape[0], int(np.ceil(_SPARE / self._fit[1] * sampler.shape[1]))
+            self._unweighed = proposed(self._rng, target.problem, self._fit[0], shape)
         else:
             self._unweighed = self.sampled
+
+    def _has_moved_to_a_better_mode(self) -> bool:
+        """It raises if two modes of the states both matter."""
+        self.target.settle(point := typical(self._unweighed.chains.points))
+        held = self.target.weigh(point[None], seeds(self._rng, 1))[1][0]
+        if not (modes := self.target.modes(self._rng, point)):
+            raise InferenceError("Its search found no mode of the states.")
+        if len(modes) > 1 and modes[1][0] > modes[0][0] - _NEGLIGIBLE:
+            raise InferenceError("The states have several modes of like mass.")
+        self.target.hints = modes[0][1]
+        return bool(modes[0][0] > held + 1)
 
     @cached_property
     def sampled(self) -> Sampled:
@@ -65,7 +84,7 @@ class Correction:
 
     def choose_filter(self) -> PathDrawer | None:
         """One whose evidence is precise enough. It raises if the approximation is plainly wrong."""
-        self.target.settle(point := typical(self._unweighed.chains.points))
+        point = typical(self._unweighed.chains.points)
         drawer, variance = self._tuned_twisted(point) if self._is_laplace else (None, np.inf)
         if variance <= _CORRECTABLE:
             return drawer
@@ -124,8 +143,6 @@ class Correction:
 
         most = problem.ask(affordable)
         count, variance = enough_particles(pilot, FEWEST_REPEATED, most, CALM_WEIGHTS)
-        if not np.isfinite(runs[count]).any():
-            raise InferenceError("Its search found no mode of the states.")
         if self._filters:
             checks = self._filters.estimates(
                 self._rng, point, min(_CHECKING_COUNT, self._filters.most)
@@ -136,7 +153,7 @@ class Correction:
 
 def _require_all_mass(guided: Quality, plain: Quality) -> None:
     """Weights cannot show a mode that the proposal never visits, but a blind filter may."""
-    is_precise = min(plain.share, guided.share) > 0.25
+    is_precise = min(plain.share, guided.share) > 0.2
     error = np.hypot(plain.log_mean_se, guided.log_mean_se)
     if (excess := plain.log_mean - guided.log_mean) > (
         0.1 + 4 * error if is_precise else _IMPLAUSIBLE

@@ -1,11 +1,13 @@
 """`ParticleGibbs` (Andrieu, Doucet & Holenstein 2010)."""
 
+import warnings
 from typing import Any
 
 import xarray as xr
 from jax import Array
 
 from cardiozoo.inference.declaration.reader import Model
+from cardiozoo.inference.errors import ConvergenceWarning
 from cardiozoo.inference.many import generator
 from cardiozoo.inference.method import as_key, require_model
 from cardiozoo.inference.particle.base import check_count
@@ -58,5 +60,7 @@ class ParticleGibbs:
             result = problem.result(self, rng_key, gibbs.method, groups, points, attrs)
         mixing = convergence_of(result["posterior"])
         result.attrs |= {"r_hat": mixing.r_hat, "ess": mixing.ess}
-        result.attrs |= {"doubts": " ".join(mixing.doubts)} if mixing.doubts else {}
+        if mixing.doubts:
+            result.attrs["doubts"] = " ".join(mixing.doubts)
+            warnings.warn(result.attrs["doubts"], ConvergenceWarning, stacklevel=2)
         return result

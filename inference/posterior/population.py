@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,8 @@ from cardiozoo.inference.weights import effective_size, largest_share, resampled
 _WINDOW = 64  # the most steps taken at once
 _KEPT_SHARE = 0.5  # of the effective size, at which the population is renewed
 _UNMOVED, _MOST_MOVES = 0.2, 25
+_FIRST_MOVES, _FROZEN = 8, 0.97  # so many moves that leave so many unmoved are a failure
+_HOPELESS = 100.0  # the variance of a log likelihood
 _LEAST_INDEPENDENT = 0.08  # an acceptance rate below which a random walk does better
 _NOISIEST = 2.0  # the variance of a log likelihood at which a run begins anew with more particles
 
@@ -211,11 +213,21 @@ class Run:
             is_taken = rng.random(count) < chances[-1]
             self._members = [offered[i] if is_taken[i] else m for i, m in enumerate(self._members)]
             unmoved *= 1 - is_taken * (min(stride**2, 1.0) if stride else 1.0)
+            if len(chances) >= _FIRST_MOVES and unmoved.mean() > _FROZEN:
+                self._give_up()
             if chances[-1].mean() < _LEAST_INDEPENDENT:
                 stride = stride / 1.5 if stride else 1.2 / np.sqrt(points.shape[1])
         self.acceptance, self.unmoved = (
             np.mean(chances, 0),
             max(self.unmoved, float(unmoved.mean())),
+        )
+
+    def _give_up(self) -> NoReturn:
+        if self._may_give_up:
+            raise TooNoisyError(np.inf)
+        raise InferenceError(
+            f"The population cannot move at time step {self._done - 1}: the likelihood is too "
+            "noisy or too rough. Use Auto, whose filters look at the data before they propose."
         )
 
     def _fit(self, points: np.ndarray, is_used: np.ndarray) -> Any:
@@ -224,12 +236,19 @@ class Run:
         return refitted(self._rng, points[is_used], self._log_weights[is_used])
 
     def _check_noise(self) -> None:
-        """It waits a while, as filters are noisy at the parameters' first guesses."""
-        if not self._may_give_up or self._done < min(30, self._filters.length):
+        """It is lenient at first, as filters are noisy at the parameters' first guesses."""
+        if not hasattr(self._filters.method, "num_particles"):
             return
         point = typical(self.points[None])
         runs = self._advanced([point] * PILOT_RUNS, seeds(self._rng, PILOT_RUNS), 0, self._done)
         totals = np.array([run.total for run in runs])
         variance = totals.var(ddof=1) if np.isfinite(totals).all() else np.inf
-        if (headed_for := variance * self._filters.length / self._done) > _NOISIEST:
+        headed_for = variance * self._filters.length / self._done
+        if (
+            self._may_give_up
+            and self._done >= min(30, self._filters.length)
+            and headed_for > _NOISIEST
+        ):
             raise TooNoisyError(headed_for)
+        if self._done > 1 and _HOPELESS < variance < np.inf:
+            self._give_up()

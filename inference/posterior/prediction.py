@@ -10,12 +10,13 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
+from cardiozoo.inference.declaration.binding import bind
 from cardiozoo.inference.declaration.declaration import Declaration, Reading, Values
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.declaration.sites import Observation, Site, draw
 from cardiozoo.inference.declaration.survey import is_labelled, is_series
 from cardiozoo.inference.draws import Replicated, as_groups
-from cardiozoo.inference.errors import InferenceError
+from cardiozoo.inference.errors import DeclarationError, InferenceError
 from cardiozoo.inference.labels import labels_after
 from cardiozoo.inference.loop import scan
 from cardiozoo.inference.many import gathered, generator, seeds
@@ -29,6 +30,7 @@ from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import assemble
 
+_SHORTEST_SERIES = 16  # a shorter array may have the length of the data by chance
 _NEEDS_INPUTS = (
     "The forecast is not finite. If the model has inputs, leave out steps=, and pass its arguments "
     "for the past and the steps ahead together, with NaN as the data to come."
@@ -46,7 +48,8 @@ def prior_predictive(
 ) -> xr.DataTree:
     """What `model(*args, **kwargs)` expects before it has seen its data.
 
-    The result has `prior`, `prior_predictive` and `observed_data`, for `predictive_checks`.
+    The result has `prior`, `prior_predictive` and `observed_data`, for `predictive_checks`. With no
+    data yet, pass NaN in their shape.
     """
     if num_draws < 1:
         raise ValueError(f"Need num_draws >= 1, not {num_draws}.")
@@ -131,7 +134,9 @@ def forecast(
     """
     if num_draws < 1 or (steps is not None and steps < 1):
         raise ValueError(f"Need steps >= 1 and num_draws >= 1, not {steps} and {num_draws}.")
-    args, kwargs = _extended((args, kwargs), steps) if steps else (args, kwargs)
+    if steps:
+        past, (args, kwargs) = (args, kwargs), _extended((args, kwargs), steps)
+        _require_same_past(model, past, (args, kwargs))
     try:
         result = draws_with_states(
             model, parameter_draws(draws)[0], rng_key, (args, kwargs), method, labelled, num_draws
@@ -175,6 +180,27 @@ def _extended(data: Any, steps: int) -> Any:
 
     longest = max(map(length, jax.tree.leaves(data, is_leaf=is_series)), default=0)
     return jax.tree.map(extend, data, is_leaf=is_series)
+
+
+def _require_same_past(model: Model, past: Any, extended: Any) -> None:
+    with float64():
+        problem = Problem(model, *past)
+        values = {name: own[0] for name, own in problem.named(problem.outline[0][None]).items()}
+        before, after = bind(problem.fold, values), bind(Problem(model, *extended).fold, values)
+    olds, news = (list(map(np.asarray, jax.tree.leaves(own[:2]))) for own in (before, after))
+
+    def is_kept(old: np.ndarray, new: np.ndarray) -> bool:
+        if old.shape[:1] == new.shape[:1] == (before.length,) and before.length >= _SHORTEST_SERIES:
+            return False  # a series that did not grow, whose last value JAX would repeat
+        start = new[: len(old)] if old.ndim else new
+        return start.shape == old.shape and np.allclose(old, start, 1e-12, 0, equal_nan=True)
+
+    if len(olds) != len(news) or not all(map(is_kept, olds, news)):
+        raise DeclarationError(
+            "The model rests on the data's length, on a statistic of them, or on a series that it "
+            "closes over, so longer data would change it. Pass those as arguments, for the past "
+            "and the steps ahead together, with NaN as the data to come, and leave out steps=."
+        )
 
 
 def _longer(index: Any, steps: int) -> Any:

@@ -20,6 +20,8 @@ from cardiozoo.inference.particle.randomness import cheap_key
 from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.weights import without_nan
 
+_SCATTERS = (1.0, 1.0, 2.0, 3.0) * 8  # of the prior's noise, at each start
+_APART = 2.0  # a squared distance in noise, beyond which two searches have found two modes
 _MOST_FORWARD = 4  # parameters; for more, a gradient is quicker in reverse
 
 
@@ -42,6 +44,29 @@ class Target:
         if self.hints:
             _, log_likelihood, path = self._value(point, np.int64(0), self.hints)
             self.hints = jax.device_put((path,)) if np.isfinite(log_likelihood) else self.hints
+
+    def modes(self, rng: np.random.Generator, point: np.ndarray) -> list[tuple[float, Any]]:
+        """The states' distinct modes there, from the hint and from scattered starts, best first.
+
+        Each is a log likelihood, and the hints that lead to it.
+        """
+
+        def scattered(spread: float) -> Any:
+            blank = jax.tree.map(lambda own: np.full(own.shape, np.nan), self.hints[0])
+            noisy = (own._replace(noise=spread * rng.normal(size=own.noise.shape)) for own in blank)
+            return (Course(*noisy),)
+
+        def noise(path: Course) -> np.ndarray:
+            return np.concatenate([own.noise.ravel() for own in path])
+
+        starts, found = [self.hints, *map(scattered, _SCATTERS)], list[tuple[float, Any]]()
+        runs = [own[1:] for own in each(partial(self._value, point, np.int64(0)), starts)]
+        for log_likelihood, path in sorted(runs, key=lambda run: -without_nan(run[0])):
+            is_new = all(((noise(path) - noise(own)) ** 2).sum() > _APART for _, (own,) in found)
+            found += [(float(log_likelihood), (path,))] * bool(
+                is_new and np.isfinite(log_likelihood)
+            )
+        return found
 
     def weigh(self, points: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log priors and log likelihoods. Where the model is undefined, the density is zero."""

@@ -72,6 +72,10 @@ def test_a_forecast_mixes_over_the_parameters():
     )
     with pytest.raises(ValueError, match="Pass steps="):
         ci.forecast(free_level, {"drift": drifts}, 0, y)
+    with pytest.raises(ci.DeclarationError, match="longer data would change it"):
+        ci.forecast(
+            lambda y: free_level(y - np.linspace(0, 1, len(y))), {"drift": drifts}, 0, Y, steps=5
+        )
 
 
 def test_the_overview_shows_what_each_result_has():

@@ -118,7 +118,7 @@ def test_weights_correct_the_draws_and_the_evidence():
 
 def test_the_gradient_follows_the_mode():
     y = with_gap("counts")
-    with pytest.warns(ci.ApproximationWarning), jax.enable_x64(True):
+    with pytest.warns(ci.ApproximationWarning):  # and from float32
         slope = jax.jit(jax.grad(partial(ci.log_evidence, autoregression, y, "counts")))(SIGMA)
     low, high = (
         ci.LaplaceSmoother(autoregression).run(0, y, "counts", SIGMA + d).attrs["log_evidence"]

@@ -23,6 +23,7 @@ def test_jacobians_equal_equation_14(name, wave, phase):
     alpha, b, theta = wave[:3]
     omega, delta = 7.0, 1 / 250
     d = np.angle(np.exp(1j * (phase - theta)))
+    d = np.stack([d, d - 2 * np.pi * np.sign(d)])  # a kernel, and its nearest other turn
     bump = np.exp(-0.5 * (d / b) ** 2)
     by_kernel = [
         -delta * omega * d / b**2 * bump,
@@ -40,7 +41,7 @@ def test_jacobians_equal_equation_14(name, wave, phase):
         jacobian = jax.jit(jax.jacfwd(step))(
             {"omega": omega, f"{name}_kernels": np.array(wave[:3])}
         )
-    np.testing.assert_allclose(jacobian[name][f"{name}_kernels"], by_kernel, atol=1e-12)
+    np.testing.assert_allclose(jacobian[name][f"{name}_kernels"], np.sum(by_kernel, 1), atol=1e-12)
     np.testing.assert_allclose(jacobian[name]["omega"], -delta * np.sum(alpha / b**2 * d * bump))
     np.testing.assert_allclose(jacobian["phase"]["omega"], delta)
     assert not np.any(jacobian["phase"][f"{name}_kernels"])

@@ -63,6 +63,25 @@ def test_it_notices_a_mode_that_laplace_misses():
     assert "LaplaceSmoother failed" in result.attrs["reason"]
 
 
+def test_it_leaves_a_poor_mode_that_no_filter_would():
+    """The level shifts, and the first search takes the longer stretch for outliers."""
+
+    def model(y):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(x, 0.1))
+            numpyro.sample("y", dist.StudentT(3.0, x, 0.3), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("start", dist.Normal(0.0, 4.0)), y)
+
+    y, grid = 8.0 * (np.arange(30) >= 12), np.linspace(-4, 12, 641)
+    moves, seen = stats.norm.pdf(grid, grid[:, None], 0.1), stats.t.pdf(y[:, None], 3, grid, 0.3)
+    terms, _, smoothed = forward_backward(stats.norm.pdf(grid, 0, 4) / 40, moves / 40, seen)
+    result = auto(model, y, draws=200)
+    assert errors(result["posterior"]["x"], *moments(smoothed, grid)) < 4.5
+    assert abs(result.attrs["log_evidence"] - terms.sum()) < 4 * result.attrs["log_evidence_se"]
+
+
 def test_many_parameters_over_a_plate_have_their_closed_form(capsys, tmp_path):
     members, steps = 12, 15
 
