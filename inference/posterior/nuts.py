@@ -62,7 +62,7 @@ class _Chain:
         """With a target `acceptance`, the step adapts, and ends at its late average."""
         rows, steps = [], []
         for done in range(count):
-            rows.append(self._quarter_turn() if is_round else self._transition())
+            rows.append(self._short_flight() if is_round else self._transition())
             if acceptance:
                 self.step *= np.exp(
                     2 * (rows[-1][1]["acceptance_rate"] - acceptance) / np.sqrt(done + 2)
@@ -84,11 +84,11 @@ class _Chain:
                 break
         return self._move_to(tree.drawn)
 
-    def _quarter_turn(self) -> tuple[_State, dict[str, Any]]:
-        """Plain HMC. On a round posterior it forgets its start in half the steps of a U-turn."""
+    def _short_flight(self) -> tuple[_State, dict[str, Any]]:
+        """Plain HMC. On a round posterior it forgets its start in about half a U-turn."""
         start = end = self.state._replace(momentum=self._rng.normal(size=len(self.state.point)))
         self._errors, self._energy = [], start.energy
-        for _ in range(int(np.ceil(self._rng.uniform(1.1, 2.0) / self.step))):
+        for _ in range(int(np.ceil(self._rng.uniform(1.3, 2.5) / self.step))):
             if (tree := self._grow(end, 1, 0)).is_over:
                 break
             end = tree.far

@@ -21,6 +21,7 @@ from cardiozoo.inference.posterior.progress import Display
 from cardiozoo.inference.posterior.target import Target
 from cardiozoo.inference.weights import HIGHEST_K, Quality
 
+_NEARLY_MIXED = 1.1  # an R-hat below which chains need only run on
 _LEAST_SHARE = 0.15  # of independent proposals that count; below it, gradients pay
 _SPARE, _MOST_SPARE = 1.1, 5.0  # effective and actual proposals for each draw
 _DIVERGENT_SHARE, _COVERING_SHARE = 0.01, 0.3
@@ -94,16 +95,29 @@ class Sampler(NamedTuple):
     def _nuts(self, target: Target) -> Sampled:
         with self.display.stage(f"Climbing to the mode with {type(target.method).__name__}"):
             nuts = Nuts(self.rng, target, self.shape[0])
-        for acceptance, stretch in ((0.8, 1), (0.95, 3)):
+
+        def warm_and_sample(acceptance: float, stretch: int) -> Chains:
             with self.display.stage("Warming up NUTS"):
                 nuts.warm_up(acceptance, stretch)
+            return sample()
+
+        def sample() -> Chains:
             with self.display.stage("Sampling the parameters"):
-                found = _judged(
-                    target, nuts.sample(self.shape[1]), "HMC" if nuts.is_round else "NUTS"
-                )
-            if found.is_good or self.shape[1] < 50:
-                break
-        return found
+                return nuts.sample(self.shape[1])
+
+        def judged(chains: Chains) -> Sampled:
+            return _judged(target, chains, "HMC" if nuts.is_round else "NUTS")
+
+        first = judged(warm_and_sample(0.8, 1))
+        if first.is_good or self.shape[1] < 50:
+            return first
+        if not first.doubts and first.convergence.r_hat < _NEARLY_MIXED:
+            both = jax.tree.map(
+                lambda *own: np.concatenate(own, 1)[:, 1::2], first.chains, sample()
+            )
+            if (longer := judged(both)).is_good:
+                return longer
+        return judged(warm_and_sample(0.95, 3))
 
     def _no_parameters(self, target: Target) -> Sampled:
         points, own = np.zeros((*self.shape, 0)), seeds(self.rng, *self.shape)
