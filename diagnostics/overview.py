@@ -133,7 +133,9 @@ def _course(result: xr.DataTree) -> Iterator[Panel]:
 
 def _calibration(result: xr.DataTree) -> Iterator[Panel]:
     def draw(ax: Any) -> None:
-        ax.hist(special.ndtr(errors[np.isfinite(errors)]), 10, (0, 1), density=True, color=BLUE)
+        ax.hist(
+            special.ndtr(errors[np.isfinite(errors)]), 10, range=(0, 1), density=True, color=BLUE
+        )
         ax.axhline(1, color=RED, linewidth=1)
         ax.set_title("one-step PIT", fontsize=10)
 
