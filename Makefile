@@ -9,7 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 # A strict editable install links file by file, so it is renewed when a folder's contents change.
 SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
-# Each of the two workers has one core, and they share what either compiles.
+# Each of the two workers has one core, and they share what either compiles. Files go in
+# their own order, or the few long tests of the tutorials would come last and leave one idle.
 TEST_SETTINGS := OMP_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
@@ -19,7 +20,7 @@ demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
 
 test: lint
-	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile
+	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/ruff check .
