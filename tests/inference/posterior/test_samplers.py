@@ -60,7 +60,7 @@ def test_smc2_agrees_with_quadrature(name, used):
     result = ci.SMC2(model, num_samples=250, num_chains=4).run(0, y)
     assert result.attrs["filter"] == f"{used}Filter"
     assert errors(result["posterior"]["sigma"], *exact["sigma"]) < 4
-    # Over many seeds, the pooled log evidence has an sd of up to 0.05, and a step's of 0.02.
+    # Four such runs give the log evidence a standard error of about 0.05.
     assert result.attrs["log_evidence"] == pytest.approx(exact["log_evidence"], abs=0.18)
     np.testing.assert_allclose(cd.leave_future_out(result)["score"], exact["increments"], atol=0.1)
 
