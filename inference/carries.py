@@ -1,10 +1,15 @@
 """A filter's carry as the named arrays that a stream saves, and back from every earlier format."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from cardiozoo.inference.declaration.declaration import Reading
+from cardiozoo.inference.declaration.program import mark_site, program_of
+from cardiozoo.inference.declaration.sites import Site, describe_site
 from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.particle.randomness import RandomWords
 
@@ -22,15 +27,27 @@ def from_arrays(like: Any, prefix: str, arrays: Arrays, kernel: Any) -> Any:
     """Empty arrays come and go with the model's reports, so they do not count."""
     own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
     own, expected = _upgraded(own, kernel), to_arrays(like, "")
-    if ".root" in expected and ".mean" in own:
-        # Format 1 took a masked prior as proper, so nothing is left to rest on its flat sites.
-        own = {f".state{name}": array for name, array in own.items()}
-        own |= {".slope": 0 * expected[".slope"], ".root": np.eye(*expected[".root"].shape)}
     shapes = ({name: a.shape for name, a in side.items() if a.size} for side in (expected, own))
     if next(shapes) != next(shapes):
         raise DeclarationError(OTHER_STATES)
     leaves = jax.device_put([own.get(name, empty) for name, empty in expected.items()])
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def as_it_began(reading: Reading, arrays: Arrays) -> Reading:
+    """Format 1 took a masked prior as proper. A flat start leaves a root in the carry."""
+    old = reading.declaration
+    is_masked = any(site.is_flat and site.can_sample for site in old.initial.sites)
+    if not is_masked or any(name.endswith(".root") for name in arrays):
+        return reading
+
+    def proper(site: Site, distribution: Any, data: Any) -> Array:
+        kind = describe_site(site.name, distribution, site.shape, site.observed).kind
+        own = replace(site, is_flat=False, kind=kind) if site.is_flat else site
+        return mark_site(own, distribution, data)
+
+    start = program_of(lambda: old.initial.replay(proper))
+    return reading._replace(declaration=replace(old, initial=start))
 
 
 def _upgraded(arrays: Arrays, kernel: Any) -> Arrays:

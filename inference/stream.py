@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from cardiozoo.inference.carries import FORMAT_VERSION, OTHER_STATES, Arrays, from_arrays, to_arrays
+from cardiozoo.inference.carries import FORMAT_VERSION, OTHER_STATES, Arrays, as_it_began, from_arrays, to_arrays
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.reader import read
 from cardiozoo.inference.errors import DeclarationError, InferenceError
@@ -52,7 +52,7 @@ class Stream:
         with float64():
             written = read(self._method.model, *args, **kwargs)
             reading = self._pieces.continued(written, (args, kwargs), self.steps)
-            job = self._method._job(reading, self._keeps_states)
+            job = self._job(reading)
             groups, state = self._advance(job)
             if not self.steps:
                 add_outside_evidence(groups, reading)
@@ -131,9 +131,13 @@ class Stream:
             "options": json.loads(self._method._options()),
         }
 
+    def _job(self, reading: Reading) -> Job:
+        reading = as_it_began(reading, self._state) if self._state else reading
+        return self._method._job(reading, self._keeps_states)
+
     def _predict(self, reading: Reading, data: Any) -> xr.Dataset:
         by_moments = isinstance(self._method, GaussianFilter)
-        job = self._method._job(reporting_observations(reading, by_moments), self._keeps_states)
+        job = self._job(reporting_observations(reading, by_moments))
         result = self._result(job, self._advance(job)[0], data)
         return with_predictions(result["filtered"].to_dataset(), reading.declaration)
 

@@ -49,19 +49,16 @@ TYPICAL_ABP = KernelWave(  # mmHg
 )
 
 
-def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any) -> Array:
-    """The beat's derivative by phase: minus (1)."""
-    distance = wrap_angle(phase - centre)
-    return -(amplitude * distance / width**2 * jnp.exp(-0.5 * (distance / width) ** 2)).sum()
+def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any, turns: int = 1) -> Array:
+    """The beat's derivative by phase: minus (1).
 
-
-def _periodic_slope(phase: Any, amplitude: Any, width: Any, centre: Any) -> Array:
-    """With each kernel's nearest other turn, or a wide one's slope would jump opposite its centre,
-    and the likelihood with it."""
+    With two `turns`, each kernel's nearest other turn counts too. Without it a wide kernel's slope
+    jumps opposite its centre, and the likelihood with it.
+    """
     near = wrap_angle(phase - centre)
     distances = near, near - jnp.where(near > 0, 2 * np.pi, -2 * np.pi)
-    both = sum(own * jnp.exp(-0.5 / width**2 * own**2) for own in distances)
-    return -(amplitude / width**2 * both).sum()
+    total = sum(own * jnp.exp(-0.5 / width**2 * own**2) for own in distances[:turns])
+    return -(amplitude / width**2 * total).sum()
 
 
 def kernel_ecg(
@@ -133,7 +130,7 @@ def _kernel_model(
         for name, wave in waves.items():
             site = f"{name}_kernels"
             kernels = numpyro.sample(site, _kernel_prior(wave, state.get(site), persistence))
-            mean = state[name] + advance * _periodic_slope(state["phase"], *kernels)
+            mean = state[name] + advance * kernel_slope(state["phase"], *kernels, turns=2)
             new[name] = numpyro.sample(name, dist.Normal(mean, wave.drift))
             new |= {site: kernels} if persistence else {}
             observe(f"{name}_obs", dist.Normal(new[name], wave.noise), now[name])

@@ -89,6 +89,18 @@ PRIORS: dict[str, dict[str, Prior]] = {
 }
 
 
+def _harmonic_defaults(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {"settings": arguments["settings"] or HarmonicSettings.kim(fs=arguments["fs"])}
+
+
+def _adaptive_defaults(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    fits = steady_fits(*map(arguments.get, ("ecg", "abp", "ecg_fit", "abp_fit", "fs", "length")))
+    return dict(zip(("ecg_fit", "abp_fit"), fits, strict=True))
+
+
+_IN_PLACE_OF_NONE = {"multi_harmonic": _harmonic_defaults, "adaptive_ecg": _adaptive_defaults}
+
+
 def with_priors(
     model: Callable[..., None],
     learn: Iterable[str] | None = None,
@@ -116,7 +128,7 @@ def with_priors(
     def bayesian(*args: Any, **kwargs: Any) -> None:
         bound = inspect.signature(model).bind(*args, **kwargs)
         bound.apply_defaults()
-        given = bound.arguments | _defaults(name, bound.arguments)
+        given = bound.arguments | _IN_PLACE_OF_NONE.get(name, lambda _: {})(bound.arguments)
         arguments: Any = given
         for site in wanted:
             if (prior := table[site]).place.partition(".")[0] not in given:
@@ -132,18 +144,6 @@ def with_priors(
         model(*bound.args, **bound.kwargs)
 
     return bayesian
-
-
-def _defaults(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """What the model itself would put in place of None."""
-    if name == "multi_harmonic":
-        return {"settings": arguments["settings"] or HarmonicSettings.kim(fs=arguments["fs"])}
-    if name == "adaptive_ecg":
-        fits = steady_fits(
-            *map(arguments.get, ("ecg", "abp", "ecg_fit", "abp_fit", "fs", "length"))
-        )
-        return dict(zip(("ecg_fit", "abp_fit"), fits, strict=True))
-    return {}
 
 
 def _is_absent(centre: Any, prior: Prior) -> bool:

@@ -79,5 +79,7 @@ _FILTERS = {
 CASES = {name: (make, Y) for name, make in _FILTERS.items()} | {
     "log_normal": (partial(ci.KalmanFilter, with_step(growth, size=1.0)), np.exp(Y)),
     "masked_start": (partial(ci.KalmanFilter, masked_start), Y),
+    "masked_start_particles": (partial(ci.ParticleFilter, masked_start, **FEW), Y),
+    "masked_start_marginalized": (partial(ci.MarginalizedParticleFilter, masked_start, **FEW), Y),
     "plate": (partial(ci.ParticleFilter, two_subjects, **FEW), np.stack([Y, -Y], 1)),
 }

@@ -96,6 +96,10 @@ class Graph:
                 live.update(var for var in node.inputs if var not in given)
         return kept[::-1]
 
+    def inputs_behind(self, output: Var) -> set[Var]:
+        used = {output, *(var for node in self.behind([output]) for var in node.inputs)}
+        return used.intersection(self.inputs)
+
     def propagate(
         self,
         seeds: Mapping[Var, Fact],

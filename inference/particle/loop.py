@@ -8,11 +8,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Declaration, Values
+from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph
 from cardiozoo.inference.particle.motion import Move, Particle, alive, begin, informed_move, move
 from cardiozoo.inference.particle.predictive import predictive_ranks
 from cardiozoo.inference.particle.randomness import RandomWords, Sampled
@@ -100,10 +102,30 @@ class Scheme:
             return informed_move(*where, lambda choice: Sampled(randomness, choice), uniform)
 
         draws = step.randomness(), step.words.uniform((step.size,))
-        return step.each(one, selection.particles, *draws), None
+        alike = _covariance if _begins_alike(step) else None
+        return each_particle(one, step.size, alike)(selection.particles, *draws), None
 
     def log_potential(self, moves: Move) -> Array:
         return alive(moves.log_likelihood)
+
+
+def _covariance(particle_first: Any) -> Any:
+    return particle_first[0].belief.covariance
+
+
+def _begins_alike(step: Step) -> bool:
+    """Whether no draw bears on the first covariance. Then one Riccati recursion may serve all the
+    particles (Schön, Gustafsson & Nordlund 2005)."""
+    if not step.split.linear.states.size:
+        return False
+    drawn = RandomWords(step.words.position).for_sites
+    shapes = jax.eval_shape(lambda: drawn(step.split.first_sampled, 1))
+    graph, found = Graph.of(
+        lambda own: begin(step.split, step.declaration, Sampled(own)),
+        jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), shapes),
+        inline=PLAIN_CALLS,
+    )
+    return not graph.inputs_behind(_covariance(found))
 
 
 @dataclass(frozen=True)

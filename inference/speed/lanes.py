@@ -30,16 +30,27 @@ _LEAST_SUM_APART = 16  # terms; fused with all that follows, a long sum would no
 _FASTER = {"sin": fastmath.sin, "cos": fastmath.cos}
 
 
-def each_particle(function: Callable[..., Any], count: int) -> Callable[..., Any]:
-    """`jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=count)`, only faster."""
+def each_particle(
+    function: Callable[..., Any], count: int, alike: Callable[[Any], Any] | None = None
+) -> Callable[..., Any]:
+    """`jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=count)`, only faster.
+
+    `alike` picks, from the arguments or from the result, an array of a recursion that began the
+    same in all particles. If it rests on nothing but its past, it is computed for one alone.
+    """
     if not is_on() or count < _FEWEST_LANES:
         return jax.vmap(function, -1, -1, axis_size=count)
 
     def mapped(*args: Any) -> Any:
         one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[:-1], a.dtype), args)
         graph, results = Graph.of(function, *one, inline=PLAIN_CALLS)
-        leaves = _evaluate(graph, count, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(results), leaves)
+        inputs, tree = jax.tree.flatten(args)
+        if alike:
+            old = alike(jax.tree.unflatten(tree, graph.inputs))
+            if graph.inputs_behind(alike(results)) <= {old}:
+                pairs = zip(graph.inputs, inputs, strict=True)
+                inputs = [a[..., 0] if var is old else a for var, a in pairs]
+        return jax.tree.unflatten(jax.tree.structure(results), _evaluate(graph, count, *inputs))
 
     return mapped
 

@@ -7,7 +7,7 @@ from numpyro import handlers
 
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
-from cardiozoo.models.gaussian_kernels import TYPICAL_ECG, _periodic_slope
+from cardiozoo.models.gaussian_kernels import TYPICAL_ECG, kernel_slope
 
 
 @pytest.mark.parametrize("name", cm.ZOO)
@@ -31,5 +31,5 @@ def test_a_parameter_takes_the_place_of_its_argument():
 
 def test_a_wide_kernels_slope_has_no_jump():
     with jax.enable_x64(True):
-        sides = [_periodic_slope(np.pi + d, 1.0, 1.4, 0.0) for d in (-1e-7, 1e-7)]
+        sides = [kernel_slope(np.pi + d, 1.0, 1.4, 0.0, turns=2) for d in (-1e-7, 1e-7)]
         assert abs(sides[0] - sides[1]) < 1e-6

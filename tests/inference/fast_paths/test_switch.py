@@ -61,3 +61,25 @@ def test_many_states_and_channels_take_one_update():
     assert result.log_evidence == pytest.approx(truth.log_evidence, abs=1e-8)
     np.testing.assert_allclose(result["smoothed"]["x"], truth.mean["x"], atol=1e-9)
     np.testing.assert_allclose(result["smoothed"]["x_sd"], truth.sd["x"], atol=1e-9)
+
+
+@pytest.mark.parametrize("first_sd, step_sd", [(0, 0), (1, 0), (0, 1)])
+def test_particles_share_a_covariance_only_if_no_draw_bears_on_it(first_sd, step_sd):
+    def scale(own, mode):
+        return 0.5 + mode if own else 0.5
+
+    def step(state, y_t):
+        mode = sample("mode", dist.Bernoulli(0.2 + 0.6 * state["mode"]))
+        x = sample("x", dist.Normal(state["x"] + mode, scale(step_sd, mode)))
+        sample("y", dist.Normal(x, 1.0), obs=y_t)
+        return {"mode": mode, "x": x}
+
+    def model(y):
+        mode = sample("first_mode", dist.Bernoulli(0.5))
+        with_step(step, mode=mode, x=sample("start", dist.Normal(0.0, scale(first_sd, mode))))(y)
+
+    method = ci.MarginalizedParticleFilter(model, num_particles=16, keep_particles=True, pit=False)
+    spreads = method.run(0, np.zeros(2))["particles"]["x_sd"].values[0]
+    after = [(1 / (a**2 + b**2) + 1) ** -0.5 for a, b in [(0.5, 0.5), (0.5, 1.5), (1.5, 0.5)]]
+    expected = {after[0], after[step_sd], after[2 * first_sd]}
+    assert set(spreads.round(9)) == {round(own, 9) for own in expected}
