@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import wfdb
 
-from cardiozoo.beats.analysis import ecg_beat_times
+from cardiozoo.beats.ecg import find_ecg_beats
 from cardiozoo.delineation.marks import marks_by_beat, read_marks
 from cardiozoo.delineation.windows import OFFSETS, WINDOW_FS, BeatWindows, cut_windows
 from cardiozoo.dsp import bandpass
@@ -59,7 +59,7 @@ def _leads(path: Path, database: str) -> Iterator[Examples]:
     for lead, extension in leads.items():
         try:
             ecg = as_signal(record.p_signal[:, lead], record.fs, "ECG", 0.0)
-            beats, given = ecg_beat_times(ecg), read_marks(f"{path}.{extension}", ecg.fs)
+            beats, given = find_ecg_beats([ecg]).times, read_marks(f"{path}.{extension}", ecg.fs)
         except InputError:
             continue
         marks = marks_by_beat(given, beats)

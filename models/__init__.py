@@ -1,10 +1,12 @@
 """The zoo: plain NumPyro declarations of heart signals. Nothing here does inference."""
 
 from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
+from cardiozoo.models.beat_sequence import Rhythm, beat_sequence
+from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
 from cardiozoo.models.cued_segments import cued_segments
-from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
+from cardiozoo.models.distributions import InverseGaussian, WrappedNormal, observe, wrap_angle
 from cardiozoo.models.gaussian_kernels import (
     KernelWave,
     drifting_kernel_ecg,
@@ -21,6 +23,11 @@ from cardiozoo.models.zoo import ZOO, ZooEntry
 __all__ = [
     "PRIORS",
     "ZOO",
+    "InverseGaussian",
+    "Rhythm",
+    "beat_sequence",
+    "point_process",
+    "timed_intervals",
     "AdaptiveChannel",
     "Bands",
     "Changepoint",

@@ -54,6 +54,38 @@ class WrappedNormal(Distribution):
         return jnp.broadcast_to(-jnp.expm1(-0.5 * self.scale**2), self.batch_shape)
 
 
+class InverseGaussian(Distribution):
+    """When a Brownian motion with drift first reaches a threshold. Its variance is loc³ / concentration."""
+
+    arg_constraints: ClassVar = {"loc": constraints.positive, "concentration": constraints.positive}
+    support = constraints.positive
+
+    def __init__(self, loc: ArrayLike, concentration: ArrayLike, *, validate_args: Any = None) -> None:
+        self.loc, self.concentration = promote_shapes(loc, concentration)
+        shape = jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(concentration))
+        super().__init__(batch_shape=shape, validate_args=validate_args)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Michael, Schucany & Haas (1976): one of two roots, whose product is the squared mean."""
+        (first, second), shape = jax.random.split(key), sample_shape + self.batch_shape
+        half = self.loc * jax.random.normal(first, shape) ** 2 / (2 * self.concentration)
+        larger = 1 + half + jnp.sqrt(half * (2 + half))
+        is_larger = jax.random.uniform(second, shape) * (1 + larger) < 1
+        return self.loc * jnp.where(is_larger, larger, 1 / larger)
+
+    def log_prob(self, value: Any) -> Array:
+        exponent = self.concentration * (value / self.loc - 1) ** 2 / value
+        return 0.5 * (jnp.log(self.concentration / (2 * jnp.pi * value**3)) - exponent)
+
+    @property
+    def mean(self) -> Array:
+        return jnp.broadcast_to(self.loc, self.batch_shape)
+
+    @property
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self.loc**3 / self.concentration, self.batch_shape)
+
+
 def observe(name: str, distribution: Distribution, value: Any) -> Array:
     """`numpyro.sample(..., obs=value)` for which NaN is missing under NumPyro's own tools too."""
     if value is None:

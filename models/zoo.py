@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cardiozoo.models.adaptive import adaptive_ecg
+from cardiozoo.models.beat_sequence import beat_sequence
+from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
@@ -63,5 +65,20 @@ _ENTRIES = [
         "a beat train with early beats and a gain for each (default of beats --kind)",
     ),
     ZooEntry(bunch_bcg, {"y": "recording"}, _BUNCH, "a ballistocardiogram as a train of waveforms"),
+    ZooEntry(
+        beat_sequence,
+        _observed("cues"),
+        "none",
+        "beats among candidates, with their kinds and rhythm (default of beats)",
+    ),
+    ZooEntry(
+        point_process,
+        _observed("intervals"),
+        "Barbieri, Matten, Alabi & Brown 2005",
+        "rate and variability over time, from the intervals (used by hrv)",
+    ),
+    ZooEntry(
+        timed_intervals, _observed("intervals"), "none", "intervals between beats that are timed with error (used by hrv)"
+    ),
 ]
 ZOO = {entry.model.__name__: entry for entry in _ENTRIES}

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cardiozoo.denoising.analysis import denoise
     from cardiozoo.denoising.transit import transit_time
     from cardiozoo.example import example_recording
+    from cardiozoo.hrv.analysis import variability
     from cardiozoo.io.reader import read
     from cardiozoo.io.saved import load
     from cardiozoo.rate.analysis import track_rate
@@ -28,6 +29,7 @@ __all__ = [
     "read",
     "track_rate",
     "transit_time",
+    "variability",
     "write_report",
 ]
 
@@ -42,6 +44,7 @@ _HOMES = {
     "transit_time": "denoising.transit",
     "analyze": "analysis",
     "write_report": "report.page",
+    "variability": "hrv.analysis",
     "read": "io.reader",
 }
 

@@ -1,27 +1,35 @@
 """`analyze`: every analysis that fits a recording's channels, in one result."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.analysis import KINDS, LOWEST_ECG_FS, find_beats
-from cardiozoo.beats.qrs import find_qrs
+from cardiozoo.beats.analysis import KINDS, find_beats
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.io import names
-from cardiozoo.io.channels import Sensors, find_name, pick_name
+from cardiozoo.io.channels import Sensors, find_name, lead_names, match_name, pick_name
 from cardiozoo.io.reader import open_recording
 from cardiozoo.results import analysis_result, series
-from cardiozoo.signals import as_signal
-from cardiozoo.variants import Model
+from cardiozoo.signals import Signal, as_companion, as_leads, as_signal
+from cardiozoo.variants import Model, resolve_model
 
 Groups = dict[str, xr.Dataset]
 Notes = list[str]
+_RATE_DISAGREEMENT = 1.25  # as a ratio
+
+
+class Chosen(NamedTuple):
+    kind: str
+    main: xr.DataArray
+    pulse: xr.DataArray | None  # beside an ECG
+    source: xr.DataArray | xr.Dataset  # of the beats: the main channel, or all the leads
 
 
 def analyze(
@@ -29,7 +37,7 @@ def analyze(
     fs: float | None = None,
     *,
     kind: str | None = None,
-    channel: str | None = None,
+    channel: str | Sequence[str] | None = None,
     pulse: str | None = None,
     start: float | None = None,
     stop: float | None = None,
@@ -38,31 +46,30 @@ def analyze(
 ) -> xr.DataTree:
     """Analyse a file, or a recording from `read`.
 
-    An ECG is denoised and delineated and its rate tracked; with a pressure or PPG (`pulse`, or
-    "none"), transit time is measured too. Other kinds get their beats. `model` goes to the first
-    step, `denoise` or `find_beats`. `attrs["warnings"]` is a JSON list of what to be wary of.
+    An ECG's beats come from all its leads, or from those that `channel` names. The first lead is
+    denoised and delineated and its rate tracked; with a pressure or PPG (`pulse`, or "none"),
+    transit time is measured too. Other kinds get their beats. `model` goes to the first step,
+    `denoise` or `find_beats`. `attrs["warnings"]` is a JSON list of what to be wary of.
     """
     from cardiozoo.diagnostics import summary
 
     notes: Notes = []
-    kind, main, second = choose_channels(recording, fs, kind, channel, pulse, start, stop, notes)
+    chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, notes)
+    kind, main, second, _ = chosen
+    attrs: dict[str, Any] = {}
     if kind == "ecg":
-        groups = _of_ecg(main, second, fs, model, seed, notes)
+        groups, attrs = _of_ecg(chosen, fs, model, seed, notes)
     else:
         groups = _groups(find_beats(main, fs, kind, model=model, seed=seed))
         signal = as_signal(main, fs, kind, 0)
         groups["observed_data"] = series(signal.times, {kind: (signal.values, signal.units)})
-    if kind in ("ecg", "pulse"):
-        from cardiozoo.rate.analysis import track_rate
-
-        with _optional("rate track", notes):
-            groups["rate"] = track_rate(main, fs, kind=kind, seed=seed)["rate"].to_dataset()
+        groups |= _rate(signal, kind, groups["beats"], 1.0, seed, notes) if kind == "pulse" else {}
     used = [str(c.name) for c in (main, second) if c is not None]
     result = analysis_result(
         "analyze", groups, float(main.attrs.get("fs") or fs or 0), kind=kind, seed=seed
     )
     notes += [f"{label.capitalize()}. {text}" for label, text in summary(result).warnings.items()]
-    result.attrs |= {
+    result.attrs |= attrs | {
         "channels": json.dumps(used),
         "warnings": json.dumps(notes),
         "start": start or 0.0,
@@ -74,13 +81,13 @@ def choose_channels(
     recording: str | Path | xr.Dataset,
     fs: float | None,
     kind: str | None,
-    channel: str | None,
+    channel: str | Sequence[str] | None,
     pulse: str | None,
     start: float | None,
     stop: float | None,
     notes: Notes,
-) -> tuple[str, xr.DataArray, xr.DataArray | None]:
-    """The main channel's kind, that channel, and an ECG's pulse channel. Only these are loaded."""
+) -> Chosen:
+    """Only the channels that will be used are loaded."""
     if kind not in (None, *KINDS):
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
     sensors: Sensors
@@ -91,22 +98,34 @@ def choose_channels(
         sensors = {str(n): data.attrs.get("sensor", "") for n, data in recording.items()}
     else:
         sensors = (opened := open_recording(recording, fs)).sensors
-    if kind is None and channel is None:
+    named = [match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())]
+    if kind is None and not named:
         kind = next((k for k in KINDS if find_name(sensors, k)), None)
-    name = pick_name(sensors, kind or "ecg", channel)
+    name = named[0] if named else pick_name(sensors, kind or "ecg", None)
     kind = kind or names.kind_of(sensors[name] or name)
-    others, second = {n: sensor for n, sensor in sensors.items() if n != name}, None
+    leads = list(dict.fromkeys(named)) or (lead_names(sensors) if kind == "ecg" else [name])
+    if len(leads) > 1 and (kind := kind or "ecg") != "ecg":
+        raise InputError(f"Several channels serve an ECG alone. Name one for {kind}.")
+    others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
     if kind in ("ecg", None) and (pulse or "").lower() != "none":
         second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
     data: Any = opened.read([n for n in (name, second) if n], start, stop) if opened else recording
+    source = data[name]
+    if len(leads) > 1:
+        source = _as_leads(opened.read(leads, start, stop) if opened else data, leads)
     if kind is None:
         kind = _guess_kind(data[name], fs)
         notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
     if second and kind == "ecg":
         with _optional("pulse channel", notes):
             as_signal(data[second], fs, f"channel {second}", 0)
-            return kind, data[name], data[second]
-    return kind, data[name], None
+            return Chosen(kind, data[name], data[second], source)
+    return Chosen(kind, data[name], None, source)
+
+
+def _as_leads(data: Any, leads: list[str]) -> xr.Dataset:
+    """So that each counts as a lead, in this order, whatever its name."""
+    return xr.Dataset({name: data[name].assign_attrs(sensor="ECG") for name in leads}, attrs=data.attrs)
 
 
 def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
@@ -118,24 +137,56 @@ def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
     slow, fast = bandpass(x, signal.fs, 0.7, 4.0), bandpass(x, signal.fs, 4.0, 30.0)
     if np.quantile(np.abs(fast), 0.95) < 0.4 * np.quantile(np.abs(slow), 0.95):
         return "pulse"
-    is_sharp = signal.fs >= LOWEST_ECG_FS and signal.has_data and find_qrs(signal).clarity > 10
-    return "ecg" if is_sharp else "bcg"
+    try:
+        found = find_ecg_beats([signal]) if signal.fs >= LOWEST_ECG_FS else None
+    except InputError:
+        return "bcg"
+    return "ecg" if found and np.median(found.candidates.clarity[found.rows]) > 10 else "bcg"
 
 
-def _of_ecg(ecg: Any, pulse: Any, fs: float | None, model: Any, seed: int, notes: Notes) -> Groups:
+def _of_ecg(
+    chosen: Chosen, fs: float | None, model: Any, seed: int, notes: Notes
+) -> tuple[Groups, dict[str, Any]]:
     from cardiozoo.delineation.analysis import delineate_beats
-    from cardiozoo.denoising.analysis import denoise
+    from cardiozoo.denoising.analysis import denoise_with
     from cardiozoo.denoising.transit import measure_pulses
+    from cardiozoo.models import adaptive_ecg
 
-    denoised = denoise(ecg, pulse, fs, model=model, seed=seed)
-    groups = _groups(denoised)
-    if pulse is not None:
+    model, leads = resolve_model(model, adaptive_ecg), as_leads(chosen.source, fs, LOWEST_ECG_FS)
+    channels = {"ecg": (ecg := as_signal(chosen.main, fs, "ECG", LOWEST_ECG_FS))}
+    if chosen.pulse is not None:
+        channels["abp"] = as_companion(chosen.pulse, fs, "pressure", ecg)
+    beats = find_ecg_beats(list(leads.values()), channels.get("abp"), seed=seed)
+    groups = _groups(denoised := denoise_with(beats, channels, model, seed=seed))
+    if chosen.pulse is not None:
         with _optional("transit time", notes):
             groups["beats"].update(measure_pulses(denoised).drop_vars(["r_peak", "r_peak_sd"]))
     with _optional("wave marks", notes):
-        signal, times = as_signal(ecg, fs, "ECG", LOWEST_ECG_FS), groups["beats"]["time"].values
-        groups["beats"].update(delineate_beats(signal, times, seed=seed)["beats"].to_dataset())
-    return groups
+        groups["beats"].update(delineate_beats(ecg, beats, seed=seed)["beats"].to_dataset())
+    scale = beats.speed if beats.scale > 1 else 1.0
+    groups |= _rate(ecg, "ecg", groups["beats"], scale, seed, notes)
+    return groups, {"leads": json.dumps(list(leads)), "time_scale": beats.speed}
+
+
+def _rate(
+    signal: Signal, kind: str, beats: xr.Dataset, scale: float, seed: int, notes: Notes
+) -> Groups:
+    """Tracked as if the heart were `scale` times as slow, and checked against the beats."""
+    from cardiozoo.rate.analysis import track_rate
+
+    with _optional("rate track", notes):
+        rate = track_rate(signal.values, signal.fs / scale, kind=kind, seed=seed)["rate"].to_dataset()
+        rate = rate.assign_coords(time=rate["time"].copy(data=rate["time"].values / scale))
+        rate = rate.assign({n: rate[n].copy(data=scale * rate[n].values) for n in ("bpm", "bpm_sd")})
+        if beats["interval"].count():
+            tracked, counted = float(rate["bpm"].median()), 60 / float(beats["interval"].mean())
+            if max(tracked / counted, counted / tracked) > _RATE_DISAGREEMENT:
+                notes.append(
+                    f"The beats give {counted:.0f} bpm, but the rate track {tracked:.0f}. One of "
+                    "them follows the wrong waves, so look at the signal."
+                )
+        return {"rate": rate}
+    return {}
 
 
 def _groups(result: xr.DataTree) -> Groups:

@@ -104,10 +104,10 @@ def _analyse(job: Job) -> Row:
     s, model = job.settings, load_model(job.settings.model)
     if s.only_beats:
         notes: list[str] = []
-        kind, main, pulse = choose_channels(
+        kind, _, pulse, source = choose_channels(
             job.path, s.fs, s.kind, s.channel, s.pulse, None, None, notes
         )
-        result = find_beats(main, kind=kind, pulse=pulse, model=model, seed=s.seed)
+        result = find_beats(source, kind=kind, pulse=pulse, model=model, seed=s.seed)
         writers: dict[str, Any] = {
             "beats.nc": lambda path: write_netcdf(result, path),
             "beats.csv": lambda path: write_csv(result["beats"].to_dataset(), path),

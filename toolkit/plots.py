@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-RAW, ESTIMATE, MARK = "0.65", "#0b5cad", "#c8452d"
+RAW, ESTIMATE, MARK, OTHER = "0.65", "#0b5cad", "#c8452d", "#1b9e77"
 DETAIL_SECONDS = 8.0
 
 
@@ -44,13 +44,18 @@ def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
     figure, (detail, rate) = stacked_axes(2, f"Beats in {channel.name}")
     channel = channel.assign_coords(time=channel["time"] - channel["time"][0])
     times = beats["time"].values
-    start = max(float(np.median(times)) - DETAIL_SECONDS, 0) if len(times) else 0
-    stop = start + 2 * DETAIL_SECONDS
+    span = min(2 * DETAIL_SECONDS, 30 * float(np.median(np.diff(times))))
+    start = max(float(np.median(times)) - span / 2, 0)
+    stop = start + span
     draw_signal(detail, channel.sel(time=slice(start, stop)), color=ESTIMATE)
-    for time in times[(times >= start) & (times <= stop)]:
-        detail.axvline(time, color=MARK, linewidth=0.6, zorder=0)
-    rate.plot(times, 60 / beats["interval"].values, ".", color=MARK, markersize=3)
+    is_normal = beats["normal_prob"].values > 0.5
+    for rows, colour, label in ((is_normal, MARK, "normal"), (~is_normal, OTHER, "other or doubtful")):
+        for time in times[rows & (times >= start) & (times <= stop)]:
+            detail.axvline(time, color=colour, linewidth=0.6, zorder=0)
+        bpm = 60 / beats["interval"].values[rows]
+        rate.plot(times[rows], bpm, ".", color=colour, markersize=3, label=label)
     rate.set_ylabel("rate (bpm)")
+    figure.legend(loc="outside upper right", ncols=2, markerscale=3)
     return figure
 
 

@@ -10,6 +10,7 @@ from cardiozoo.errors import InputError
 
 HIGHEST_FS = 50_000.0
 SHORTEST_SECONDS = 2.0
+_MOST_LEADS = 64
 _STUCK_SECONDS = 2.0  # no living signal repeats one value for this long
 
 
@@ -58,6 +59,52 @@ def as_signal(x: Any, fs: float | None, role: str, lowest_fs: float) -> Signal:
     if np.isnan(values).all() or np.nanmin(values) == np.nanmax(values):
         raise InputError(f"The {role} is flat. Check the channel and the sensor's contact.")
     return Signal(values, fs, str(attrs.get("units", "")))
+
+
+def as_leads(x: Any, fs: float | None, lowest_fs: float) -> dict[str, Signal]:
+    """The ECG leads of an array, a table or a recording by name, less those that hold nothing."""
+    columns = _columns(x)
+    if len(columns) == 1:
+        return {name: as_signal(own, fs, "ECG", lowest_fs) for name, own in columns.items()}
+    leads, errors = {}, []
+    for name, own in columns.items():
+        rate = getattr(own, "attrs", {}).get("fs", getattr(x, "attrs", {}).get("fs"))
+        rate = _sampling_rate(fs, rate, "ECG", lowest_fs)
+        _as_vector(own, f"ECG's lead {name}")
+        try:
+            leads[name] = as_signal(own, rate, f"ECG's lead {name}", lowest_fs)
+        except InputError as error:
+            errors.append(error)
+    if not leads:
+        raise InputError(f"No lead is usable. {errors[0]}")
+    return leads
+
+
+def _columns(x: Any) -> dict[str, Any]:
+    if hasattr(x, "data_vars"):
+        from cardiozoo.io.channels import lead_names, sensors_of
+
+        return {name: x[name] for name in lead_names(sensors_of(x))}
+    if hasattr(x, "columns") and x.shape[1] > 1:
+        from cardiozoo.io.channels import lead_names
+        from cardiozoo.io.names import is_familiar
+
+        named = {str(name): own for name, own in x.items()}
+        is_labelled = any(map(is_familiar, named))
+        return {n: named[n] for n in (lead_names(dict.fromkeys(named, "")) if is_labelled else named)}
+    try:
+        shape = np.shape(x)
+    except ValueError:
+        raise InputError("The ECG's leads differ in length.") from None
+    if len(shape) != 2 or min(shape) < 2:
+        return {str(getattr(x, "name", None) or 0): x}
+    if shape[1] > _MOST_LEADS:
+        raise InputError(
+            f"The ECG has shape {shape}, but its axes must be (time, lead), with at most "
+            f"{_MOST_LEADS} leads. Transpose it."
+        )
+    x = x if hasattr(x, "shape") else np.asarray(x)
+    return {str(k): x[:, k] for k in range(shape[1])}
 
 
 def as_companion(x: Any, fs: float | None, role: str, first: Signal) -> Signal:

@@ -1,25 +1,21 @@
 """`find_beats`."""
 
-from collections.abc import Iterable
+import json
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.pulses import Pulses
-from cardiozoo.beats.qrs import Complexes, find_qrs
-from cardiozoo.beats.rhythm import REFRACTORY, regularity
-from cardiozoo.dsp import Segment, segments
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
+from cardiozoo.beats.sequence import Verdict, verdict_on_found
 from cardiozoo.errors import InputError
-from cardiozoo.progress import tracked
-from cardiozoo.results import analysis_result, table
-from cardiozoo.signals import Signal, as_companion, as_signal
-from cardiozoo.variants import Model
+from cardiozoo.models.beat_sequence import KINDS as BEAT_KINDS
+from cardiozoo.models.beat_sequence import beat_sequence
+from cardiozoo.results import analysis_result, series, table
+from cardiozoo.signals import Signal, as_companion, as_leads, as_signal
+from cardiozoo.variants import Model, model_name, resolve_model
 
-LOWEST_ECG_FS = 50.0
-FEWEST_BEATS = 4
 KINDS = ("ecg", "pulse", "bcg", "scg")
-_SEGMENT_SECONDS, _MARGIN_SECONDS = 330, 10
 
 
 def find_beats(
@@ -30,74 +26,100 @@ def find_beats(
     pulse: Any = None,
     model: Model | str | None = None,
     seed: int = 0,
+    num_draws: int = 0,
 ) -> xr.DataTree:
     """Find the heartbeats: `result["beats"]["time"]`, in seconds from the first sample.
 
-    `kind` is "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest). An ECG's beats are its
-    R peaks, and a `pulse` channel recorded with it helps to find them. The other kinds go through
-    the variable-rate filter, to which `model` and `seed` apply.
+    `kind` is "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest). An ECG is one lead, a
+    (time, lead) array, or a recording from `read`. Its beats are its R peaks, at any rate from 25 to
+    800 bpm, and a `pulse` channel recorded with it helps to find them.
+
+    Each beat has a `probability` and a `time_sd`. An ECG's have `normal_prob` too: that it is a beat
+    of the usual shape and on time. `model` is a variant of `beat_sequence` for an ECG, and of
+    `adaptive_beats` otherwise. `num_draws` adds a `posterior` of each candidate's `kind` and `time`.
+
+        beats = cz.find_beats(cz.example_recording())["beats"]
+        normal = beats["time"][beats["normal_prob"] > 0.5]
     """
     if kind not in KINDS:
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    if not isinstance(num_draws, int | np.integer) or num_draws < 0:
+        raise InputError(f"num_draws is a whole number from 0, not {num_draws!r}.")
     if kind != "ecg":
-        from cardiozoo.mechanical.analysis import find_mechanical_beats
-
         if pulse is not None:
             raise InputError("A pulse channel helps only with kind='ecg'.")
-        return find_mechanical_beats(x, fs, kind, model, seed)
-    if model is not None:
-        raise InputError("R peaks are found without a model; model= serves the other kinds.")
-    ecg = as_signal(x, fs, "ECG", LOWEST_ECG_FS)
-    times = ecg_beat_times(ecg, None if pulse is None else as_companion(pulse, fs, "pulse", ecg))
-    return analysis_result("find_beats", {"beats": beat_table(times, ecg)}, ecg.fs, kind=kind)
+        return _of_a_sensor(x, fs, kind, model, seed, int(num_draws))
+    leads, model = as_leads(x, fs, LOWEST_ECG_FS), resolve_model(model, beat_sequence)
+    first = next(iter(leads.values()))
+    pulse = None if pulse is None else as_companion(pulse, fs, "pulse", first)
+    found = find_ecg_beats(list(leads.values()), pulse, model, seed, int(num_draws))
+    groups = {"beats": beat_table(found)}
+    if num_draws:
+        times, sd = found.candidates[:2]
+        groups |= _draws(times, sd, found.stretch, found.verdict, seed)
+        groups["observed_data"] = _observed(leads)
+    attrs = {"kind": kind, "model": model_name(model), "seed": seed, "time_scale": found.speed}
+    return analysis_result("find_beats", groups, first.fs, leads=json.dumps(list(leads)), **attrs)
 
 
-def ecg_beat_times(ecg: Signal, pulse: Signal | None = None) -> np.ndarray:
-    """R peaks in seconds; an `InputError` if there are too few."""
-    parts = segments(
-        len(ecg.values), *(round(s * ecg.fs) for s in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
+def beat_table(found: EcgBeats) -> xr.Dataset:
+    rows, verdict = found.rows, found.verdict
+    return table(
+        {
+            "time": (found.times, "s"),
+            "interval": (found.intervals, "s"),
+            "time_sd": (found.candidates.time_sd[rows], "s"),
+            "probability": (verdict.probability[rows], ""),
+            "normal_prob": (verdict.normal[rows], ""),
+            "irregular_prob": (verdict.irregular[rows], ""),
+        }
     )
-    return join_beats(
-        ((part, complexes_in(part, ecg, pulse).times) for part in tracked(parts)), ecg.fs
+
+
+def _of_a_sensor(
+    x: Any, fs: float | None, kind: str, model: Model | str | None, seed: int, draws: int
+) -> xr.DataTree:
+    from cardiozoo.mechanical.analysis import find_mechanical_beats
+
+    result = find_mechanical_beats(x, fs, kind, model, seed)
+    if draws and (beats := result["beats"].dataset).sizes["beat"]:
+        times, stretch = beats["time"].values, np.isnan(beats["interval"].values).cumsum()
+        verdict = verdict_on_found(times, beats["probability"].values, stretch, seed, draws)
+        for name, group in _draws(times, beats["time_sd"].values, stretch, verdict, seed).items():
+            result[name] = xr.DataTree(group)
+        signal = as_signal(x, fs, kind, 0)
+        seen = series(signal.times, {kind: (signal.values, signal.units)})
+        result["observed_data"] = xr.DataTree(seen)
+    return result
+
+
+def _draws(
+    times: np.ndarray, sd: np.ndarray, stretch: np.ndarray, verdict: Verdict, seed: int
+) -> dict[str, xr.Dataset]:
+    columns = {
+        "time": (times, "s"),
+        "time_sd": (sd, "s"),
+        "probability": (verdict.probability, ""),
+        "normal_prob": (verdict.normal, ""),
+        "irregular_prob": (verdict.irregular, ""),
+        "stretch": (stretch, ""),
+    }
+    dims, shape = ("chain", "draw", "candidate"), (1, *verdict.kinds.shape)
+    drawn = times + sd * np.random.default_rng(abs(seed)).normal(size=shape)
+    posterior = xr.Dataset(
+        {
+            "kind": (dims, verdict.kinds[None], {"values": json.dumps(BEAT_KINDS)}),
+            "time": (dims, drawn, {"units": "s"}),
+        },
+        {name: np.arange(size) for name, size in zip(dims, shape, strict=True)},
     )
+    return {"candidates": table(columns, "candidate"), "posterior": posterior}
 
 
-def complexes_in(part: Segment, ecg: Signal, pulse: Signal | None) -> Complexes:
-    """One segment's beats, timed from its start; none if it holds only noise."""
-    nothing = Complexes(np.zeros(0), np.zeros(0, int), 0.0)
-    ecg = ecg.part(part.start, part.stop)
-    pulse = pulse and pulse.part(part.start, part.stop)
-    if not ecg.has_data:
-        return nothing
-    pulses = Pulses(pulse) if pulse and pulse.has_data else None
-    found = find_qrs(ecg, pulses)
-    if len(found.times) < 2:
-        return nothing
-    # A search finds look-alikes in any noise, the more so the fewer and the less regular they are.
-    irregularity = min(-regularity(found.times), 0.3)
-    chance = 2.0 + 4 * irregularity + 4 / np.sqrt(len(found.times))
-    return found if found.clarity > chance or (pulses and pulses.echo_in(ecg)) else nothing
-
-
-def join_beats(parts: Iterable[tuple[Segment, np.ndarray]], fs: float) -> np.ndarray:
-    """The beats of overlapping segments as one series; an `InputError` if there are too few."""
-    joined, last = [np.zeros(0)], -np.inf
-    for part, times in parts:
-        times = times + part.start / fs
-        first = max(part.keep_start / fs - REFRACTORY / 2, last + REFRACTORY)
-        joined.append(times[(times >= first) & (times < part.keep_stop / fs + REFRACTORY / 2)])
-        last = joined[-1].max(initial=last)
-    times = np.concatenate(joined)
-    if not len(times):
-        raise InputError("No heartbeats stand out of the noise. Check that the channel is an ECG.")
-    if len(times) < FEWEST_BEATS:
-        raise InputError(f"Too few beats: found {len(times)}, and need at least {FEWEST_BEATS}.")
-    return times
-
-
-def beat_table(times: np.ndarray, ecg: Signal) -> xr.Dataset:
-    """Times, and the interval since the last beat: NaN if a gap could hide a beat in it."""
-    missing = np.searchsorted(np.flatnonzero(np.isnan(ecg.values)), times * ecg.fs)
-    intervals = np.diff(times, prepend=np.nan)
-    intervals[1:][np.diff(missing) > 0.05 * ecg.fs] = np.nan
-    return table({"time": (times, "s"), "interval": (intervals, "s")})
+def _observed(leads: dict[str, Signal]) -> xr.Dataset:
+    first = next(iter(leads.values()))
+    seen = series(first.times, {"ecg": (first.values, first.units)})
+    if len(leads) == 1:
+        return seen
+    values = np.column_stack([lead.values for lead in leads.values()])
+    return seen.assign(ecg=(("time", "lead"), values)).assign_coords(lead=list(leads))

@@ -1,9 +1,8 @@
 """What a pressure or PPG channel says about when the heart beat."""
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
-from cardiozoo.beats.rhythm import Rhythm, best_sequence
 from cardiozoo.dsp import bandpass, bridge_gaps, local_quantile, windows
 from cardiozoo.signals import Signal
 
@@ -17,13 +16,6 @@ class Pulses:
         tops = ndimage.maximum_filter1d(self._slope, round(1.5 * fs))
         self._rise = self._slope / np.maximum(local_quantile(tops, fs, 10.0, 0.5), 1e-300)
 
-    def upstrokes(self) -> np.ndarray:
-        """The times of steepest rise, from this channel alone."""
-        peaks = signal.find_peaks(self._rise, height=0.15, distance=max(0.1 * self.fs, 1))[0]
-        times, evidence = peaks / self.fs, np.minimum(6 * np.log(self._rise[peaks] / 0.55), 3)
-        chosen = times[best_sequence(times, evidence, Rhythm.unknown())]
-        return times[best_sequence(times, evidence, Rhythm.learned_from(chosen))]
-
     def delay(self, beats: np.ndarray) -> float:
         """Seconds from a beat to its pulse's steepest rise.
 
@@ -35,14 +27,6 @@ class Pulses:
         tops[0] = False
         good = np.flatnonzero(tops & (mean >= 0.8 * mean.max()))
         return float(lags[good[0] if len(good) else mean.argmax()] / self.fs)
-
-    def echo_in(self, ecg: Signal) -> bool:
-        """Whether the ECG, averaged over the pulses, holds far more than noise would leave."""
-        if len(upstrokes := self.upstrokes()) < 8:
-            return False
-        x = bandpass(bridge_gaps(ecg.values), ecg.fs, 3.0, 25.0)
-        mean = windows(x, upstrokes * ecg.fs, np.arange(-round(LONGEST_DELAY * ecg.fs), 0)).mean(0)
-        return bool(len(upstrokes) * mean.var() > 3 * x.var())
 
     def log_odds(self, times: np.ndarray, beats: np.ndarray) -> np.ndarray:
         """Of a beat at each time; zero wherever pulses do not follow the known `beats`."""

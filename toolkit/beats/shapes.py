@@ -3,8 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
-from cardiozoo.dsp import windows
+from cardiozoo.beats.ecg import EcgBeats
+from cardiozoo.beats.leads import prepare
+from cardiozoo.beats.likeness import QRS
+from cardiozoo.beats.network import FS
+from cardiozoo.beats.noise import noise_power, whitened
+from cardiozoo.dsp import Segment, local_quantile, refine_peaks, windows
+from cardiozoo.signals import Signal
 
 MOST_SHAPES = 6
 _FEWEST_MEMBERS = 3
@@ -15,6 +22,33 @@ class Shapes(NamedTuple):
     templates: np.ndarray  # (shapes, offsets), the commonest first
     kinds: np.ndarray  # each beat's template, or -1 if it is like none
     centres: np.ndarray  # each beat's aligned place, in samples
+
+
+class Complexes(NamedTuple):
+    times: np.ndarray  # s
+    kinds: np.ndarray  # beats of one shape share a number; -1 is a beat like no other
+
+
+def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
+    """One segment's beats, timed from its start, and at the same point in all of one shape."""
+    ecg, times = ecg.part(part.start, part.stop), beats.times - part.start / ecg.fs
+    is_inside, cues = (times >= 0) & (times < ecg.seconds), beats.candidates.cues[beats.rows]
+    times, is_odd = times[is_inside], (cues[:, 2] - 2 > cues[:, 1])[is_inside]
+    if len(times) < 2 or (lead := prepare([ecg], beats.scale)) is None:
+        return Complexes(np.zeros(0), np.zeros(0, int))
+    places = (times * lead.fs).round().astype(int).clip(0, lead.values.shape[1] - 1)
+    z = whitened(lead.values[0], FS, places)
+    # Artefacts come in bursts, and one that lands on a beat must not make it a new shape.
+    bursts = 0.55 * ndimage.maximum_filter1d(noise_power(z, FS, places, 0.24), round(0.5 * FS))
+    noise = np.maximum(noise_power(z, FS, places, 1.2), local_quantile(bursts, FS, 6.0, 0.75))
+    shapes = group_beats(z, places, QRS, noise[places], round(0.04 * FS))
+    for kind, template in enumerate(shapes.templates):
+        if ((members := shapes.kinds == kind) & is_odd).any():
+            match = np.correlate(np.pad(z, (-QRS[0], QRS[-1])), template)
+            aligned = refine_peaks(match, shapes.centres.clip(0, len(z) - 1)) / lead.fs
+            aligned += np.median((times - aligned)[members])
+            times = np.where(members & is_odd, aligned, times)
+    return Complexes(times, shapes.kinds)
 
 
 def group_beats(

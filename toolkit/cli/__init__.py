@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from cardiozoo.cli import analyze, batch, beats, delineate, denoise, info, rate, zoo
+from cardiozoo.cli import analyze, batch, beats, delineate, denoise, hrv, info, rate, zoo
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -21,6 +21,7 @@ for command in (
     denoise.ptt,
     delineate.delineate,
     rate.rate,
+    hrv.hrv,
     batch.batch,
     info.info,
     zoo.simulate,

@@ -20,7 +20,7 @@ def analyze(
     recording: o.Recording,
     kind: AnyKind = None,
     fs: o.Fs = None,
-    channel: o.Channel = None,
+    channel: o.Channels = None,
     pulse: o.Pulse = None,
     start: o.Start = None,
     stop: o.Stop = None,

@@ -2,23 +2,20 @@
 
 from typing import Annotated, Literal
 
+import json
+
 import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
 from cardiozoo.cli.running import Outputs, load_model, read_channels, working
 
-Kind = Annotated[
-    Literal["ecg", "pulse", "bcg", "scg"],
-    typer.Option(help="The sensor: ECG, pressure or PPG, bed, or chest."),
-]
-
 
 def beats(
     recording: o.Recording,
-    kind: Kind = "ecg",
+    kind: o.Kind = "ecg",
     fs: o.Fs = None,
-    channel: o.Channel = None,
+    channel: o.Channels = None,
     pulse: o.Pulse = None,
     start: o.Start = None,
     stop: o.Stop = None,
@@ -28,18 +25,16 @@ def beats(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find the heartbeats."""
+    from cardiozoo.analysis import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
-    wanted = {kind: channel} | ({"pulse": pulse} if kind == "ecg" else {})
-    signal, *others = read_channels(recording, fs, start, stop, need_all=False, **wanted)
+    _, signal, companion, source = choose_channels(recording, fs, kind, channel, pulse, start, stop, [])
     with working("Finding beats"):
-        companion = others[0] if others else None
-        result = cz.find_beats(
-            signal, kind=kind, pulse=companion, model=load_model(model), seed=seed
-        )
+        result = cz.find_beats(source, kind=kind, pulse=companion, model=load_model(model), seed=seed)
     table = result["beats"].to_dataset()
-    summary = f"{table.sizes['beat']} beats in {signal.name}"
+    names = json.loads(result.attrs["leads"]) if kind == "ecg" else [str(signal.name)]
+    summary = f"{table.sizes['beat']} beats in {', '.join(names)}"
     if table["interval"].count():
         summary += f"; median rate {60 / float(table['interval'].median()):.0f} bpm"
     typer.echo(f"{summary}.")

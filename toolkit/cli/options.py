@@ -1,7 +1,7 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -10,6 +10,14 @@ Recording = Annotated[
 ]
 Fs = Annotated[float | None, Option(help="Sampling rate in Hz, if the file gives none.")]
 Channel = Annotated[str | None, Option(help="The channel to analyse; by default found by name.")]
+Channels = Annotated[
+    list[str] | None,
+    Option("--channel", help="The channel to analyse; repeat it for several ECG leads. By default found by name, with all the leads."),
+]
+Kind = Annotated[
+    Literal["ecg", "pulse", "bcg", "scg"],
+    Option(help="The sensor: ECG, pressure or PPG, bed, or chest."),
+]
 Pulse = Annotated[
     str | None, Option(help="The pressure or PPG channel, or 'none'; by default found by name.")
 ]

@@ -5,7 +5,7 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.analysis import LOWEST_ECG_FS, beat_table, ecg_beat_times
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.delineation.calibration import calibrate, checked_marks, learn_families
 from cardiozoo.delineation.decoding import Points
 from cardiozoo.delineation.marks import POINTS, WAVES
@@ -43,23 +43,29 @@ def delineate(
     `decoding="stepwise"` is the method of Akhbari et al. (2018).
     """
     signal = as_signal(ecg, fs, "ECG", LOWEST_ECG_FS)
-    beats = ecg_beat_times(signal)
+    beats = find_ecg_beats([signal])
     return delineate_beats(signal, beats, calibration, model=model, decoding=decoding, seed=seed)
 
 
 def delineate_beats(
     ecg: Signal,
-    beats: np.ndarray,
+    found_beats: EcgBeats,
     calibration: Any = None,
     *,
     model: Model | str | None = None,
     decoding: Decoding = "smoothed",
     seed: int = 0,
 ) -> xr.DataTree:
-    """`delineate`, given the R peaks in seconds. The result has one row for each."""
+    """`delineate`, given the beats. The result has one row for each."""
     if decoding not in get_args(Decoding):
         raise InputError(f"decoding is 'smoothed' or 'stepwise', not {decoding!r}.")
-    chosen = resolve_model(model, cued_segments)
+    if found_beats.scale > 1:
+        raise InputError(
+            f"This heart's waves are about {found_beats.speed:.1f} times as quick as an adult's, and "
+            "the wave marks were learned from adults. Its beats and their variability can be had. If "
+            "it is an adult's, check the sampling rate."
+        )
+    chosen, beats = resolve_model(model, cued_segments), found_beats.times
     marked = None if calibration is None else checked_marks(calibration, beats, ecg.seconds)
     parts = list(segments(len(beats), _BEATS_AT_ONCE, NEIGHBOURS))
     found = []
@@ -70,7 +76,7 @@ def delineate_beats(
         found = _calibrated(ecg, beats, parts, found, marked)
     attrs = {"model": model_name(chosen), "decoding": decoding, "seed": seed}
     attrs["marked_beats"] = 0 if marked is None else int(np.isfinite(marked).any(1).sum())
-    groups = {"beats": _table(ecg, beats, _joined(found))}
+    groups = {"beats": _table(ecg, found_beats, _joined(found))}
     return analysis_result("delineate", groups, ecg.fs, **attrs)
 
 
@@ -102,13 +108,14 @@ def _calibrated(
     return [calibrate(_windows(ecg, beats, part), points, families) for part, points in pairs]
 
 
-def _table(ecg: Signal, beats: np.ndarray, points: Points) -> xr.Dataset:
+def _table(ecg: Signal, found: EcgBeats, points: Points) -> xr.Dataset:
+    beats = found.times
     times = _in_order(
         np.where(points.presence > 0.5, beats[:, None] + points.offset, np.nan), beats
     )
     times = _where_recorded(times, ecg)
     at = dict(zip(POINTS, times.T, strict=True))
-    rr = beat_table(beats, ecg)["interval"].values
+    rr = found.intervals
     columns: dict[str, tuple[np.ndarray, str]] = {}
     for point, sd in zip(POINTS, np.where(np.isnan(times), np.nan, points.sd).T, strict=True):
         columns |= {point: (at[point], "s"), f"{point}_sd": (sd, "s")}
@@ -123,7 +130,7 @@ def _table(ecg: Signal, beats: np.ndarray, points: Points) -> xr.Dataset:
     }
     columns |= {name: (values, "s") for name, values in intervals.items()}
     chances = {f"{wave}_prob": (points.presence[:, WAVES[wave].start], "") for wave in "pt"}
-    return table(columns | chances)
+    return table(columns | chances | {"normal_prob": (found.verdict.normal[found.rows], "")})
 
 
 def _in_order(times: np.ndarray, beats: np.ndarray) -> np.ndarray:

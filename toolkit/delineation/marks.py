@@ -43,18 +43,24 @@ def read_marks(path: str | Path, fs: float) -> dict[str, np.ndarray]:
 
 
 def write_marks(beats: xr.Dataset, fs: float, path: Path, start: float = 0.0) -> None:
-    """Write `(p)(N)(t)` for each beat. `start` is the second of the record that was time zero."""
+    """Write `(p)(N)(t)` for each normal beat, with `Q` for `N` in any other.
+
+    `start` is the second of the record that was time zero.
+    """
     import wfdb
 
     times = np.column_stack([beats[point] for point in POINTS])
     has_peak = np.repeat(np.isfinite(times[:, 1::3]), 3, axis=1)
     rows, columns = np.nonzero(np.isfinite(times) & has_peak)
+    is_other = beats["normal_prob"].values < 0.5 if "normal_prob" in beats else np.zeros(len(times), bool)
+    symbols = np.array(list(_SYMBOLS))[columns]
+    symbols[(symbols == "N") & is_other[rows]] = "Q"  # WFDB's mark for a beat that is not classified
     # wfdb accepts only plain record names, so the file is made under one and then renamed.
     wfdb.wrann(
         "cardiozoo-marks",
         "partial",
         np.round((times[rows, columns] + start) * fs).astype(int),
-        symbol=[_SYMBOLS[column] for column in columns],
+        symbol=symbols.tolist(),
         num=np.where(columns % 3 == 1, 0, columns // 3),  # a bracket names its wave
         fs=fs,
         write_dir=str(path.parent),

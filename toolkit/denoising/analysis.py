@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.analysis import LOWEST_ECG_FS, beat_table, complexes_in, join_beats
-from cardiozoo.beats.qrs import Complexes
+from cardiozoo.beats.analysis import beat_table
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
+from cardiozoo.beats.shapes import Complexes, complexes_in
 from cardiozoo.denoising.channel_fit import fit_ecg, fit_pulse, unknown_channel
 from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
 from cardiozoo.dsp import Segment, segments
@@ -43,16 +44,23 @@ def denoise(
     channels = {"ecg": (first := as_signal(ecg, fs, "ECG", LOWEST_ECG_FS))}
     if abp is not None:
         channels["abp"] = as_companion(abp, fs, "pressure", first)
-    model, length = resolve_model(model, adaptive_ecg), len(first.values)
+    model = resolve_model(model, adaptive_ecg)
+    return denoise_with(find_ecg_beats([first], channels.get("abp")), channels, model, method, seed)
+
+
+def denoise_with(
+    beats: EcgBeats, channels: Channels, model: Model, method: Any = None, seed: int = 0
+) -> xr.DataTree:
+    """`denoise`, given the beats."""
+    length = len((first := channels["ecg"]).values)
     sizes = (round(seconds * first.fs) for seconds in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
-    found = [(p, complexes_in(p, first, channels.get("abp"))) for p in segments(length, *sizes)]
-    beats = join_beats(((part, complexes.times) for part, complexes in found), first.fs)
 
     types = {"": np.float64, "_sd": np.float32}
     clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
     group = "smoothed"
     stats: dict[str, np.ndarray] = {}
-    for part, complexes in tracked(found):
+    for part in tracked(segments(length, *sizes)):
+        complexes = complexes_in(part, first, beats)
         pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
         arguments = arguments_for(model, _offer(pieces, complexes, channels), adaptive_ecg)
         _require(channels, arguments, model)
@@ -74,7 +82,7 @@ def denoise(
         group: series(times, estimates),
         "observed_data": series(times, {n: (c.values, c.units) for n, c in channels.items()}),
         "sample_stats": series(times, {name: (values, "") for name, values in stats.items()}),
-        "beats": beat_table(beats, first),
+        "beats": beat_table(beats),
     }
     return analysis_result("denoise", groups, first.fs, model=model_name(model), seed=seed)
 

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from cardiozoo.beats.pulses import Pulses
-from cardiozoo.beats.qrs import Complexes
-from cardiozoo.beats.shapes import MOST_SHAPES
+from cardiozoo.beats.shapes import MOST_SHAPES, Complexes
 from cardiozoo.denoising import shape_fit
 from cardiozoo.denoising.levels import BandPowers, locked_surplus, split_hum
 from cardiozoo.denoising.shape_fit import Train, Whitener

@@ -13,13 +13,13 @@ _SPOKEN = {"ecg": "ECG", "pulse": "pressure or PPG", "bcg": "BCG", "scg": "SCG"}
 
 def find_channel(recording: xr.Dataset, kind: str) -> xr.DataArray | None:
     """The best channel whose name says that it is of this kind, if there is one."""
-    name = find_name(_sensors(recording), kind)
+    name = find_name(sensors_of(recording), kind)
     return None if name is None else recording[name]
 
 
 def pick_channel(recording: xr.Dataset, kind: str, name: str | None = None) -> xr.DataArray:
     """The named channel, or else the one of this kind: "ecg", "pulse", "bcg" or "scg"."""
-    return recording[pick_name(_sensors(recording), kind, name)]
+    return recording[pick_name(sensors_of(recording), kind, name)]
 
 
 def find_name(channels: Sensors, kind: str) -> str | None:
@@ -46,6 +46,13 @@ def pick_name(channels: Sensors, kind: str, name: str | None) -> str:
     )
 
 
+def lead_names(channels: Sensors) -> list[str]:
+    """Every channel whose name says that it is an ECG, beginning with the best."""
+    first = pick_name(channels, "ecg", None)
+    others = [n for n, sensor in channels.items() if names.kind_of(sensor or n) == "ecg"]
+    return list(dict.fromkeys([first, *others]))
+
+
 def match_name(channels: Collection[str], name: str) -> str:
     """The channel meant by `name`, which may differ in letter case or carry its units."""
     if name in channels:
@@ -60,5 +67,5 @@ def match_name(channels: Collection[str], name: str) -> str:
     return matches[0]
 
 
-def _sensors(recording: xr.Dataset) -> Sensors:
+def sensors_of(recording: xr.Dataset) -> Sensors:
     return {str(name): data.attrs.get("sensor", "") for name, data in recording.data_vars.items()}

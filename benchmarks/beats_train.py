@@ -1,0 +1,170 @@
+"""Trains the weights in `toolkit/beats/data`, on two thirds of the patients in each database.
+
+    python benchmarks/beats_train.py DATA network|cues
+
+`cues` rests on the network, so it comes second. They take about 15 and 3 minutes on two cores.
+"""
+
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from beats_examples import Examples
+from scipy import fft
+
+from cardiozoo.beats import network
+from cardiozoo.beats.candidates import find_candidates
+from cardiozoo.beats.leads import prepare
+from cardiozoo.beats.likeness import compare
+from cardiozoo.beats.network import FRAME, FS
+from cardiozoo.signals import Signal
+
+FOLDER = Path(__file__).parents[1] / "toolkit" / "beats" / "data"
+FINE, WIDTH, STEPS = 24, 40, 11_000
+RECORDINGS = 6000  # for the cues
+SAMPLES, MARGIN = 1536, 192
+SHAPES = ((1, 32), (1, 32), (2, 16), (1, 32), (2, 16), (1, 32), (5, 6))  # leads and windows
+Weights = dict[str, Any]
+
+
+def as_the_network_sees(x: np.ndarray, rng: np.random.Generator, is_level_kept: bool) -> np.ndarray:
+    """What `cardiozoo.beats.leads` does to a recording, but for one window."""
+    f, spectrum = fft.rfftfreq(x.shape[1], 1 / FS).clip(1e-6), fft.rfft(x)
+    band = np.abs(fft.irfft(spectrum / (1 + (5 / f) ** 4) / (1 + (f / 30) ** 4)))[:, MARGIN:-MARGIN]
+    level = np.median(band.reshape(len(x), 3, -1).max(2), 1, keepdims=True) + 1e-6
+    level = np.maximum(level, 0.15 * is_level_kept) * np.exp(rng.normal(0, 0.25, level.shape))
+    return fft.irfft(spectrum / (1 + (1 / f) ** 4))[:, MARGIN:-MARGIN] / level
+
+
+def window(examples: Examples, rng: np.random.Generator, leads: int) -> tuple[Any, Any]:
+    """The input, and by frame: the offset to the nearest beat, its oddness and its log speed."""
+    # At a time scale that is far off, the network is to see no beats.
+    wrong = rng.choice([0, rng.uniform(0.1, 0.27), rng.uniform(5.5, 12)], p=[0.9, 0.065, 0.035])
+    x, beats, is_odd, speed = examples.draw(leads, SAMPLES + 2 * MARGIN, wrong or None)
+    places = np.append((beats[: 0 if wrong else None] * FS - MARGIN + 0.5) / FRAME - 0.5, 1e3)
+    offsets = places - np.arange(SAMPLES // FRAME)[:, None]
+    nearest = np.abs(offsets).argmin(1)
+    offset, odd = offsets[np.arange(len(nearest)), nearest], np.append(is_odd, False)[nearest]
+    is_pause = np.diff(beats, prepend=0, append=x.shape[1] / FS).max() > 3 and rng.random() < 0.6
+    return as_the_network_sees(x, rng, is_pause), (offset, odd, np.full(len(odd), np.log(speed)))
+
+
+def make_batches(data: Path, queue: Any) -> None:
+    examples, rng = Examples(data, 0), np.random.default_rng(1)
+    for step in range(STEPS):
+        leads, count = SHAPES[step % len(SHAPES)]
+        xs, labels = zip(*(window(examples, rng, leads) for _ in range(count)), strict=True)
+        queue.put((np.stack(xs, 1).astype(np.float32), np.stack(labels, 1).astype(np.float32)))
+
+
+def network_loss(weights: Weights, batch: Any) -> jax.Array:
+    x, (offset, is_odd, log_speed) = batch
+    out = network.respond(weights, x, xp=jnp)
+    near = jnp.clip(1.75 - jnp.abs(offset), 0, 1)
+    loss = jax.nn.softplus(out.log_odds) - near * out.log_odds
+    loss += 0.1 * near * jnp.sqrt((out.offset - offset) ** 2 + 0.05)
+    loss += 0.15 * near * (jax.nn.softplus(out.ventricular) - is_odd * out.ventricular)
+    return (loss + 0.3 * near * (out.log_speed - log_speed) ** 2).mean()
+
+
+def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
+    rng, weights = np.random.default_rng(0), {}
+    for name, (rows, columns, gain) in sizes.items():
+        weights[name] = rng.normal(0, gain / np.sqrt(rows), (rows, columns)).astype(np.float32)
+        weights[f"{name}_bias"] = np.zeros(columns, np.float32)
+    return weights
+
+
+def descend(
+    loss: Callable[..., Any], weights: Weights, batches: Iterator[Any], steps: int
+) -> Weights:
+    """Momentum that is orthogonalized for matrices (Jordan et al. 2024), and scaled for the rest."""
+
+    def direction(push: jax.Array) -> jax.Array:
+        push = push / (jnp.linalg.norm(push) + 1e-12)
+        if push.ndim < 2:
+            return 0.15 * push * np.sqrt(push.size)
+        for _ in range(5):
+            gram = push.T @ push
+            push = 3.4445 * push + push @ (-4.775 * gram + 2.0315 * gram @ gram)
+        return push
+
+    @jax.jit
+    def update(weights: Weights, momentum: Weights, batch: Any, rate: float) -> Any:
+        value, slope = jax.value_and_grad(loss)(weights, batch)
+        momentum = {name: 0.95 * own + slope[name] for name, own in momentum.items()}
+        moves = {name: direction(0.95 * own + slope[name]) for name, own in momentum.items()}
+        return {n: w - rate * (moves[n] + 0.02 * w) for n, w in weights.items()}, momentum, value
+
+    momentum, seen = jax.tree.map(np.zeros_like, weights), []
+    for step, batch in zip(range(steps), batches, strict=False):
+        rate = 0.012 * min((step + 1) / 100, 1, 1.25 * (1 - step / steps))
+        weights, momentum, value = update(weights, momentum, batch, rate)
+        seen.append(float(value))
+        if (step + 1) % (steps // 20) == 0:
+            print(f"step {step + 1}: loss {np.mean(seen[-(steps // 20) :]):.4f}", flush=True)
+    return weights
+
+
+def train_network(data: Path) -> Weights:
+    spawning = multiprocessing.get_context("spawn")
+    spawning.Process(target=make_batches, args=(data, queue := spawning.Queue(32)), daemon=True).start()
+    sizes = {"fine": (9 * FRAME // 2, FINE, 1.5), "frame": (6 * FINE, WIDTH, 1.5)}
+    sizes |= {f"lead{k}": (3 * WIDTH, WIDTH, 0.5) for k in range(len(network.LEAD_DILATIONS))}
+    sizes |= {f"joint{k}": (3 * WIDTH, WIDTH, 0.5) for k in range(len(network.JOINT_DILATIONS))}
+    sizes |= {"trust": (WIDTH, WIDTH, 0.3), "spread": (2 * WIDTH, WIDTH, 0.1), "out": (WIDTH, 4, 0.3)}
+    weights = first_weights(sizes)
+    del weights["spread_bias"]
+    return descend(network_loss, weights, iter(queue.get, None), STEPS)
+
+
+def labelled_candidates(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Their features, and which of the three looks is the true one."""
+    examples, rng, rows = Examples(data, seed), np.random.default_rng(seed), []
+    for _ in range(RECORDINGS // 2):
+        seconds, count = rng.choice([10, 10, 20, 60]), rng.choice([1, 1, 1, 1, 2, 2, 4])
+        x, beats, is_odd, _ = examples.draw(count, round(seconds * FS))
+        leads = prepare([Signal(own, FS) for own in x])
+        if leads is None or not len((found := find_candidates(leads)).places):
+            continue
+        distances, looks = np.abs(found.places / FS - beats[:, None]), np.zeros(len(found.places))
+        is_matched = distances.min(1) < 0.1
+        looks[distances.argmin(1)[is_matched]] = 1 + is_odd[is_matched]
+        rows.append((compare(leads, found).features.astype(np.float32), looks.astype(int)))
+    features, looks = map(np.concatenate, zip(*rows, strict=True))
+    return features, looks
+
+
+def train_cues(data: Path) -> Weights:
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        parts = pool.starmap(labelled_candidates, [(data, 2), (data, 3)])
+    features, looks = map(np.concatenate, zip(*parts, strict=True))
+    rng, size = np.random.default_rng(0), features.shape[1]
+    fixed = {"centre": features.mean(0), "spread": features.std(0)}
+    fixed = {name: own.astype(np.float16) for name, own in fixed.items()}
+
+    def loss(weights: Weights, batch: Any) -> jax.Array:
+        scores = jax.nn.log_softmax(network.judge(weights | fixed, batch[0], jnp))
+        return -jnp.take_along_axis(scores, batch[1][:, None], 1).mean()
+
+    def batches() -> Iterator[Any]:
+        while True:
+            yield features[rows := rng.integers(len(looks), size=1024)], looks[rows]
+
+    sizes = {"first": (size, 32, 1.0), "second": (32, 32, 1.0), "out": (32, 3, 0.3)}
+    weights = descend(loss, first_weights(sizes), batches(), 2000) | fixed
+    # The model has its own odds of a shape, so those of these examples are divided out.
+    counts = np.bincount(looks)
+    weights["out_bias"] -= np.log([1, *counts[1:] / counts[1:].sum()])
+    return weights
+
+
+if __name__ == "__main__":
+    found = {"network": train_network, "cues": train_cues}[sys.argv[2]](Path(sys.argv[1]))
+    halves: Any = {name: np.asarray(own, np.float16) for name, own in found.items()}
+    np.savez_compressed(FOLDER / f"{sys.argv[2]}.npz", **halves)

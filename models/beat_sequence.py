@@ -1,0 +1,105 @@
+"""Which of some candidates are heartbeats, of which kind, and in which rhythm."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import observe
+
+KINDS = ("artefact", "normal", "early", "late", "odd", "early_odd")
+LOOKS = ("artefact", "usual", "odd")  # a column of the cues for each
+ON_TIME, EARLY, LATE = range(3)
+_LOOK = np.array([0, 1, 1, 1, 2, 2])
+_TIMING = np.array([ON_TIME, ON_TIME, EARLY, LATE, ON_TIME, EARLY])
+REACH = 8  # candidates; a beat further back leaves the interval unknown
+
+
+class Rhythm(NamedTuple):
+    """Chances are for each beat. Spreads are of the logarithm of an interval."""
+
+    spread: Any = 0.05  # in a regular rhythm
+    irregular_spread: Any = 0.22
+    change: Any = 0.005  # between the two
+    early: Any = 0.02  # a premature beat of the usual shape
+    late: Any = 0.005  # after a pause, or after a beat that is no candidate
+    odd: Any = 0.01  # a beat of another shape, on time
+    early_odd: Any = 0.03
+    run: Any = 0.15  # that one premature beat follows another
+    prematurity: Any = 0.68  # a premature beat's interval, in periods
+    compensation: Any = 1.2  # the interval after it
+    stray: Any = 0.01  # an interval of any length
+
+    def chances(self, is_irregular: Array, was_early: Array) -> Array:
+        """Of each kind of beat. In an irregular rhythm, no beat of the usual shape is early."""
+        early = jnp.stack([self.early * (1 - is_irregular), self.early_odd])
+        early *= jnp.where(was_early, jnp.maximum(self.run / early.sum(), 1), 1)
+        others = jnp.stack([early[0], self.late, self.odd, early[1]])
+        return jnp.append(jnp.maximum(1 - others.sum(), 0.01), others)
+
+    def log_density(self, ratio: Array, timing: Array, is_irregular: Array, was_early: Array) -> Array:
+        """Of an interval of `ratio` periods."""
+        spread = jnp.where(was_early, 0.2, jnp.where(is_irregular, self.irregular_spread, self.spread))
+        centre = jnp.where(was_early, jnp.log(self.compensation), 0.0)
+        centre = jnp.select([timing == EARLY, timing == LATE], [jnp.log(self.prematurity), 0.65], centre)
+        spread = jnp.select([timing == EARLY, timing == LATE], [0.17, 0.25], spread)
+        expected = dist.StudentT(5.0, centre, spread).log_prob(own := jnp.log(ratio))
+        stray = dist.Normal(0.0, 0.7).log_prob(own) + jnp.log(self.stray)
+        return jnp.logaddexp(expected + jnp.log1p(-self.stray), stray) - own
+
+
+def beat_sequence(
+    cues: Any = None,
+    times: Any = None,
+    *,
+    period: Any = 0.8,
+    rhythm: Rhythm = Rhythm(),  # noqa: B008
+    stretch: Any = 0,
+    refractory: Any = 0.2,
+    cue_sd: Any = 1.0,
+    artefacts: Any = 1.0,
+    fs: float = 2.5,
+    length: int | None = None,
+) -> None:
+    """A step is one candidate. Beats are a renewal process, and artefacts a Poisson process.
+
+    `times` are the candidates' in seconds, by default `fs` a second. `cues` has a column for each of
+    `LOOKS`, with log likelihoods that assume one artefact a period; `artefacts` multiplies that
+    rate. `period` is the usual interval about each candidate. Where `stretch` changes, a gap in the
+    recording hides the interval.
+    """
+    times = np.arange(length or len(cues)) / fs if times is None else times
+    period, stretch, artefacts = (own + np.zeros(len(times)) for own in (period, stretch, artefacts))
+    earlier = np.arange(len(times))[:, None] - 1 - np.arange(REACH + 1)
+    is_known = (earlier >= 0) & (np.arange(REACH + 1) < REACH) & (stretch[earlier.clip(0)] == stretch[:, None])
+    lags = (times[:, None] - times[earlier.clip(0)]) * is_known
+
+    def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
+        was_irregular, was_early = state["irregular"], state["was_early"]
+        chances = rhythm.chances(was_irregular, was_early)
+        kind = numpyro.sample("kind", dist.Categorical(jnp.append(1.0, chances / chances.sum()) / 2))
+        is_beat, timing = kind > 0, jnp.asarray(_TIMING)[kind]
+        change = is_beat * rhythm.change
+        irregular = numpyro.sample("irregular", dist.Bernoulli(jnp.where(was_irregular, 1 - change, change)))
+        expected = jax.nn.one_hot(jnp.asarray(_LOOK)[kind], len(LOOKS))
+        observe("cues_obs", dist.Normal(expected, cue_sd), now["cues"])
+
+        lag = now["lags"][state["since"]]
+        density = rhythm.log_density(jnp.maximum(lag, 1e-3) / now["period"], timing, irregular, was_early)
+        density = jnp.where(lag == 0, 0.0, jnp.where(lag < refractory, -jnp.inf, density))
+        numpyro.factor("timing", jnp.where(is_beat, density - jnp.log(now["artefacts"]), 0.0))
+        return {
+            "kind": kind,
+            "irregular": irregular,
+            "was_early": jnp.where(is_beat, timing == EARLY, was_early),
+            "since": jnp.where(is_beat, 0, jnp.minimum(state["since"] + 1, REACH)),
+        }, None
+
+    irregular = numpyro.sample("irregular_start", dist.Bernoulli(0.15))
+    first = {"kind": 0, "irregular": irregular, "was_early": False, "since": REACH}
+    scan(step, first, {"cues": cues, "lags": lags, "period": period, "artefacts": artefacts}, length=length)

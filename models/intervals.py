@@ -1,0 +1,85 @@
+"""Models of the intervals between normal beats. A step is a beat, and NaN an interval left out."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import InverseGaussian, observe
+
+State = dict[str, Array]
+
+
+def point_process(
+    intervals: Any = None,
+    *,
+    period: Any = 0.8,
+    order: int = 2,
+    level_sd: Any = 0.01,
+    coefficient_sd: Any = 0.01,
+    spread_sd: Any = 0.06,
+    fs: float = 1.25,
+    length: int | None = None,
+) -> None:
+    """Inverse Gaussian intervals whose mean rests on the last `order` (Barbieri et al. 2005).
+
+    The paper fits its parameters in a sliding window; here they are states that walk, by the three
+    `_sd`s a beat. The level and the spread walk in logarithms, from about `period` and 3% of it.
+    `rate` and `rate_spread` are the mean and sd of the coming beat's rate in bpm, and `spread` is
+    its interval's sd in seconds. `fs` is unused, as a step is a beat.
+    """
+
+    def step(old: State, interval: Any) -> tuple[State, None]:
+        log_level = numpyro.sample("log_level", dist.Normal(old["log_level"], level_sd))
+        weights = numpyro.sample("weights", dist.Normal(old["weights"], coefficient_sd).to_event(1))
+        log_spread = numpyro.sample("log_spread", dist.Normal(old["log_spread"], spread_sd))
+        level = jnp.exp(log_level)
+        mean = jnp.maximum(level + weights @ (old["history"] - level), 0.1 * level)
+        shape = mean**3 / numpyro.deterministic("spread", jnp.exp(log_spread)) ** 2
+        numpyro.deterministic("rate", 60 * (1 / mean + 1 / shape))
+        numpyro.deterministic("rate_spread", 60 * jnp.sqrt((2 * mean + shape) / mean) / shape)
+        drawn = observe("intervals_obs", InverseGaussian(mean, shape), interval)
+        last = drawn if interval is None else jnp.where(jnp.isnan(interval), old["history"][0], interval)
+        history = jnp.append(last, old["history"][:-1])
+        return {"log_level": log_level, "weights": weights, "log_spread": log_spread, "history": history}, None
+
+    first = {
+        "log_level": numpyro.sample("log_level_start", dist.Normal(jnp.log(period), 0.15)),
+        "weights": numpyro.sample("weights_start", dist.Normal(np.zeros(order), 0.3).to_event(1)),
+        "log_spread": numpyro.sample("log_spread_start", dist.Normal(jnp.log(0.03 * period), 1.0)),
+        "history": period * jnp.ones(order),
+    }
+    scan(step, first, intervals, length=length)
+
+
+def timed_intervals(
+    intervals: Any = None,
+    time_sd: Any = 0.002,
+    *,
+    change: Any = 0.03,
+    fs: float = 1.25,
+    length: int | None = None,
+) -> None:
+    """True intervals that walk by `change` seconds a beat, and an `error` in each beat's time.
+
+    An error lengthens one measured interval and shortens the next. `time_sd` is that of the beat
+    which ends each interval. `fs` is unused, as a step is a beat.
+    """
+
+    def step(old: State, now: dict[str, Any]) -> tuple[State, None]:
+        interval = numpyro.sample("interval", dist.Normal(old["interval"], change))
+        error = numpyro.sample("error", dist.Normal(0.0, now["time_sd"]))
+        measured = dist.Normal(interval + error - old["error"], 0.01 * now["time_sd"])
+        observe("intervals_obs", measured, now["intervals"])
+        return {"interval": interval, "error": error}, None
+
+    time_sd = time_sd + np.zeros(length or len(intervals))
+    first = {
+        "interval": numpyro.sample("interval_start", dist.Normal(0.8, 0.4)),
+        "error": numpyro.sample("error_start", dist.Normal(0.0, time_sd[0])),
+    }
+    scan(step, first, {"intervals": intervals, "time_sd": time_sd}, length=length)

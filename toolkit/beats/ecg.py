@@ -1,0 +1,132 @@
+"""From ECG leads to beats: the time scale, the candidates, and the model's verdict on them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cardiozoo.beats.proposals import Proposals, all_parts, propose
+from cardiozoo.beats.pulses import Pulses
+from cardiozoo.beats.sequence import REFRACTORY, Events, Verdict, evidence_of_a_heart, infer
+from cardiozoo.dsp import Segment
+from cardiozoo.errors import InputError
+from cardiozoo.models.beat_sequence import beat_sequence
+from cardiozoo.progress import tracked
+from cardiozoo.signals import Signal
+from cardiozoo.variants import Model
+
+LOWEST_ECG_FS = 50.0
+FEWEST_BEATS = 4
+SCALES = (1.0, 2.5, 6.25)  # the network serves waves from 0.8 to 2.2 times as quick as each
+_QUICKEST = 2.0
+_LOWEST_SCALED_FS = 30.0
+_EXCERPTS, _EXCERPT_SECONDS = 4, 10.0
+_HIDING_GAP = 0.05  # s, in an adult
+_NO_BEATS = "No heartbeats stand out of the noise. Check that the channel is an ECG."
+
+
+class EcgBeats(NamedTuple):
+    candidates: Proposals
+    verdict: Verdict
+    stretch: np.ndarray  # it changes across a gap that could hide a beat
+    scale: float  # that of `SCALES` at which they were sought
+    speed: float  # of the waves, against an adult's
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The candidates that are more likely beats than not."""
+        return np.flatnonzero(self.verdict.probability > 0.5)
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.candidates.times[self.rows]
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """Since the last beat; NaN if a gap could hide a beat in between."""
+        is_seen = np.diff(self.stretch[self.rows], prepend=-1) == 0
+        return np.where(is_seen, np.diff(self.times, prepend=np.nan), np.nan)
+
+
+def find_ecg_beats(
+    leads: Sequence[Signal],
+    pulse: Signal | None = None,
+    model: Model = beat_sequence,
+    seed: int = 0,
+    draws: int = 0,
+) -> EcgBeats:
+    """An `InputError` if there are too few."""
+    scale, found = _time_scale(leads)
+    if found is None:
+        found = propose(leads, scale, all_parts(leads[0], scale), tracked)
+    if not len(found.times):
+        raise InputError(_NO_BEATS)
+    if pulse is not None:
+        found = _with_pulses(found, pulse)
+    events = _events(found, stretches(found.times, leads, scale))
+    beats = EcgBeats(found, infer(events, model, seed, draws), events.stretch, scale, _speed(found))
+    if not len(beats.rows):
+        raise InputError(_NO_BEATS)
+    if len(beats.rows) < FEWEST_BEATS:
+        raise InputError(
+            f"Too few beats: found {len(beats.rows)}, and need at least {FEWEST_BEATS}."
+        )
+    return beats
+
+
+def stretches(times: np.ndarray, leads: Sequence[Signal], scale: float = 1.0) -> np.ndarray:
+    """A number for each time, which changes wherever all the leads have a gap."""
+    is_missing = np.logical_and.reduce([np.isnan(lead.values) for lead in leads])
+    missing = np.searchsorted(np.flatnonzero(is_missing), times * leads[0].fs)
+    return np.cumsum(np.diff(missing, prepend=missing[:1]) > _HIDING_GAP * leads[0].fs / scale)
+
+
+def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
+    """With its proposals, if the excerpts that told it were the whole recording."""
+    fs, length, parts = leads[0].fs, len(leads[0].values), _excerpts(leads)
+    scales = [own for own in SCALES if fs / own >= _LOWEST_SCALED_FS]
+    found = [propose(leads, own, parts) for own in scales]
+    starts = np.array([part.start for part in parts]) / fs
+    rivals = [_events(own, np.searchsorted(starts, own.times, "right")) for own in found]
+    evidence = evidence_of_a_heart(rivals)
+    # Neighbouring scales can see the same beats, and then the waves' own speed decides.
+    fitting = [
+        k
+        for k, own in enumerate(found)
+        if evidence[k] >= max(evidence) / 3 and _speed(own) < _QUICKEST * scales[k]
+    ]
+    best = min(fitting, default=int(np.argmax(evidence))) if max(evidence) > 10 else 0
+    return scales[best], found[best] if parts[0].stop - parts[0].start == length else None
+
+
+def _excerpts(leads: Sequence[Signal]) -> list[Segment]:
+    """Evenly spread over the part of the recording that has data."""
+    length, size = len(leads[0].values), round(_EXCERPT_SECONDS * leads[0].fs)
+    if length <= _EXCERPTS * size:
+        return [Segment(0, length, 0, length)]
+    blocks = [np.isfinite(own.values[: length // size * size]).reshape(-1, size) for own in leads]
+    known = np.max([own.mean(1) for own in blocks], 0)
+    usable = np.flatnonzero(known >= known.max() / 2)
+    starts = size * np.unique(usable[(len(usable) * np.arange(0.5, _EXCERPTS) // _EXCERPTS).astype(int)])
+    return [Segment(start, start + size, start, start + size) for start in starts.tolist()]
+
+
+def _events(found: Proposals, stretch: np.ndarray) -> Events:
+    return Events(found.times, found.cues, stretch, REFRACTORY / max(_speed(found), 1.0))
+
+
+def _speed(found: Proposals) -> float:
+    is_sure = found.log_odds >= min(found.log_odds.max(initial=-np.inf), 0)
+    return float(np.median(found.speed[is_sure])) if is_sure.any() else 1.0
+
+
+def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
+    """A pulse at the usual delay speaks for a beat."""
+    cues = found.cues.copy()
+    for part in all_parts(pulse, 1.0):
+        times, own = found.times - part.start / pulse.fs, pulse.part(part.start, part.stop)
+        sure = times[(times >= 0) & (times < own.seconds) & (found.log_odds > 0)]
+        kept = (found.times >= part.keep_start / pulse.fs) & (found.times < part.keep_stop / pulse.fs)
+        if own.has_data and len(sure) >= FEWEST_BEATS:
+            cues[kept, 0] -= Pulses(own).log_odds(times[kept], sure)
+    return found._replace(cues=cues)
