@@ -1,6 +1,6 @@
 """Accuracy on PhysioNet's recordings, beside NeuroKit2.
 
-    python benchmarks/accuracy.py --data DIR [beats denoise transit rate pulse]
+    python benchmarks/accuracy.py --data DIR [denoise transit rate pulse]
 
 DIR holds `mitdb` and `nstdb`, and in `icu` Challenge 2015 records that have leads II and ABP.
 """
@@ -80,19 +80,6 @@ def peer_beats(x: np.ndarray, fs: float, kind: str = "ecg") -> np.ndarray:
 def f1(truth: np.ndarray, found: np.ndarray, tolerance: float) -> float:
     close = np.abs(truth[:, None] - found) <= tolerance
     return 2 * min(close.any(0).sum(), close.any(1).sum()) / (len(truth) + len(found))
-
-
-def beats(data: Recordings) -> Scores:
-    for x, fs, truth in data.arrhythmia():
-        steady = bandpass(x, fs, 0.5, None)
-        cases = {"clean": x}
-        cases |= {
-            f"{NOISES[k]} at {s} dB": data.spoil(steady, fs, k, s)
-            for k, s in (("em", 0), ("ma", -6))
-        }
-        for label, y in cases.items():
-            ours = cz.find_beats(y, fs)["beats"]["time"].values
-            yield f"R peak F1, {label}", f1(truth, ours, 0.15), f1(truth, peer_beats(y, fs), 0.15)
 
 
 def denoise(data: Recordings) -> Scores:
@@ -178,7 +165,7 @@ def pulse(data: Recordings) -> Scores:
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (beats, denoise, transit, rate, pulse)}
+    suites = {suite.__name__: suite for suite in (denoise, transit, rate, pulse)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))

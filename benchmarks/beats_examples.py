@@ -86,10 +86,17 @@ class Examples:
         speed = speed or (self._between(0.72, 2.3) if self._if(0.5) else self._between(0.9, 1.1))
         pool = self._sources[rng.choice(len(SHARES), p=list(SHARES.values()))]
         x, beats, is_odd = self._warped(pool[rng.integers(len(pool))], count, t, speed)
+        is_invented = self._if(0.14)
         for lead in x:
+            if is_invented:
+                lead[:] = self._invented(t, beats, is_odd, speed)
+            elif self._if(0.16):  # flat P and T waves, or a QRS complex that is small beside them
+                qrs = _bumps(t, beats[~is_odd], 0.045 / speed).clip(0, 0.6) / 0.6
+                is_flat, gain = self._if(0.5), self._between(0.08, 0.5)
+                lead *= 1 + (gain - 1) * (1 - qrs if is_flat else qrs)
             lead += self._other_waves(t, beats[~is_odd], speed)
         if self._if(0.5):
-            x *= 1 + (self._between(0.5, 5) - 1) * _over_beats(t, beats[is_odd], speed)
+            x *= 1 + (self._between(0.5, 12) - 1) * _over_beats(t, beats[is_odd], speed)
         x *= np.exp(rng.uniform(0, 0.4) * self._wander(t, count))
         power = x.std(1)
         if self._if(0.08):  # blocked beats, whose P waves stay
@@ -147,6 +154,17 @@ class Examples:
         mix /= np.linalg.norm(mix, axis=1, keepdims=True)
         return mix @ x, times[is_near], source.is_odd[order][is_near]
 
+    def _invented(self, t: np.ndarray, beats: np.ndarray, is_odd: np.ndarray, speed: float) -> Any:
+        """Shapes that the databases lack, such as a lone peak with hardly any other wave."""
+        rng, x = self._rng, np.zeros(len(t))
+        for own, width in ((beats[~is_odd], self._between(0.008, 0.022)), (beats[is_odd], 0.03)):
+            x += rng.choice([-1, 1]) * _bumps(t, own, width / speed)
+            for lag in (-2.2, 2.2):
+                size, wide = rng.normal(0, 0.4) * self._if(0.45), self._between(0.7, 1.4)
+                x += size * _bumps(t, own + lag * width / speed, wide * width / speed)
+            x += rng.normal(0, 0.3) * self._if(0.5) * _bumps(t, own + 0.24 / speed, 0.05 / speed)
+        return x
+
     def _other_waves(self, t: np.ndarray, beats: np.ndarray, speed: float) -> np.ndarray:
         """Tall T and P waves, and flutter."""
         rng, extra = self._rng, np.zeros(len(t))
@@ -195,9 +213,25 @@ class Examples:
             rise, decay = np.exp(-1 / FS / self._between(0.002, 0.03)), np.exp(-1 / FS / self._between(0.03, 0.6))
             kicks = signal.lfilter([1 - rise], [1, -rise - decay, rise * decay], kicks)
             noise += kicks * (1.0 if self._if(0.8) else 0.3)
+        if self._if(0.18):
+            noise += self._jolts(t)
         if self._if(0.1):
             noise += self._between(0.05, 1.5) * np.sin(2 * np.pi * self._between(6, 100) * t)
         return noise
+
+    def _jolts(self, t: np.ndarray) -> np.ndarray:
+        """Peaks much like a QRS complex, as from tapping or walking, but each a little different."""
+        rng, noise = self._rng, np.zeros(len(t))
+        rate, size, width = self._between(0.3, 3), self._between(1, 10), self._between(0.01, 0.04)
+        lean, sign = rng.uniform(0, 0.95), rng.choice([-1, 1])
+        for _ in range(4):
+            kicks = np.zeros(len(t))
+            places = rng.integers(len(t), size=rng.poisson(rate * t[-1] / 4))
+            kicks[places] = rng.lognormal(0, 0.5, len(places)) * (sign if self._if(0.85) else -sign)
+            own, lags = width * rng.lognormal(0, 0.3) * FS, np.arange(-100, 101)
+            peak = np.exp(-np.abs(lags / own / np.where(lags > 0, 1 + 2 * lean, 1)) ** rng.uniform(1, 2))
+            noise += np.convolve(kicks, peak, "same")
+        return size * noise * (self._burst(t) if self._if(0.3) else 1)
 
     def _recorded(self, x: np.ndarray) -> np.ndarray:
         """Through some amplifier."""

@@ -23,7 +23,7 @@ import numpy as np
 import wfdb
 from delineation_examples import records
 
-from cardiozoo.beats.ecg import find_ecg_beats
+from cardiozoo.beats.ecg import EcgBeats, find_ecg_beats
 from cardiozoo.delineation import cues
 from cardiozoo.delineation.analysis import delineate_beats
 from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
@@ -41,13 +41,17 @@ Marks = dict[str, np.ndarray]
 
 class Case(NamedTuple):
     ecg: Signal
-    beats: np.ndarray
+    found: EcgBeats
     given: Marks | None
     scored: Marks
 
+    @property
+    def beats(self) -> np.ndarray:
+        return self.found.times
+
 
 def ours(case: Case) -> Marks:
-    table = delineate_beats(case.ecg, case.beats, case.given)["beats"]
+    table = delineate_beats(case.ecg, case.found, case.given)["beats"]
     return {str(name): column.values for name, column in table.data_vars.items()}
 
 
@@ -115,7 +119,7 @@ def cases(path: Path, database: str) -> Iterator[tuple[str, Case]]:
     record = wfdb.rdrecord(str(path), channels=[lead])
     ecg = as_signal(record.p_signal, record.fs, "ECG", 0.0)
     marks = {p: t for p, t in read_marks(f"{path}.{extension}", ecg.fs).items() if p in SCORED}
-    beats = find_ecg_beats([ecg]).times
+    beats = find_ecg_beats([ecg])
     yield f"{database}, no marks", Case(ecg, beats, None, marks)
     if database == "qtdb":
         before, middle = marks["r_peak"][len(marks["r_peak"]) // 2 - 1 :][:2]
@@ -163,7 +167,7 @@ def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]
     for path, fold in records(data, "mitdb")[::every]:
         record, labels = wfdb.rdrecord(str(path), channels=[0]), wfdb.rdann(str(path), "atr")
         ecg = as_signal(record.p_signal, record.fs, "ECG", 0.0)
-        case = Case(ecg, find_ecg_beats([ecg]).times, None, {})
+        case = Case(ecg, find_ecg_beats([ecg]), None, {})
         with unseen_by(folds, fold):
             found = np.isfinite(ours(case)["p_peak"])
         for symbol, flags in with_p.items():

@@ -25,7 +25,7 @@ class Rhythm(NamedTuple):
 
     spread: Any = 0.05  # in a regular rhythm
     irregular_spread: Any = 0.22
-    change: Any = 0.005  # between the two
+    change: Any = 1e-6  # between the two
     early: Any = 0.02  # a premature beat of the usual shape
     late: Any = 0.005  # after a pause, or after a beat that is no candidate
     odd: Any = 0.01  # a beat of another shape, on time
@@ -33,7 +33,8 @@ class Rhythm(NamedTuple):
     run: Any = 0.15  # that one premature beat follows another
     prematurity: Any = 0.68  # a premature beat's interval, in periods
     compensation: Any = 1.2  # the interval after it
-    stray: Any = 0.01  # an interval of any length
+    interpolated: Any = 0.08  # that it is short instead
+    stray: Any = 0.1  # that an early or a late beat's interval has any length
 
     def chances(self, is_irregular: Array, was_early: Array) -> Array:
         """Of each kind of beat. In an irregular rhythm, no beat of the usual shape is early."""
@@ -49,8 +50,10 @@ class Rhythm(NamedTuple):
         centre = jnp.select([timing == EARLY, timing == LATE], [jnp.log(self.prematurity), 0.65], centre)
         spread = jnp.select([timing == EARLY, timing == LATE], [0.17, 0.25], spread)
         expected = dist.StudentT(5.0, centre, spread).log_prob(own := jnp.log(ratio))
-        stray = dist.Normal(0.0, 0.7).log_prob(own) + jnp.log(self.stray)
-        return jnp.logaddexp(expected + jnp.log1p(-self.stray), stray) - own
+        # An early beat may leave the rhythm undisturbed, and then a short interval follows it too.
+        stray = jnp.where(was_early, self.interpolated, self.stray * (timing != ON_TIME))
+        other = dist.Normal(-0.6 * was_early, jnp.where(was_early, 0.3, 0.7)).log_prob(own)
+        return jnp.logaddexp(expected + jnp.log1p(-stray), other + jnp.log(stray + 1e-300)) - own
 
 
 def beat_sequence(

@@ -29,7 +29,7 @@ from cardiozoo.inference.posterior.problem import Problem
 from cardiozoo.inference.speed.staging import hoisted
 from cardiozoo.inference.weights import effective_size, largest_share, resampled, without_nan
 
-_WINDOW = 64  # the most steps taken at once
+_WINDOW = 1024  # the most steps taken at once
 _KEPT_SHARE = 0.5  # of the effective size, at which the population is renewed
 _UNMOVED, _MOST_MOVES = 0.2, 25
 _FIRST_MOVES, _FROZEN = 8, 0.97  # so many moves that leave so many unmoved are a failure
@@ -154,11 +154,15 @@ class Run:
         start, own_seeds = self._done, seeds(self._rng, len(self._members))
         stop = min(start + self._reach, self._filters.length)
         ahead = self._advanced(self._members, own_seeds, start, stop)
-        for terms in np.transpose([member.recent for member in ahead]):
-            self._done, self._owed = self._done + 1, 1.0
-            if effective_size(self._log_weights + terms) < _KEPT_SHARE * len(ahead):
-                break
-            self._take(terms)
+        terms = np.transpose([member.recent for member in ahead])
+        running = self._log_weights + np.vstack([np.zeros(len(ahead)), terms.cumsum(0)])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            totals = logsumexp(running, axis=1)
+            sizes = 1 / np.exp(2 * (running - totals[:, None]))[1:].sum(1)
+        borne = int(np.append(sizes >= _KEPT_SHARE * len(ahead), False).argmin())
+        self.increments[start : start + borne] = np.diff(totals[: borne + 1])
+        self._log_weights, self._owed = running[borne] - totals[borne], float(borne < len(terms))
+        self._done = start + min(borne + 1, len(terms))
         self._reach = min(2 * (self._done - start), _WINDOW)
         if self._done < stop:
             ahead = self._advanced(self._members, own_seeds, start, self._done)

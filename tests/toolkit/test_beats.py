@@ -1,4 +1,5 @@
-import itertools
+import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 from synthetic import NORMAL, PULSE, VENTRICULAR, beat_times, noisy, waves
 
 import cardiozoo as cz
-from cardiozoo.beats.rhythm import Rhythm, best_sequence
+from cardiozoo.models import Rhythm, beat_sequence
 
 
 def found(x, fs=250, **options):
@@ -30,8 +31,10 @@ def test_any_rate(bpm, fs):
         [*NORMAL[:4], (0.25, 0.04, 1.4)],
         VENTRICULAR,
         [(-0.05, 0.002, 2.0), *VENTRICULAR],
+        [(-0.24, 0.002, 3.0), *NORMAL],
+        [(0, 0.012, 1.0)],
     ],
-    ids=["tall T", "wide", "paced"],
+    ids=["tall T", "wide", "paced", "atrium paced", "a lone peak"],
 )
 def test_hard_shapes(shape):
     beats = beat_times(30)
@@ -49,7 +52,16 @@ def test_ectopic_beats_and_a_run_of_them():
     odd = np.r_[normal[10] - 0.3, normal[40] + 0.4 * np.arange(6)]
     normal = np.delete(normal, [10, 40, 41, 42])
     x = noisy(waves(normal, 60) + waves(odd, 60, shape=VENTRICULAR), 0.02)
-    np.testing.assert_allclose(found(x), np.sort(np.r_[normal, odd]), atol=0.03)
+    table = cz.find_beats(x, fs=250)["beats"]
+    np.testing.assert_allclose(table["time"], both := np.sort(np.r_[normal, odd]), atol=0.03)
+    assert (table["normal_prob"][np.isin(both, odd)] < 0.1).all()
+    assert (table["normal_prob"][np.isin(both, normal)] < 0.9).sum() <= 2
+
+
+def test_small_beats_between_large_ectopic_ones():
+    normal = beat_times(10, 45)
+    x = noisy(0.15 * waves(normal, 10) + waves(normal + 0.5, 10, shape=VENTRICULAR), 0.005)
+    np.testing.assert_allclose(found(x), np.sort(np.r_[normal, normal + 0.5]), atol=0.03)
 
 
 def test_asystole_and_a_gap_get_no_beats():
@@ -86,17 +98,57 @@ def test_noise_has_no_beats(seed):
         found(noise, pulse=noisy(waves(beat_times(30), 30, shape=PULSE), 1.0, seed=9))
 
 
-@given(seed=st.integers(0, 10**6))
-def test_best_sequence_equals_brute_force(seed):
-    rng, rhythm = np.random.default_rng(seed), Rhythm.unknown()
-    times, evidence = np.sort(rng.uniform(0, 1.4, 7)), rng.normal(1, 2, 7)
+@pytest.mark.parametrize("bpm", [25, 250, 800])
+def test_the_time_scale_is_inferred(bpm):
+    """The quick hearts are an adult's, played faster."""
+    speed = max(bpm / 75, 1)
+    beats = beat_times(60, bpm / speed)
+    result = cz.find_beats(x := noisy(waves(beats, 60), 0.03), fs=250 * speed)
+    np.testing.assert_allclose(speed * result["beats"]["time"], beats, atol=0.005)
+    assert result.attrs["time_scale"] == pytest.approx(speed, rel=0.3)
+    if speed > 1:
+        with pytest.raises(cz.InputError, match="times as quick as an adult's"):
+            cz.delineate(x, fs=250 * speed)
 
-    def total(chosen):
-        chosen = list(chosen)
-        return evidence[chosen].sum() + rhythm.score(times[chosen[:-1]], times[chosen[1:]]).sum()
 
-    subsets = (c for size in range(8) for c in itertools.combinations(range(7), size))
-    assert total(best_sequence(times, evidence, rhythm)) == pytest.approx(max(map(total, subsets)))
+def test_a_lead_may_fall_off():
+    beats, t = beat_times(60), np.arange(15_000) / 250
+    first, second = waves(beats, 60), waves(beats, 60, shape=[(0.01, 0.013, -0.6), NORMAL[4]])
+    first = np.where(t < 20, first, np.where(t < 35, noisy(0 * t, 2.0, 5), 0.0))
+    second = np.where(t < 12, np.nan, second)
+    leads = np.column_stack([noisy(first, 0.02), noisy(second, 0.02, 1), 0 * t])
+    result = cz.find_beats(leads, fs=250)
+    np.testing.assert_allclose(result["beats"]["time"], beats, atol=0.008)
+    assert json.loads(result.attrs["leads"]) == ["0", "1"]
+    assert result["beats"]["interval"].count() == len(beats) - 1
+    with pytest.raises(cz.InputError, match="Transpose"):
+        cz.find_beats(leads.T, fs=250)
+
+
+def test_the_stated_timing_error_is_the_real_one():
+    beats = beat_times(240)
+    table = cz.find_beats(noisy(waves(beats, 240), 0.15), fs=250)["beats"]
+    errors = (table["time"].values - beats) / table["time_sd"].values
+    assert 0.7 < errors.std() < 1.3
+
+
+def test_a_variant_with_another_rhythm_has_other_beats():
+    """Look-alikes lie between some beats. Only the rhythm's prior can tell against them."""
+    beats = beat_times(60, 45)
+    x = noisy(waves(beats, 60) + waves(extra := beats[3:-1:6] + 0.7, 60), 0.2)
+    strict = Rhythm(early=1e-9, early_odd=1e-9, late=1e-9, change=1e-12, spread=0.03)
+    np.testing.assert_allclose(found(x, model=partial(beat_sequence, rhythm=strict)), beats, atol=0.02)
+    assert len(found(x)) >= len(beats) + len(extra) - 2
+    with pytest.raises(cz.InputError, match="variant of beat_sequence"):
+        found(x, model="kernel_ecg")
+
+
+def test_draws_agree_with_the_probabilities():
+    result = cz.find_beats(noisy(waves(beat_times(60), 60), 0.4), fs=250, num_draws=400)
+    kinds, table = result["posterior"]["kind"][0].values, result["candidates"]
+    for drawn, chance in ((kinds > 0, table["probability"]), (kinds == 1, table["normal_prob"])):
+        assert (chance * (1 - chance)).sum() > 0.3
+        assert (np.abs(drawn.mean(0) - chance) < 4.5 * np.sqrt(chance * (1 - chance) / 400) + 0.005).all()
 
 
 def test_the_cardiologists_beats_in_a_real_record(data):

@@ -7,7 +7,8 @@ import numpy as np
 
 from cardiozoo.beats.proposals import Proposals, all_parts, propose
 from cardiozoo.beats.pulses import Pulses
-from cardiozoo.beats.sequence import REFRACTORY, Events, Verdict, evidence_of_a_heart, infer
+from cardiozoo.beats.rhythm import Events, log_odds
+from cardiozoo.beats.sequence import REFRACTORY, Verdict, evidence_of_a_heart, infer
 from cardiozoo.dsp import Segment
 from cardiozoo.errors import InputError
 from cardiozoo.models.beat_sequence import beat_sequence

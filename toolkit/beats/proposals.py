@@ -10,6 +10,7 @@ from cardiozoo.beats.candidates import find_candidates
 from cardiozoo.beats.leads import Leads, prepare
 from cardiozoo.beats.likeness import Likeness, compare
 from cardiozoo.beats.network import FS, judge, shipped_weights
+from cardiozoo.beats.rhythm import log_odds, looks_usual
 from cardiozoo.dsp import Segment, bandpass, segments, windows
 from cardiozoo.signals import Signal
 
@@ -38,8 +39,7 @@ class Proposals(NamedTuple):
 
     @property
     def log_odds(self) -> np.ndarray:
-        """Of a beat, roughly, before any rhythm is known."""
-        return np.logaddexp(self.cues[:, 1], self.cues[:, 2] - 2) - self.cues[:, 0]
+        return log_odds(self.cues)
 
 
 def all_parts(lead: Signal, scale: float) -> list[Segment]:
@@ -72,7 +72,7 @@ def _in_one_part(leads: Leads | None) -> Proposals:
         return Proposals.none()
     likeness = compare(leads, found)
     cues = judge(shipped_weights("cues"), likeness.features)
-    is_usual = cues[:, 1] > cues[:, 2] - 2
+    is_usual = looks_usual(cues)
     lead = _marking_lead(likeness)
     x = bandpass(leads.signs[lead] * leads.values[lead], FS, None, 45.0)
     usual = likeness.membership @ windows(x / leads.level[lead], likeness.places, _AROUND)

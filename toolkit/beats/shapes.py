@@ -10,6 +10,7 @@ from cardiozoo.beats.leads import prepare
 from cardiozoo.beats.likeness import QRS
 from cardiozoo.beats.network import FS
 from cardiozoo.beats.noise import noise_power, whitened
+from cardiozoo.beats.rhythm import looks_usual
 from cardiozoo.dsp import Segment, local_quantile, refine_peaks, windows
 from cardiozoo.signals import Signal
 
@@ -33,7 +34,7 @@ def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
     """One segment's beats, timed from its start, and at the same point in all of one shape."""
     ecg, times = ecg.part(part.start, part.stop), beats.times - part.start / ecg.fs
     is_inside, cues = (times >= 0) & (times < ecg.seconds), beats.candidates.cues[beats.rows]
-    times, is_odd = times[is_inside], (cues[:, 2] - 2 > cues[:, 1])[is_inside]
+    times, is_odd = times[is_inside], ~looks_usual(cues[is_inside])
     if len(times) < 2 or (lead := prepare([ecg], beats.scale)) is None:
         return Complexes(np.zeros(0), np.zeros(0, int))
     places = (times * lead.fs).round().astype(int).clip(0, lead.values.shape[1] - 1)

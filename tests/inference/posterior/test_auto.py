@@ -6,6 +6,7 @@ import pytest
 from grids import GRID, SIGMAS, by_quadrature, case, errors, forward_backward, moments
 from numpyro.contrib.control_flow import scan
 from scipy import stats
+from toy_models import with_step
 
 import cardiozoo as cz
 from cardiozoo import diagnostics as cd
@@ -132,3 +133,35 @@ def test_a_discrete_parameter_and_too_few_draws():
     with pytest.warns(ci.ConvergenceWarning, match="too few draws"):
         few = auto(model, y, draws=3)
     assert not few.attrs["reliable"] and "unreliable draws" in cd.summary(few).warnings
+
+
+def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
+    def step(state, y_t):
+        x = numpyro.sample("x", dist.Logistic(0.8 * state["x"], 0.4))
+        numpyro.sample("y", dist.Logistic(x, 0.5), obs=y_t)
+        return {"x": x}
+
+    y, width = np.array([0.5, 2.0, 1.0, -1.5, 0.0, 0.4]), GRID[1] - GRID[0]
+    moves = stats.logistic.pdf(GRID, 0.8 * GRID[:, None], 0.4) * width
+    seen = stats.logistic.pdf(y[:, None], GRID, 0.5)
+    smoothed = forward_backward(stats.norm.pdf(GRID) * width, moves, seen)[2]
+    result = auto(with_step(step, x=None), y)
+    assert result.attrs["method"] == "Auto: ParticleGibbs"
+    assert errors(result["posterior"]["x"], *moments(smoothed, GRID)) < 4
+
+
+def test_what_no_filter_can_correct_is_called_approximate():
+    """No particle can be drawn from a flat start. A still log rate has its mode at the mean count."""
+
+    def model(y):
+        def step(x, y_t):
+            x = numpyro.sample("x", dist.Normal(x, 1e-4))
+            numpyro.sample("y", dist.Poisson(jnp.exp(x)), obs=y_t)
+            return x, None
+
+        scan(step, numpyro.sample("start", dist.ImproperUniform(dist.constraints.real, (), ())), y)
+
+    with pytest.warns(ci.ApproximationWarning):
+        result = auto(model, np.array([2.0, 1.0, 3.0]))
+    assert not result.attrs["exact"] and "Approximate" in result.attrs["report"]
+    assert errors(result["posterior"]["start"], np.log(2), 6**-0.5) < 4

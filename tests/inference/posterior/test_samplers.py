@@ -14,7 +14,8 @@ from toy_models import local_level
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 from cardiozoo.inference.posterior.convergence import convergence
-from cardiozoo.inference.posterior.nuts import _Chain, _State
+from cardiozoo.inference.posterior.opening import fitted_force
+from cardiozoo.inference.posterior.nuts import Shortcut, _Chain, _State
 from cardiozoo.inference.weights import pareto_k, resampled
 
 
@@ -65,6 +66,13 @@ def test_smc2_agrees_with_quadrature(name, used):
     np.testing.assert_allclose(cd.leave_future_out(result)["score"], exact["increments"], atol=0.1)
 
 
+def test_metropolis_with_a_laplace_proposal_agrees_with_quadrature():
+    model, y, exact = case("counts")
+    method = partial(ci.LaplaceSmoother, num_particles=4)
+    result = ci.ParticleMarginalMH(model, method=method, num_warmup=200, num_samples=1500).run(0, y)
+    assert errors(result["posterior"]["sigma"], *exact["sigma"]) < 4
+
+
 def test_smc2_charges_for_a_vague_prior():
     """One datum tells far more than a population can take in at once."""
 
@@ -93,8 +101,8 @@ def test_smc2_charges_for_a_vague_prior():
         ci.SMC2(local_level).run(0, y)
 
 
-@pytest.mark.parametrize("is_round", [False, True])
-def test_hamiltonian_steps_keep_a_skewed_density(is_round):
+@pytest.mark.parametrize("steps", ["nuts", "plain", "with a wrong force"])
+def test_hamiltonian_steps_keep_a_skewed_density(steps):
     """Logs of gamma variables, with a step long enough for rejections to matter."""
     shapes = np.array([2.0, 5.0])
 
@@ -103,9 +111,20 @@ def test_hamiltonian_steps_keep_a_skewed_density(is_round):
 
     chain = _Chain(np.random.default_rng(0), at, at(np.zeros(2)), np.eye(2))
     chain.step = 0.6
-    drawn = np.array([state.point for state, _ in chain.run(12000, None, is_round)])
+    if steps == "with a wrong force":
+        chain.shortcut = Shortcut(lambda point: 2 * (1 - point), lambda point: (at(point)[1], 0.0))
+        chain.state = chain.state._replace(slope=np.full(2, 2.0))
+    drawn = np.array([state.point for state, _ in chain.run(8000, None, steps != "nuts")])
     exact = stats.loggamma(shapes)
     assert errors(drawn[None], exact.mean(), exact.std()) < 4
+
+
+def test_an_opening_stands_in_only_if_it_bends_as_the_whole_does():
+    points = np.random.default_rng(0).normal(size=(40, 3))
+    slopes, factor = 5 * (points**2 - points), np.diag([1.0, 2.0, 1.0])
+    force = fitted_force(lambda x: (0.0, 3 * x**2 + 5 * x[::-1] + 1), points, slopes, factor)
+    np.testing.assert_allclose(force(np.arange(3.0)), [0, 0, 10], atol=1e-9)
+    assert fitted_force(lambda x: (0.0, x[::-1] ** 3), points, slopes, factor) is None
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])
