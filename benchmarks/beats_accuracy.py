@@ -2,7 +2,7 @@
 
     python benchmarks/beats_accuracy.py DIR
 
-DIR holds `mitdb`, `svdb`, `cpsc2019`, `cpsc2021`, `animals` and `nstdb`, cut as docs/accuracy.md says.
+DIR holds `mitdb`, `svdb`, `cpsc2019`, `cpsc2021`, `animals` and `nstdb`, as in docs/accuracy.md.
 """
 
 import sys
@@ -43,12 +43,18 @@ def records(data: Recordings, name: str, count: int, noise: Any) -> Iterator[tup
             x = [bridge_gaps(own[: round(300 * fs)]) for own in record.p_signal.T[:count]]
             x = [data.spoil(bandpass(own, fs, 0.5, None), fs, *noise) for own in x] if noise else x
             times, symbols = marks.sample / fs, np.array(marks.symbol)
-            keep = np.isin(symbols, BEATS) & (np.abs(times - len(x[0]) / fs / 2) < len(x[0]) / fs / 2 - 0.5)
+            keep = np.isin(symbols, BEATS) & (
+                np.abs(times - len(x[0]) / fs / 2) < len(x[0]) / fs / 2 - 0.5
+            )
             yield np.column_stack(x), fs, times[keep], symbols[keep]
 
 
 def peaks(data: Recordings) -> None:
-    print("| recordings | count | F1 | lowest | NeuroKit2 | false beats | foreseen |\n" + "|---" * 7 + "|")
+    print(
+        "| recordings | count | F1 | lowest | NeuroKit2 | false beats | foreseen |\n"
+        + "|---" * 7
+        + "|"
+    )
     for label, (name, tolerance, count, noise) in CASES.items():
         rows = []
         for x, fs, truth, _ in records(data, name, count, noise):
@@ -58,17 +64,25 @@ def peaks(data: Recordings) -> None:
             except cz.InputError:
                 ours = chance = np.zeros(0)
             theirs = peer_beats(x[:, 0], fs)
-            inside = [(own > truth[0] - tolerance) & (own < truth[-1] + tolerance) for own in (ours, theirs)]
+            inside = [
+                (own > truth[0] - tolerance) & (own < truth[-1] + tolerance)
+                for own in (ours, theirs)
+            ]
             false = (np.abs(truth[:, None] - ours[inside[0]]) > tolerance).all(0).sum()
-            scores = (f1(truth, own[k], tolerance) for own, k in zip((ours, theirs), inside, strict=True))
+            scores = (
+                f1(truth, own[k], tolerance) for own, k in zip((ours, theirs), inside, strict=True)
+            )
             rows.append((*scores, false, (1 - chance[inside[0]]).sum()))
         ours, theirs, false, foreseen = np.transpose(rows)
-        cells = f"{ours.mean():.4f} | {ours.min():.3f} | {theirs.mean():.3f} | {false.sum():.0f} | {foreseen.sum():.1f}"
+        cells = f"{ours.mean():.4f} | {ours.min():.3f} | {theirs.mean():.3f}"
+        cells += f" | {false.sum():.0f} | {foreseen.sum():.1f}"
         print(f"| {label} | {len(rows)} | {cells} |", flush=True)
 
 
 def rmssd(data: Recordings) -> None:
-    print("\n| recordings | count | mean error | worst | covered | NeuroKit2 |\n" + "|---" * 6 + "|")
+    print(
+        "\n| recordings | count | mean error | worst | covered | NeuroKit2 |\n" + "|---" * 6 + "|"
+    )
     for label, (name, _, count, noise) in list(CASES.items())[:2] + list(CASES.items())[3:4]:
         found = defaultdict(list)
         for x, fs, times, symbols in records(data, name, count, noise):
@@ -80,7 +94,9 @@ def rmssd(data: Recordings) -> None:
             low, median, high = np.quantile(draws, [0.025, 0.5, 0.975]) / truth
             theirs = nk.ecg_peaks(nk.ecg_clean(x[:, 0], int(fs)), int(fs), correct_artifacts=True)
             theirs = np.sqrt(np.mean(np.diff(theirs[1]["ECG_R_Peaks"] / fs, 2) ** 2)) / truth
-            for key, own in enumerate((abs(median - 1), low <= 1.05 and high >= 0.95, abs(theirs - 1))):
+            for key, own in enumerate(
+                (abs(median - 1), low <= 1.05 and high >= 0.95, abs(theirs - 1))
+            ):
                 found[key].append(own)
         errors, covered, theirs = map(np.array, found.values())
         cells = f"{errors.mean():.1%} | {errors.max():.0%} | {covered.sum()} | {theirs.mean():.0%}"

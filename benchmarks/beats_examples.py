@@ -52,7 +52,9 @@ def sources(folder: Path) -> Iterator[Source]:
         marks = wfdb.rdann(path, _EXTENSIONS.get(folder.name, "atr"))
         keep = np.isin(marks.symbol, BEATS)
         beats, is_odd = marks.sample[keep] / record.fs, np.isin(marks.symbol, ODD_SHAPES)[keep]
-        x = np.array([bandpass(bridge_gaps(own), record.fs, 0.4, None) for own in record.p_signal.T])
+        x = np.array(
+            [bandpass(bridge_gaps(own), record.fs, 0.4, None) for own in record.p_signal.T]
+        )
         x = signal.resample_poly(x, _SOURCE_FS, round(record.fs), axis=1)
         # In the QT Database, a long interval may hold beats that were left unmarked.
         longest = 1.4 * np.quantile(np.diff(beats), 0.25) if folder.name == "qtdb" else np.inf
@@ -101,14 +103,18 @@ class Examples:
         power = x.std(1)
         if self._if(0.08):  # blocked beats, whose P waves stay
             first, span = rng.uniform(-1, t[-1]), self._between(0.5, 15)
-            is_lost = (beats > first) & (beats < first + span) | self._if(0.2) * (rng.random(len(beats)) < 0.4)
+            is_lost = (beats > first) & (beats < first + span) | self._if(0.2) * (
+                rng.random(len(beats)) < 0.4
+            )
             x *= 1 - _over_beats(t, beats[is_lost], speed)
             beats, is_odd = beats[~is_lost], is_odd[~is_lost]
         if self._if(0.12):
             x += self._pacing(t, beats[~is_odd], speed) * rng.normal(1, 0.7, (count, 1))
         if self._if(0.03):
             x, beats, is_odd = 0 * x, beats[:0], is_odd[:0]
-        shared = self._artefacts(t, speed) * rng.normal(0, 1, (count, 1)) if self._if(0.25) else None
+        shared = (
+            self._artefacts(t, speed) * rng.normal(0, 1, (count, 1)) if self._if(0.25) else None
+        )
         for k, lead in enumerate(x):
             if k and self._if(0.2):  # it has fallen off
                 lead *= 1 - (self._burst(t) if self._if(0.5) else 1)
@@ -129,14 +135,17 @@ class Examples:
         odd = np.flatnonzero(source.is_odd)
         first = rng.choice(odd) - rng.integers(2, 6) if odd.size and self._if(0.5) else None
         turns, order = np.divmod(
-            (rng.integers(total) if first is None else first) + np.arange(7 * t[-1] * speed + 4), total
+            (rng.integers(total) if first is None else first) + np.arange(7 * t[-1] * speed + 4),
+            total,
         )
         beats = source.beats[order := order.astype(int)] + turns * length / _SOURCE_FS
         rr, ratio = np.diff(beats), self._between(0.42, 2.2) if self._if(0.45) else 1.0
         ratio = max(ratio, min(0.21 * speed / np.median(rr), 1.0))
         wanted = rr * ratio * np.exp(rng.normal(0, 0.2 * self._if(0.15), len(rr)))
         # Slowing lengthens the rest between T and P; quickening spares only the QRS complexes.
-        after, before = (np.where(wanted > rr, own * rr, np.minimum(0.07, 0.3 * rr)) for own in (0.58, 0.34))
+        after, before = (
+            np.where(wanted > rr, own * rr, np.minimum(0.07, 0.3 * rr)) for own in (0.58, 0.34)
+        )
         moved = np.append(0, np.maximum(wanted, 1.3 * (after + before) * (wanted <= rr)).cumsum())
         knots, places = (
             np.column_stack([own[:-1] + after, own[1:] - before]).ravel() for own in (moved, beats)
@@ -148,7 +157,10 @@ class Examples:
         left, right = (source.leads[rows, (index.astype(int) + k) % length] for k in (0, 1))
         x = (left + part * (right - left)).reshape(len(rows), len(t), fine).mean(2)
         mix = np.eye(count, len(rows)) * rng.choice([-1, 1], (count, 1))
-        mix += rng.normal(0, 0.5, mix.shape) * (self._if(0.4) | (np.arange(count) >= len(rows)))[:, None]
+        mix += (
+            rng.normal(0, 0.5, mix.shape)
+            * (self._if(0.4) | (np.arange(count) >= len(rows)))[:, None]
+        )
         times = (moved - start) / speed
         is_near = (times > -0.6) & (times < t[-1] + 0.6)
         mix /= np.linalg.norm(mix, axis=1, keepdims=True)
@@ -177,7 +189,9 @@ class Examples:
             extra += rng.normal(0, 0.25) * _bumps(t, beats - lag * room, width * room)
         if self._if(0.05):
             turn = 2 * np.pi * rng.uniform(3.5, 6.5) * speed * t + 2 * self._wander(t, 1)[0]
-            extra += rng.normal(0, 0.12) * (np.sin(turn) + 0.4 * np.sin(2 * turn + rng.uniform(0, 6)))
+            extra += rng.normal(0, 0.12) * (
+                np.sin(turn) + 0.4 * np.sin(2 * turn + rng.uniform(0, 6))
+            )
         return extra
 
     def _pacing(self, t: np.ndarray, beats: np.ndarray, speed: float) -> np.ndarray:
@@ -200,17 +214,28 @@ class Examples:
             noise += coloured / coloured.std() * self._between(0.1, 2)
         for kind, chance in (("em", 0.5), ("ma", 0.35), ("bw", 0.2)):
             if self._if(chance):
-                places = 360 * t * self._between(0.7, 2 if self._if(0.4) else 1.3) * min(1.4 * speed, 1)
+                places = (
+                    360 * t * self._between(0.7, 2 if self._if(0.4) else 1.3) * min(1.4 * speed, 1)
+                )
                 whole = self._noise[kind][:: rng.choice([-1, 1], p=[0.3, 0.7])]
-                own = whole[(first := rng.integers(len(whole) - int(places[-1]) - 2)) : first + int(places[-1]) + 2]
+                own = whole[
+                    (first := rng.integers(len(whole) - int(places[-1]) - 2)) : first
+                    + int(places[-1])
+                    + 2
+                ]
                 own = np.interp(places, np.arange(len(own)), own) * rng.choice([-1, 1])
                 is_burst = self._if(0.35)
-                noise += own * (self._burst(t) * self._between(1, 10) if is_burst else self._between(0.15, 3))
+                noise += own * (
+                    self._burst(t) * self._between(1, 10) if is_burst else self._between(0.15, 3)
+                )
         if self._if(0.2):  # electrodes that pop
             kicks = np.zeros(len(t))
             places = (rng.uniform(0, len(t)) + rng.normal(0, 2 * FS, rng.integers(1, 9))) % len(t)
             kicks[places.astype(int)] = rng.normal(0, self._between(2, 40), len(places))
-            rise, decay = np.exp(-1 / FS / self._between(0.002, 0.03)), np.exp(-1 / FS / self._between(0.03, 0.6))
+            rise, decay = (
+                np.exp(-1 / FS / self._between(0.002, 0.03)),
+                np.exp(-1 / FS / self._between(0.03, 0.6)),
+            )
             kicks = signal.lfilter([1 - rise], [1, -rise - decay, rise * decay], kicks)
             noise += kicks * (1.0 if self._if(0.8) else 0.3)
         if self._if(0.18):
@@ -220,7 +245,7 @@ class Examples:
         return noise
 
     def _jolts(self, t: np.ndarray) -> np.ndarray:
-        """Peaks much like a QRS complex, as from tapping or walking, but each a little different."""
+        """Peaks much like a QRS complex, as from tapping or walking, but each its own."""
         rng, noise = self._rng, np.zeros(len(t))
         rate, size, width = self._between(0.3, 3), self._between(1, 10), self._between(0.01, 0.04)
         lean, sign = rng.uniform(0, 0.95), rng.choice([-1, 1])
@@ -229,7 +254,9 @@ class Examples:
             places = rng.integers(len(t), size=rng.poisson(rate * t[-1] / 4))
             kicks[places] = rng.lognormal(0, 0.5, len(places)) * (sign if self._if(0.85) else -sign)
             own, lags = width * rng.lognormal(0, 0.3) * FS, np.arange(-100, 101)
-            peak = np.exp(-np.abs(lags / own / np.where(lags > 0, 1 + 2 * lean, 1)) ** rng.uniform(1, 2))
+            peak = np.exp(
+                -(np.abs(lags / own / np.where(lags > 0, 1 + 2 * lean, 1)) ** rng.uniform(1, 2))
+            )
             noise += np.convolve(kicks, peak, "same")
         return size * noise * (self._burst(t) if self._if(0.3) else 1)
 
@@ -239,14 +266,18 @@ class Examples:
             limit = self._between(0.5, 3)
             x = x.clip(-limit, self._between(0.6, 1.6) * limit)
         if self._if(0.25):
-            x = signal.lfilter([1, -1], [1, -np.exp(-2 * np.pi * self._between(0.3, 7) / FS)], x - x[0])
+            x = signal.lfilter(
+                [1, -1], [1, -np.exp(-2 * np.pi * self._between(0.3, 7) / FS)], x - x[0]
+            )
         if self._if(0.4):
             x = signal.sosfilt(_LOW_PASSES[self._rng.integers(len(_LOW_PASSES))], x)
         return x
 
     def _wander(self, t: np.ndarray, count: int) -> np.ndarray:
         knots = np.arange(0, t[-1] + 3, self._between(0.8, 3))
-        return np.array([np.interp(t, knots, self._rng.normal(size=len(knots))) for _ in range(count)])
+        return np.array(
+            [np.interp(t, knots, self._rng.normal(size=len(knots))) for _ in range(count)]
+        )
 
     def _burst(self, t: np.ndarray) -> np.ndarray:
         since = (t - self._rng.uniform(0, t[-1])) % 10
@@ -259,7 +290,9 @@ _LOW_PASSES = [signal.butter(3, high, fs=FS, output="sos") for high in (20, 25, 
 def _bumps(t: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
     near = np.round(centres[:, None] * FS + np.arange(-(reach := int(4 * width * FS) + 2), reach))
     heights = np.exp(-0.5 * ((near / FS - centres[:, None]) / width) ** 2)
-    return np.bincount(near.clip(-1, len(t)).astype(int).ravel() + 1, heights.ravel(), len(t) + 2)[1:-1]
+    return np.bincount(near.clip(-1, len(t)).astype(int).ravel() + 1, heights.ravel(), len(t) + 2)[
+        1:-1
+    ]
 
 
 def _over_beats(t: np.ndarray, beats: np.ndarray, speed: float) -> np.ndarray:

@@ -83,7 +83,7 @@ def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
 def descend(
     loss: Callable[..., Any], weights: Weights, batches: Iterator[Any], steps: int
 ) -> Weights:
-    """Momentum that is orthogonalized for matrices (Jordan et al. 2024), and scaled for the rest."""
+    """Muon: momentum that is orthogonalized for matrices, and scaled for the rest."""
 
     def direction(push: jax.Array) -> jax.Array:
         push = push / (jnp.linalg.norm(push) + 1e-12)
@@ -113,11 +113,17 @@ def descend(
 
 def train_network(data: Path) -> Weights:
     spawning = multiprocessing.get_context("spawn")
-    spawning.Process(target=make_batches, args=(data, queue := spawning.Queue(32)), daemon=True).start()
+    spawning.Process(
+        target=make_batches, args=(data, queue := spawning.Queue(32)), daemon=True
+    ).start()
     sizes = {"fine": (9 * FRAME // 2, FINE, 1.5), "frame": (6 * FINE, WIDTH, 1.5)}
     sizes |= {f"lead{k}": (3 * WIDTH, WIDTH, 0.5) for k in range(len(network.LEAD_DILATIONS))}
     sizes |= {f"joint{k}": (3 * WIDTH, WIDTH, 0.5) for k in range(len(network.JOINT_DILATIONS))}
-    sizes |= {"trust": (WIDTH, WIDTH, 0.3), "spread": (2 * WIDTH, WIDTH, 0.1), "out": (WIDTH, 4, 0.3)}
+    sizes |= {
+        "trust": (WIDTH, WIDTH, 0.3),
+        "spread": (2 * WIDTH, WIDTH, 0.1),
+        "out": (WIDTH, 4, 0.3),
+    }
     weights = first_weights(sizes)
     del weights["spread_bias"]
     return descend(network_loss, weights, iter(queue.get, None), STEPS)

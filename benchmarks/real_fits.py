@@ -58,7 +58,9 @@ def kernels(path: str) -> str:
     def score(model: Any) -> float:
         return ci.KalmanFilter(model).run(0, **future, **waves).attrs["log_evidence"]
 
-    drawn = fit["posterior"].dataset.isel(draw=slice(None, None, 2 * KERNEL_DRAWS // PREDICTING_DRAWS))
+    drawn = fit["posterior"].dataset.isel(
+        draw=slice(None, None, 2 * KERNEL_DRAWS // PREDICTING_DRAWS)
+    )
     scores = [
         score(handlers.substitute(model, {name: own.values[at] for name, own in drawn.items()}))
         for at in np.ndindex(2, drawn.sizes["draw"])

@@ -11,7 +11,14 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from cardiozoo.inference.carries import FORMAT_VERSION, OTHER_STATES, Arrays, as_it_began, from_arrays, to_arrays
+from cardiozoo.inference.carries import (
+    FORMAT_VERSION,
+    OTHER_STATES,
+    Arrays,
+    as_it_began,
+    from_arrays,
+    to_arrays,
+)
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.reader import read
 from cardiozoo.inference.errors import DeclarationError, InferenceError

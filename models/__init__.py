@@ -2,7 +2,6 @@
 
 from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
 from cardiozoo.models.beat_sequence import Rhythm, beat_sequence
-from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
 from cardiozoo.models.cued_segments import cued_segments
@@ -14,6 +13,7 @@ from cardiozoo.models.gaussian_kernels import (
     kernel_ecg,
 )
 from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.parts import Bands, Drift, Oscillation
 from cardiozoo.models.piecewise_level import piecewise_level
 from cardiozoo.models.priors import PRIORS, Prior, with_priors
@@ -23,25 +23,23 @@ from cardiozoo.models.zoo import ZOO, ZooEntry
 __all__ = [
     "PRIORS",
     "ZOO",
-    "InverseGaussian",
-    "Rhythm",
-    "beat_sequence",
-    "point_process",
-    "timed_intervals",
     "AdaptiveChannel",
     "Bands",
     "Changepoint",
     "ChannelFit",
     "Drift",
     "HarmonicSettings",
+    "InverseGaussian",
     "KernelWave",
     "Oscillation",
     "Prior",
+    "Rhythm",
     "SegmentWaves",
     "WrappedNormal",
     "ZooEntry",
     "adaptive_beats",
     "adaptive_ecg",
+    "beat_sequence",
     "bunch_bcg",
     "cued_segments",
     "drifting_kernel_ecg",
@@ -50,7 +48,9 @@ __all__ = [
     "multi_harmonic",
     "observe",
     "piecewise_level",
+    "point_process",
     "switching_waves",
+    "timed_intervals",
     "with_priors",
     "wrap_angle",
 ]

@@ -43,11 +43,17 @@ class Rhythm(NamedTuple):
         others = jnp.stack([early[0], self.late, self.odd, early[1]])
         return jnp.append(jnp.maximum(1 - others.sum(), 0.01), others)
 
-    def log_density(self, ratio: Array, timing: Array, is_irregular: Array, was_early: Array) -> Array:
+    def log_density(
+        self, ratio: Array, timing: Array, is_irregular: Array, was_early: Array
+    ) -> Array:
         """Of an interval of `ratio` periods."""
-        spread = jnp.where(was_early, 0.2, jnp.where(is_irregular, self.irregular_spread, self.spread))
+        spread = jnp.where(
+            was_early, 0.2, jnp.where(is_irregular, self.irregular_spread, self.spread)
+        )
         centre = jnp.where(was_early, jnp.log(self.compensation), 0.0)
-        centre = jnp.select([timing == EARLY, timing == LATE], [jnp.log(self.prematurity), 0.65], centre)
+        centre = jnp.select(
+            [timing == EARLY, timing == LATE], [jnp.log(self.prematurity), 0.65], centre
+        )
         spread = jnp.select([timing == EARLY, timing == LATE], [0.17, 0.25], spread)
         expected = dist.StudentT(5.0, centre, spread).log_prob(own := jnp.log(ratio))
         # An early beat may leave the rhythm undisturbed, and then a short interval follows it too.
@@ -71,29 +77,41 @@ def beat_sequence(
 ) -> None:
     """A step is one candidate. Beats are a renewal process, and artefacts a Poisson process.
 
-    `times` are the candidates' in seconds, by default `fs` a second. `cues` has a column for each of
-    `LOOKS`, with log likelihoods that assume one artefact a period; `artefacts` multiplies that
+    `times` are the candidates' in seconds, by default `fs` a second. `cues` has a column for each
+    of `LOOKS`, with log likelihoods that assume one artefact a period; `artefacts` multiplies that
     rate. `period` is the usual interval about each candidate. Where `stretch` changes, a gap in the
     recording hides the interval.
     """
     times = np.arange(length or len(cues)) / fs if times is None else times
-    period, stretch, artefacts = (own + np.zeros(len(times)) for own in (period, stretch, artefacts))
+    period, stretch, artefacts = (
+        own + np.zeros(len(times)) for own in (period, stretch, artefacts)
+    )
     earlier = np.arange(len(times))[:, None] - 1 - np.arange(REACH + 1)
-    is_known = (earlier >= 0) & (np.arange(REACH + 1) < REACH) & (stretch[earlier.clip(0)] == stretch[:, None])
+    is_known = (
+        (earlier >= 0)
+        & (np.arange(REACH + 1) < REACH)
+        & (stretch[earlier.clip(0)] == stretch[:, None])
+    )
     lags = (times[:, None] - times[earlier.clip(0)]) * is_known
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         was_irregular, was_early = state["irregular"], state["was_early"]
         chances = rhythm.chances(was_irregular, was_early)
-        kind = numpyro.sample("kind", dist.Categorical(jnp.append(1.0, chances / chances.sum()) / 2))
+        kind = numpyro.sample(
+            "kind", dist.Categorical(jnp.append(1.0, chances / chances.sum()) / 2)
+        )
         is_beat, timing = kind > 0, jnp.asarray(_TIMING)[kind]
         change = is_beat * rhythm.change
-        irregular = numpyro.sample("irregular", dist.Bernoulli(jnp.where(was_irregular, 1 - change, change)))
+        irregular = numpyro.sample(
+            "irregular", dist.Bernoulli(jnp.where(was_irregular, 1 - change, change))
+        )
         expected = jax.nn.one_hot(jnp.asarray(_LOOK)[kind], len(LOOKS))
         observe("cues_obs", dist.Normal(expected, cue_sd), now["cues"])
 
         lag = now["lags"][state["since"]]
-        density = rhythm.log_density(jnp.maximum(lag, 1e-3) / now["period"], timing, irregular, was_early)
+        density = rhythm.log_density(
+            jnp.maximum(lag, 1e-3) / now["period"], timing, irregular, was_early
+        )
         density = jnp.where(lag == 0, 0.0, jnp.where(lag < refractory, -jnp.inf, density))
         numpyro.factor("timing", jnp.where(is_beat, density - jnp.log(now["artefacts"]), 0.0))
         return {
@@ -105,4 +123,9 @@ def beat_sequence(
 
     irregular = numpyro.sample("irregular_start", dist.Bernoulli(0.15))
     first = {"kind": 0, "irregular": irregular, "was_early": False, "since": REACH}
-    scan(step, first, {"cues": cues, "lags": lags, "period": period, "artefacts": artefacts}, length=length)
+    scan(
+        step,
+        first,
+        {"cues": cues, "lags": lags, "period": period, "artefacts": artefacts},
+        length=length,
+    )

@@ -55,12 +55,14 @@ class WrappedNormal(Distribution):
 
 
 class InverseGaussian(Distribution):
-    """When a Brownian motion with drift first reaches a threshold. Its variance is loc³ / concentration."""
+    """When a Brownian motion with drift first reaches a threshold. `loc` is the mean."""
 
     arg_constraints: ClassVar = {"loc": constraints.positive, "concentration": constraints.positive}
     support = constraints.positive
 
-    def __init__(self, loc: ArrayLike, concentration: ArrayLike, *, validate_args: Any = None) -> None:
+    def __init__(
+        self, loc: ArrayLike, concentration: ArrayLike, *, validate_args: Any = None
+    ) -> None:
         self.loc, self.concentration = promote_shapes(loc, concentration)
         shape = jnp.broadcast_shapes(jnp.shape(loc), jnp.shape(concentration))
         super().__init__(batch_shape=shape, validate_args=validate_args)

@@ -49,7 +49,7 @@ TYPICAL_ABP = KernelWave(  # mmHg
 )
 
 
-def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any, turns: int = 1) -> Array:
+def kernel_slope(phase: Any, amplitude: Any, width: Any, centre: Any, *, turns: int = 1) -> Array:
     """The beat's derivative by phase: minus (1).
 
     With two `turns`, each kernel's nearest other turn counts too. Without it a wide kernel's slope

@@ -43,9 +43,18 @@ def point_process(
         numpyro.deterministic("rate", 60 * (1 / mean + 1 / shape))
         numpyro.deterministic("rate_spread", 60 * jnp.sqrt((2 * mean + shape) / mean) / shape)
         drawn = observe("intervals_obs", InverseGaussian(mean, shape), interval)
-        last = drawn if interval is None else jnp.where(jnp.isnan(interval), old["history"][0], interval)
+        last = (
+            drawn
+            if interval is None
+            else jnp.where(jnp.isnan(interval), old["history"][0], interval)
+        )
         history = jnp.append(last, old["history"][:-1])
-        return {"log_level": log_level, "weights": weights, "log_spread": log_spread, "history": history}, None
+        return {
+            "log_level": log_level,
+            "weights": weights,
+            "log_spread": log_spread,
+            "history": history,
+        }, None
 
     first = {
         "log_level": numpyro.sample("log_level_start", dist.Normal(jnp.log(period), 0.15)),

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from cardiozoo.models.adaptive import adaptive_ecg
 from cardiozoo.models.beat_sequence import beat_sequence
-from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
 from cardiozoo.models.harmonic import multi_harmonic
+from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.priors import PRIORS, Prior
 from cardiozoo.models.switching_waves import switching_waves
 
@@ -78,7 +78,10 @@ _ENTRIES = [
         "rate and variability over time, from the intervals (used by hrv)",
     ),
     ZooEntry(
-        timed_intervals, _observed("intervals"), "none", "intervals between beats that are timed with error (used by hrv)"
+        timed_intervals,
+        _observed("intervals"),
+        "none",
+        "intervals between beats that are timed with error (used by hrv)",
     ),
 ]
 ZOO = {entry.model.__name__: entry for entry in _ENTRIES}

@@ -98,7 +98,9 @@ def choose_channels(
         sensors = {str(n): data.attrs.get("sensor", "") for n, data in recording.items()}
     else:
         sensors = (opened := open_recording(recording, fs)).sensors
-    named = [match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())]
+    named = [
+        match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())
+    ]
     if kind is None and not named:
         kind = next((k for k in KINDS if find_name(sensors, k)), None)
     name = named[0] if named else pick_name(sensors, kind or "ecg", None)
@@ -125,7 +127,9 @@ def choose_channels(
 
 def _as_leads(data: Any, leads: list[str]) -> xr.Dataset:
     """So that each counts as a lead, in this order, whatever its name."""
-    return xr.Dataset({name: data[name].assign_attrs(sensor="ECG") for name in leads}, attrs=data.attrs)
+    return xr.Dataset(
+        {name: data[name].assign_attrs(sensor="ECG") for name in leads}, attrs=data.attrs
+    )
 
 
 def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
@@ -175,9 +179,13 @@ def _rate(
     from cardiozoo.rate.analysis import track_rate
 
     with _optional("rate track", notes):
-        rate = track_rate(signal.values, signal.fs / scale, kind=kind, seed=seed)["rate"].to_dataset()
+        rate = track_rate(signal.values, signal.fs / scale, kind=kind, seed=seed)[
+            "rate"
+        ].to_dataset()
         rate = rate.assign_coords(time=rate["time"].copy(data=rate["time"].values / scale))
-        rate = rate.assign({n: rate[n].copy(data=scale * rate[n].values) for n in ("bpm", "bpm_sd")})
+        rate = rate.assign(
+            {n: rate[n].copy(data=scale * rate[n].values) for n in ("bpm", "bpm_sd")}
+        )
         if beats["interval"].count():
             tracked, counted = float(rate["bpm"].median()), 60 / float(beats["interval"].mean())
             if max(tracked / counted, counted / tracked) > _RATE_DISAGREEMENT:

@@ -49,7 +49,10 @@ def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
     stop = start + span
     draw_signal(detail, channel.sel(time=slice(start, stop)), color=ESTIMATE)
     is_normal = beats["normal_prob"].values > 0.5
-    for rows, colour, label in ((is_normal, MARK, "normal"), (~is_normal, OTHER, "other or doubtful")):
+    for rows, colour, label in (
+        (is_normal, MARK, "normal"),
+        (~is_normal, OTHER, "other or doubtful"),
+    ):
         for time in times[rows & (times >= start) & (times <= stop)]:
             detail.axvline(time, color=colour, linewidth=0.6, zorder=0)
         bpm = 60 / beats["interval"].values[rows]

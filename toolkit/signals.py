@@ -91,7 +91,9 @@ def _columns(x: Any) -> dict[str, Any]:
 
         named = {str(name): own for name, own in x.items()}
         is_labelled = any(map(is_familiar, named))
-        return {n: named[n] for n in (lead_names(dict.fromkeys(named, "")) if is_labelled else named)}
+        return {
+            n: named[n] for n in (lead_names(dict.fromkeys(named, "")) if is_labelled else named)
+        }
     try:
         shape = np.shape(x)
     except ValueError:

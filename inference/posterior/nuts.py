@@ -106,7 +106,9 @@ class _Chain:
             end if np.log(self._rng.random()) < -self._errors[-1] and not tree.is_over else start
         )
 
-    def _follow(self, shortcut: Shortcut, start: _State, count: int) -> tuple[_State, dict[str, Any]]:
+    def _follow(
+        self, shortcut: Shortcut, start: _State, count: int
+    ) -> tuple[_State, dict[str, Any]]:
         """The states' slopes are the shortcut's."""
         point, slope, momentum = start.point, start.slope, start.momentum
         for _ in range(count):
@@ -115,7 +117,9 @@ class _Chain:
             momentum = half + self.step / 2 * (slope @ self.factor)
         density, log_likelihood = shortcut.density(point)
         end = _State(point, density, slope, log_likelihood, momentum)
-        self._errors = [error := float(np.nan_to_num(end.energy - start.energy, nan=np.inf))] * count
+        self._errors = [
+            error := float(np.nan_to_num(end.energy - start.energy, nan=np.inf))
+        ] * count
         return self._move_to(end if np.log(self._rng.random()) < -error else start)
 
     def _move_to(self, state: _State) -> tuple[_State, dict[str, Any]]:

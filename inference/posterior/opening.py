@@ -37,9 +37,13 @@ def fitted_force(
     whitener = np.linalg.inv(factor).T
     design = np.column_stack([(points - centre) @ whitener, np.ones(len(rows))])
     fits = [np.linalg.lstsq(design, own, rcond=None)[0] for own in (slopes[rows], cheap)]
-    true_bend, bend = ((own - design @ f) @ factor for own, f in zip((slopes[rows], cheap), fits, strict=True))
+    true_bend, bend = (
+        (own - design @ f) @ factor for own, f in zip((slopes[rows], cheap), fits, strict=True)
+    )
     weight = (true_bend * bend).sum() / ((bend**2).sum() + 1e-12)
     if ((true_bend - weight * bend) ** 2).sum() > _LARGEST_MISS**2 * (len(rows) - size - 1):
         return None
     fit = fits[0] - weight * fits[1]
-    return lambda point: weight * opening(point)[1] + np.append((point - centre) @ whitener, 1) @ fit
+    return lambda point: (
+        weight * opening(point)[1] + np.append((point - centre) @ whitener, 1) @ fit
+    )

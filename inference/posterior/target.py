@@ -104,7 +104,9 @@ class Target:
         examples = np.zeros(self.size), np.int64(0), self.hints
         return Compiled(partial(self._densities, for_gradient=False), *examples)
 
-    def _densities(self, point: Array, seed: Any, hints: Any, for_gradient: bool, share: float = 1.0) -> Any:
+    def _densities(
+        self, point: Array, seed: Any, hints: Any, for_gradient: bool, share: float = 1.0
+    ) -> Any:
         reading, log_prior = self.problem.reading_at(point)
         reading = reading.between(0, int(share * reading.length)) if share < 1 else reading
         job, key, path = (method := self.method)._job(reading), cheap_key(seed), None

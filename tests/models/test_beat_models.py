@@ -11,9 +11,11 @@ from cardiozoo import models as cm
 
 
 def test_the_beat_sequence_equals_enumeration():
-    """The weights are written out from docs/zoo/beat_sequence.md, for a rhythm that cannot change."""
+    """The weights are those of docs/zoo/beat_sequence.md, for a rhythm that cannot change."""
     times, cues = np.array([0.0, 0.15, 0.6, 1.5]), np.random.default_rng(0).normal(size=(4, 3))
-    rhythm = cm.Rhythm(spread=0.1, change=0.0, early=0.1, late=0.05, odd=0.04, early_odd=0.06, run=0.3)
+    rhythm = cm.Rhythm(
+        spread=0.1, change=0.0, early=0.1, late=0.05, odd=0.04, early_odd=0.06, run=0.3
+    )
 
     def weight(kinds, irregular):
         total, last, was_early = np.log(0.15 if irregular else 0.85), None, False
@@ -25,10 +27,14 @@ def test_the_beat_sequence_equals_enumeration():
             early *= 0.3 / early.sum() if was_early else 1
             chance = [1 - early.sum() - 0.09, early[0], 0.05, 0.04, early[1]][kind - 1]
             on_time = (1.2, 0.2) if was_early else (1, 0.22 if irregular else 0.1)
-            centre, spread = {2: (0.68, 0.17), 3: (np.exp(0.65), 0.25), 5: (0.68, 0.17)}.get(kind, on_time)
+            centre, spread = {2: (0.68, 0.17), 3: (np.exp(0.65), 0.25), 5: (0.68, 0.17)}.get(
+                kind, on_time
+            )
             if last is not None:
                 r = np.log((time - last) / 0.8)
-                stray, other = (0.08, (-0.6, 0.3)) if was_early else (0.1 * (kind in (2, 3, 5)), (0, 0.7))
+                stray, other = (
+                    (0.08, (-0.6, 0.3)) if was_early else (0.1 * (kind in (2, 3, 5)), (0, 0.7))
+                )
                 density = (1 - stray) * stats.t.pdf(r, 5, np.log(centre), spread)
                 density += stray * stats.norm.pdf(r, *other)
                 chance *= density / np.exp(r) * (time - last >= 0.2)
@@ -48,4 +54,7 @@ def test_the_inverse_gaussian_is_scipys():
         own = cm.InverseGaussian(0.8, 3.0)
         np.testing.assert_allclose(own.log_prob(values), exact.logpdf(values))
         assert own.variance == pytest.approx(exact.var())
-        assert stats.kstest(np.asarray(own.sample(jax.random.key(0), (20_000,))), exact.cdf).pvalue > 0.01
+        assert (
+            stats.kstest(np.asarray(own.sample(jax.random.key(0), (20_000,))), exact.cdf).pvalue
+            > 0.01
+        )

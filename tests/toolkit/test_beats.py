@@ -137,7 +137,9 @@ def test_a_variant_with_another_rhythm_has_other_beats():
     beats = beat_times(60, 45)
     x = noisy(waves(beats, 60) + waves(extra := beats[3:-1:6] + 0.7, 60), 0.2)
     strict = Rhythm(early=1e-9, early_odd=1e-9, late=1e-9, change=1e-12, spread=0.03)
-    np.testing.assert_allclose(found(x, model=partial(beat_sequence, rhythm=strict)), beats, atol=0.02)
+    np.testing.assert_allclose(
+        found(x, model=partial(beat_sequence, rhythm=strict)), beats, atol=0.02
+    )
     assert len(found(x)) >= len(beats) + len(extra) - 2
     with pytest.raises(cz.InputError, match="variant of beat_sequence"):
         found(x, model="kernel_ecg")
@@ -148,7 +150,9 @@ def test_draws_agree_with_the_probabilities():
     kinds, table = result["posterior"]["kind"][0].values, result["candidates"]
     for drawn, chance in ((kinds > 0, table["probability"]), (kinds == 1, table["normal_prob"])):
         assert (chance * (1 - chance)).sum() > 0.3
-        assert (np.abs(drawn.mean(0) - chance) < 4.5 * np.sqrt(chance * (1 - chance) / 400) + 0.005).all()
+        assert (
+            np.abs(drawn.mean(0) - chance) < 4.5 * np.sqrt(chance * (1 - chance) / 400) + 0.005
+        ).all()
 
 
 def test_the_cardiologists_beats_in_a_real_record(data):

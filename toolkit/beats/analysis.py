@@ -31,12 +31,12 @@ def find_beats(
     """Find the heartbeats: `result["beats"]["time"]`, in seconds from the first sample.
 
     `kind` is "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest). An ECG is one lead, a
-    (time, lead) array, or a recording from `read`. Its beats are its R peaks, at any rate from 25 to
-    800 bpm, and a `pulse` channel recorded with it helps to find them.
+    (time, lead) array, or a recording from `read`. Its beats are its R peaks, at any rate from 25
+    to 800 bpm, and a `pulse` channel recorded with it helps to find them.
 
-    Each beat has a `probability` and a `time_sd`. An ECG's have `normal_prob` too: that it is a beat
-    of the usual shape and on time. `model` is a variant of `beat_sequence` for an ECG, and of
-    `adaptive_beats` otherwise. `num_draws` adds a `posterior` of each candidate's `kind` and `time`.
+    Each beat has a `probability` and a `time_sd`. An ECG's have `normal_prob` too: that it is a
+    beat of the usual shape and on time. `model` is a variant of `beat_sequence` for an ECG, and of
+    `adaptive_beats` otherwise. `num_draws` adds a `posterior` of each candidate's kind and time.
 
         beats = cz.find_beats(cz.example_recording())["beats"]
         normal = beats["time"][beats["normal_prob"] > 0.5]

@@ -27,7 +27,7 @@ def find_candidates(leads: Leads) -> Candidates:
     peaks = signal.find_peaks(odds, height=_LEAST_LOG_ODDS, distance=3)[0] - 1
     places = (peaks + frames.offset[peaks].clip(-1.2, 1.2) + 0.5) * FRAME - 0.5
     places, odds = places.clip(0, length - 1), odds[peaks + 1]
-    is_kept = leads.present.any(0)[places.round().astype(int)]
+    is_kept = leads.present[:, places.round().astype(int)].sum(0) > 0
     is_close, is_weaker = np.diff(places) < _APART * FS, np.diff(odds) < 0
     is_kept &= ~np.r_[False, is_close & is_weaker][: len(peaks)]
     is_kept &= ~np.r_[is_close & ~is_weaker, False][: len(peaks)]

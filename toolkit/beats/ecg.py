@@ -7,7 +7,7 @@ import numpy as np
 
 from cardiozoo.beats.proposals import Proposals, all_parts, propose
 from cardiozoo.beats.pulses import Pulses
-from cardiozoo.beats.rhythm import Events, log_odds
+from cardiozoo.beats.rhythm import Events
 from cardiozoo.beats.sequence import REFRACTORY, Verdict, evidence_of_a_heart, infer
 from cardiozoo.dsp import Segment
 from cardiozoo.errors import InputError
@@ -108,7 +108,9 @@ def _excerpts(leads: Sequence[Signal]) -> list[Segment]:
     blocks = [np.isfinite(own.values[: length // size * size]).reshape(-1, size) for own in leads]
     known = np.max([own.mean(1) for own in blocks], 0)
     usable = np.flatnonzero(known >= known.max() / 2)
-    starts = size * np.unique(usable[(len(usable) * np.arange(0.5, _EXCERPTS) // _EXCERPTS).astype(int)])
+    starts = size * np.unique(
+        usable[(len(usable) * np.arange(0.5, _EXCERPTS) // _EXCERPTS).astype(int)]
+    )
     return [Segment(start, start + size, start, start + size) for start in starts.tolist()]
 
 
@@ -127,7 +129,9 @@ def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
     for part in all_parts(pulse, 1.0):
         times, own = found.times - part.start / pulse.fs, pulse.part(part.start, part.stop)
         sure = times[(times >= 0) & (times < own.seconds) & (found.log_odds > 0)]
-        kept = (found.times >= part.keep_start / pulse.fs) & (found.times < part.keep_stop / pulse.fs)
+        kept = (found.times >= part.keep_start / pulse.fs) & (
+            found.times < part.keep_stop / pulse.fs
+        )
         if own.has_data and len(sure) >= FEWEST_BEATS:
             cues[kept, 0] -= Pulses(own).log_odds(times[kept], sure)
     return found._replace(cues=cues)

@@ -144,7 +144,9 @@ def _among_neighbours(cut: np.ndarray, weights: np.ndarray, belief: np.ndarray) 
     size = np.log((cut**2).sum(2) @ steady + 1e-300) / 2
     near = order[:, None] + np.r_[-_NEIGHBOURS:0, 1 : _NEIGHBOURS + 1]
     is_there, near = (near >= 0) & (near < len(cut)), near.clip(0, len(cut) - 1)
-    distance = 1 - np.take_along_axis(unit @ unit.T, near, 1) + (size[near] - size[:, None]) ** 2 / 2
+    distance = (
+        1 - np.take_along_axis(unit @ unit.T, near, 1) + (size[near] - size[:, None]) ** 2 / 2
+    )
     total = (belief[near] * is_there).sum(1) + 1
     return [
         np.log((np.exp(-distance / reach) * is_there * own[near]).sum(1) / total + 1e-3) / 2

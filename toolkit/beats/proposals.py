@@ -32,7 +32,7 @@ class Proposals(NamedTuple):
 
     @classmethod
     def none(cls) -> "Proposals":
-        return cls(*np.zeros((2, 0)), np.zeros((0, 3)), *np.zeros((2, 0)))
+        return cls(empty := np.zeros(0), empty, np.zeros((0, 3)), empty, empty)
 
     def take(self, rows: np.ndarray) -> "Proposals":
         return Proposals(*(own[rows] for own in self))

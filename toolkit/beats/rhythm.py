@@ -23,6 +23,9 @@ class Events(NamedTuple):
     stretch: np.ndarray
     refractory: float
 
+    def take(self, rows: Any) -> "Events":
+        return Events(self.times[rows], self.cues[rows], self.stretch[rows], self.refractory)
+
 
 def log_odds(cues: np.ndarray) -> np.ndarray:
     """Of a beat, roughly, before any rhythm is known."""
@@ -46,7 +49,9 @@ def learned_from(events: Events, chances: np.ndarray, irregular: np.ndarray) -> 
     misses = misses[np.isfinite(misses) & (irregular < 0.5)] / _MEDIAN_DEVIATION
     spread = np.median(np.append(misses, [usual.spread] * (_PRIOR_BEATS // 5))).clip(*_SPREADS)
     shares = {
-        kind: float((count + _PRIOR_BEATS * getattr(usual, kind)) / (counts[1:].sum() + _PRIOR_BEATS))
+        kind: float(
+            (count + _PRIOR_BEATS * getattr(usual, kind)) / (counts[1:].sum() + _PRIOR_BEATS)
+        )
         for kind, count in zip(KINDS[2:], counts[2:], strict=False)
     }
     return {"period": period, "rhythm": usual._replace(spread=float(spread), **shares)}

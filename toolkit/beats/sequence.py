@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from scipy import ndimage
-from scipy.special import logit, logsumexp, softmax
+from scipy.special import logit
 
 from cardiozoo.beats.rhythm import Events, first_periods, learned_from
 from cardiozoo.dsp import segments
@@ -35,7 +35,7 @@ def infer(events: Events, model: Model = beat_sequence, seed: int = 0, draws: in
     """Part by part, each with a rhythm of its own."""
     found = []
     for number, part in enumerate(segments(len(events.times), _MOST_CANDIDATES, _MARGIN)):
-        own = Events(*(a[part.start : part.stop] for a in events[:3]), events.refractory)
+        own = events.take(slice(part.start, part.stop))
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
         found.append([a[..., kept] for a in _infer_part(own, model, seed + number, draws)])
     return Verdict(*(np.concatenate(own, -1) for own in zip(*found, strict=True)))
@@ -52,9 +52,11 @@ def verdict_on_found(
 
 def _infer_part(events: Events, model: Model, seed: int, draws: int) -> Verdict:
     first = _run(model, events, {"period": _likeliest_period(events), "rhythm": _LOOSE})
-    result = _run(model, events, learned_from(events, *_chances(first["smoothed"], model)), seed, draws)
+    result = _run(
+        model, events, learned_from(events, *_chances(first["smoothed"], model)), seed, draws
+    )
     chances, irregular = _chances(result["smoothed"], model)
-    kinds = result["posterior"]["kind"].values[0] if draws else np.zeros((0, len(chances)))
+    kinds = result["posterior"].dataset["kind"].values[0] if draws else np.zeros((0, len(chances)))
     beats, normal = chances[:, 1:].sum(1), chances[:, 1]
     return Verdict(beats.clip(0, 1), normal.clip(0, 1), irregular, kinds.astype(np.int8))
 
@@ -66,7 +68,7 @@ def _likeliest_period(events: Events) -> np.ndarray:
     if not len(rows := np.flatnonzero(ndimage.maximum_filter1d(is_open, _WEIGHED))):
         return rivals[0]
     stretch = events.stretch[rows] + np.cumsum(np.diff(rows, prepend=0) > 1)
-    own = Events(events.times[rows], events.cues[rows], stretch, events.refractory)
+    own = events.take(rows)._replace(stretch=stretch)
     gains = _gains([own] * len(rivals), list(rivals[:, rows]), [1.0] * len(rivals))
     best = np.zeros(len(is_open), int)
     best[rows] = ndimage.uniform_filter1d(np.array(gains), _WEIGHED, mode="constant").argmax(0)
@@ -78,7 +80,9 @@ def evidence_of_a_heart(rivals: list[Events]) -> np.ndarray:
     if not any(len(own.times) for own in rivals):
         return np.zeros(len(rivals))
     periods, rates = [first_periods(own)[0] for own in rivals], np.repeat([1.0, 1e100], len(rivals))
-    with_one, without = np.reshape([own.sum() for own in _gains(rivals * 2, periods * 2, rates)], (2, -1))
+    with_one, without = np.reshape(
+        [own.sum() for own in _gains(rivals * 2, periods * 2, rates)], (2, -1)
+    )
     return with_one - without
 
 
@@ -87,10 +91,14 @@ def _gains(rivals: list[Events], periods: list[np.ndarray], artefacts: Any) -> l
     sizes = [len(own.times) for own in rivals]
     times, cues, stretch = (np.concatenate([own[k] for own in rivals]) for k in range(3))
     unit = np.repeat([own.refractory for own in rivals], sizes)
-    events = Events(times / unit, cues, stretch * len(sizes) + np.repeat(range(len(sizes)), sizes), 1.0)
+    events = Events(
+        times / unit, cues, stretch * len(sizes) + np.repeat(range(len(sizes)), sizes), 1.0
+    )
     learned = {"period": np.concatenate(periods) / unit, "artefacts": np.repeat(artefacts, sizes)}
     result = _run(beat_sequence, events, learned | {"rhythm": _LOOSE})
-    return np.split(result["sample_stats"]["log_evidence_increment"].values, np.cumsum(sizes)[:-1])
+    return np.split(
+        result["sample_stats"].dataset["log_evidence_increment"].values, np.cumsum(sizes)[:-1]
+    )
 
 
 def _run(

@@ -1,14 +1,12 @@
 """The command `beats`."""
 
-from typing import Annotated, Literal
-
 import json
 
 import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
-from cardiozoo.cli.running import Outputs, load_model, read_channels, working
+from cardiozoo.cli.running import Outputs, load_model, working
 
 
 def beats(
@@ -29,9 +27,13 @@ def beats(
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
-    _, signal, companion, source = choose_channels(recording, fs, kind, channel, pulse, start, stop, [])
+    _, signal, companion, source = choose_channels(
+        recording, fs, kind, channel, pulse, start, stop, []
+    )
     with working("Finding beats"):
-        result = cz.find_beats(source, kind=kind, pulse=companion, model=load_model(model), seed=seed)
+        result = cz.find_beats(
+            source, kind=kind, pulse=companion, model=load_model(model), seed=seed
+        )
     table = result["beats"].to_dataset()
     names = json.loads(result.attrs["leads"]) if kind == "ecg" else [str(signal.name)]
     summary = f"{table.sizes['beat']} beats in {', '.join(names)}"

@@ -36,12 +36,19 @@ def hrv(
     with working("Measuring variability"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)  # printed below
         result = cz.variability(
-            chosen.source, kind=kind, pulse=chosen.pulse, num_draws=draws, model=load_model(model), seed=seed
+            chosen.source,
+            kind=kind,
+            pulse=chosen.pulse,
+            num_draws=draws,
+            model=load_model(model),
+            seed=seed,
         )
     table = summary_table(result)
     for name in table["measure"].values:
         row = table.sel(measure=name)
-        label, (median, low, high) = as_shown(name, [row[k].item() for k in ("median", "low", "high")])
+        label, (median, low, high) = as_shown(
+            name, [row[k].item() for k in ("median", "low", "high")]
+        )
         typer.echo(f"{label:16}{median:>9.4g}   {low:.4g} to {high:.4g}")
     for note in [*notes, *json.loads(result.attrs["warnings"])]:
         typer.echo(f"warning: {note}")

@@ -12,7 +12,10 @@ Fs = Annotated[float | None, Option(help="Sampling rate in Hz, if the file gives
 Channel = Annotated[str | None, Option(help="The channel to analyse; by default found by name.")]
 Channels = Annotated[
     list[str] | None,
-    Option("--channel", help="The channel to analyse; repeat it for several ECG leads. By default found by name, with all the leads."),
+    Option(
+        "--channel",
+        help="The channel, or one of several ECG leads; by default all that the names show.",
+    ),
 ]
 Kind = Annotated[
     Literal["ecg", "pulse", "bcg", "scg"],

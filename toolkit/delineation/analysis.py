@@ -61,9 +61,9 @@ def delineate_beats(
         raise InputError(f"decoding is 'smoothed' or 'stepwise', not {decoding!r}.")
     if found_beats.scale > 1:
         raise InputError(
-            f"This heart's waves are about {found_beats.speed:.1f} times as quick as an adult's, and "
-            "the wave marks were learned from adults. Its beats and their variability can be had. If "
-            "it is an adult's, check the sampling rate."
+            f"This heart's waves are about {found_beats.speed:.1f} times as quick as an adult's, "
+            "and the wave marks were learned from adults. Its beats and their variability can be "
+            "had. If it is an adult's, check the sampling rate."
         )
     chosen, beats = resolve_model(model, cued_segments), found_beats.times
     marked = None if calibration is None else checked_marks(calibration, beats, ecg.seconds)

@@ -52,9 +52,13 @@ def write_marks(beats: xr.Dataset, fs: float, path: Path, start: float = 0.0) ->
     times = np.column_stack([beats[point] for point in POINTS])
     has_peak = np.repeat(np.isfinite(times[:, 1::3]), 3, axis=1)
     rows, columns = np.nonzero(np.isfinite(times) & has_peak)
-    is_other = beats["normal_prob"].values < 0.5 if "normal_prob" in beats else np.zeros(len(times), bool)
+    is_other = (
+        beats["normal_prob"].values < 0.5 if "normal_prob" in beats else np.zeros(len(times), bool)
+    )
     symbols = np.array(list(_SYMBOLS))[columns]
-    symbols[(symbols == "N") & is_other[rows]] = "Q"  # WFDB's mark for a beat that is not classified
+    symbols[(symbols == "N") & is_other[rows]] = (
+        "Q"  # WFDB's mark for a beat that is not classified
+    )
     # wfdb accepts only plain record names, so the file is made under one and then renamed.
     wfdb.wrann(
         "cardiozoo-marks",

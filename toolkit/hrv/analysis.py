@@ -35,7 +35,8 @@ def variability(
 
     `x`, `fs`, `kind`, `pulse` and `model` are as for `find_beats`. `result["posterior"]` has
     `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a share, and `lf` and `hf` in s². `bands`
-    holds the three edges of those two in Hz. `result["course"]` has the rate and its spread over time.
+    holds the three edges of those two in Hz. `result["course"]` has the rate and its spread over
+    time.
 
         hrv = cz.variability(cz.example_recording())
         low, high = hrv["posterior"]["rmssd"].quantile([0.025, 0.975])
@@ -59,12 +60,14 @@ def variability(
         )
     bands = bands or _bands_for(intervals, found.attrs.get("time_scale", 1.0))
     errors, rows = timing_errors(intervals, sd[likely], seed, num_draws), []
-    kinds, blind = (found["posterior"][name].values[0] for name in ("kind", "time"))
+    kinds, blind = (found["posterior"].dataset[name].values[0] for name in ("kind", "time"))
     for draw in tracked(np.array_split(np.arange(num_draws), min(num_draws, 5))):
         for own_kinds, own, own_errors in zip(kinds[draw], blind[draw], errors[draw], strict=True):
             own[likely], beats = times[likely] - own_errors, np.flatnonzero(own_kinds)
             own = np.sort(own[beats])
-            rows.append(measures(own, normal_intervals(own, own_kinds[beats] == 1, stretch[beats]), bands))
+            rows.append(
+                measures(own, normal_intervals(own, own_kinds[beats] == 1, stretch[beats]), bands)
+            )
 
     drawn = {name: np.array([row[name] for row in rows]) for name in UNITS}
     notes = _cautions(intervals, table["irregular_prob"][likely], drawn["rmssd"])
@@ -80,9 +83,9 @@ def variability(
         "beats": found["beats"].to_dataset(),
         "observed_data": found["observed_data"].to_dataset(),
     }
-    attrs = found.attrs | {"bands": json.dumps(list(map(float, bands))), "warnings": json.dumps(notes)}
-    del attrs["analysis"]
-    return analysis_result("variability", groups, **attrs)
+    result = analysis_result("variability", groups, found.attrs["fs"], warnings=json.dumps(notes))
+    result.attrs = found.attrs | result.attrs | {"bands": json.dumps(list(map(float, bands)))}
+    return result
 
 
 def _are_edges(bands: Any) -> bool:

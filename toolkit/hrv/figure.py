@@ -26,7 +26,7 @@ def as_shown(name: str, values: Any) -> tuple[str, np.ndarray]:
 
 def summary_table(result: xr.DataTree) -> xr.Dataset:
     """Medians and 95% intervals, of the measures that the recording is long enough for."""
-    draws = {name: result["posterior"][name].values.ravel() for name in UNITS}
+    draws = {name: result["posterior"].dataset[name].values.ravel() for name in UNITS}
     names = [name for name, own in draws.items() if np.isfinite(own).any()]
     rows = np.array([np.nanquantile(draws[name], [0.5, 0.025, 0.975]) for name in names])
     columns = dict(zip(("median", "low", "high"), rows.T, strict=True))
@@ -46,15 +46,21 @@ def plot_variability(result: xr.DataTree) -> Figure:
         axes["rate"].plot(times[rows], bpm[rows], ".", color=colour, markersize=3, label=label)
     for name, factor, label in (("rate", 1, "rate (bpm)"), ("spread", 1e3, "interval's sd (ms)")):
         mean, half = factor * course[name], 1.96 * factor * course[f"{name}_sd"]
-        axes[name].plot(course["time"], mean, color=ESTIMATE, linewidth=0.8, label="point process, 95%")
-        axes[name].fill_between(course["time"], mean - half, mean + half, color=ESTIMATE, alpha=0.25, linewidth=0)
+        axes[name].plot(
+            course["time"], mean, color=ESTIMATE, linewidth=0.8, label="point process, 95%"
+        )
+        axes[name].fill_between(
+            course["time"], mean - half, mean + half, color=ESTIMATE, alpha=0.25, linewidth=0
+        )
         axes[name].set(ylabel=label, xlim=(times[0], times[-1]))
     axes["spread"].set_xlabel("time (s)")
     for name in names:
-        label, draws = as_shown(name, result["posterior"][name].values.ravel())
+        label, draws = as_shown(name, result["posterior"].dataset[name].values.ravel())
         draws = draws[np.isfinite(draws)]
         margin = 0.002 * np.abs(draws).max() + 1e-9
-        axes[name].hist(draws, 25, (draws.min() - margin, draws.max() + margin), color=ESTIMATE)
+        axes[name].hist(
+            draws, 25, range=(draws.min() - margin, draws.max() + margin), color=ESTIMATE
+        )
         axes[name].set(xlabel=label, yticks=[])
         axes[name].locator_params("x", nbins=3)
         axes[name].ticklabel_format(axis="x", useOffset=False)

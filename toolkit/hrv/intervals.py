@@ -13,7 +13,7 @@ _LEAST_TRUE_SHARE = 0.1  # of the successive differences' power, however large t
 
 
 def normal_intervals(times: np.ndarray, is_normal: np.ndarray, stretch: np.ndarray) -> np.ndarray:
-    """The interval that ends at each beat; NaN unless both beats are normal, with no gap between."""
+    """The interval that ends at each beat; NaN unless both are normal, with no gap between."""
     counts = np.append(False, is_normal[1:] & is_normal[:-1] & (np.diff(stretch) == 0))
     return np.where(counts, np.diff(times, prepend=np.nan), np.nan)
 
@@ -26,7 +26,9 @@ def timing_errors(intervals: np.ndarray, sd: np.ndarray, seed: int, draws: int) 
         smoother = KalmanSmoother(timed_intervals, num_draws=draws)
         found = smoother.run(seed + number, own, own_sd, change=_true_change(own, own_sd))
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
-        errors[:, part.keep_start : part.keep_stop] = found["posterior"]["error"].values[0, :, kept]
+        errors[:, part.keep_start : part.keep_stop] = (
+            found["posterior"].dataset["error"].values[0, :, kept]
+        )
     return errors
 
 
@@ -36,7 +38,9 @@ def _true_change(intervals: np.ndarray, sd: np.ndarray) -> float:
     if not (is_known := np.isfinite(steps)).any():
         return 1.0
     measured = steps[is_known].mean()
-    return float(np.sqrt(max(measured - added[is_known].mean(), _LEAST_TRUE_SHARE * measured, 1e-10)))
+    return float(
+        np.sqrt(max(measured - added[is_known].mean(), _LEAST_TRUE_SHARE * measured, 1e-10))
+    )
 
 
 def course(times: np.ndarray, intervals: np.ndarray, sd: np.ndarray) -> xr.Dataset:
@@ -46,7 +50,9 @@ def course(times: np.ndarray, intervals: np.ndarray, sd: np.ndarray) -> xr.Datas
         own = intervals[part.start : part.stop]
         period = float(np.nanmedian(np.append(own[np.isfinite(own)][:50], np.nanmedian(intervals))))
         found = LaplaceSmoother(point_process).run(0, own, period=period)["smoothed"].dataset
-        parts.append(found.isel(time=slice(part.keep_start - part.start, part.keep_stop - part.start)))
+        parts.append(
+            found.isel(time=slice(part.keep_start - part.start, part.keep_stop - part.start))
+        )
     is_known = np.isfinite(intervals)
     columns = {
         name + end: (np.concatenate([own[name + end].values for own in parts])[is_known], units)

@@ -26,7 +26,9 @@ def measures(times: np.ndarray, intervals: np.ndarray, bands: Bands) -> dict[str
 
 
 def seconds_needed(bands: Bands) -> dict[str, float]:
-    return {name: _FEWEST_CYCLES[name] / low for name, low in zip(_FEWEST_CYCLES, bands, strict=False)}
+    return {
+        name: _FEWEST_CYCLES[name] / low for name, low in zip(_FEWEST_CYCLES, bands, strict=False)
+    }
 
 
 def _powers(times: np.ndarray, intervals: np.ndarray, bands: Bands) -> dict[str, float]:

@@ -151,7 +151,7 @@ def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
 
 
 def test_what_no_filter_can_correct_is_called_approximate():
-    """No particle can be drawn from a flat start. A still log rate has its mode at the mean count."""
+    """No particle can be drawn from a flat start. A still rate has its mode at the mean count."""
 
     def model(y):
         def step(x, y_t):

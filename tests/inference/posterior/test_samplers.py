@@ -14,8 +14,8 @@ from toy_models import local_level
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 from cardiozoo.inference.posterior.convergence import convergence
-from cardiozoo.inference.posterior.opening import fitted_force
 from cardiozoo.inference.posterior.nuts import Shortcut, _Chain, _State
+from cardiozoo.inference.posterior.opening import fitted_force
 from cardiozoo.inference.weights import pareto_k, resampled
 
 
