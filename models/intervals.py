@@ -12,6 +12,7 @@ from numpyro.contrib.control_flow import scan
 from cardiozoo.models.distributions import InverseGaussian, observe
 
 State = dict[str, Array]
+_LEAST_SPREAD = 5e-4  # of the period; a paced heart would drive it to zero
 
 
 def point_process(
@@ -19,7 +20,7 @@ def point_process(
     *,
     period: Any = 0.8,
     order: int = 2,
-    level_sd: Any = 0.01,
+    memory: Any = 10.0,
     coefficient_sd: Any = 0.01,
     spread_sd: Any = 0.06,
     fs: float = 1.25,
@@ -27,42 +28,35 @@ def point_process(
 ) -> None:
     """Inverse Gaussian intervals whose mean rests on the last `order` (Barbieri et al. 2005).
 
-    The paper fits its parameters in a sliding window; here they are states that walk, by the three
-    `_sd`s a beat. The level and the spread walk in logarithms, from about `period` and 3% of it.
-    `rate` and `rate_spread` are the mean and sd of the coming beat's rate in bpm, and `spread` is
-    its interval's sd in seconds. `fs` is unused, as a step is a beat.
+    The mean returns to a `level`, the running mean of about `memory` intervals, which begins at
+    `period`. The weights and the log spread walk, by the two `_sd`s a beat. `rate` and
+    `rate_spread` are the mean and sd of the coming beat's rate in bpm, and `spread` is its
+    interval's sd in seconds. `fs` is unused, as a step is a beat.
     """
 
     def step(old: State, interval: Any) -> tuple[State, None]:
-        log_level = numpyro.sample("log_level", dist.Normal(old["log_level"], level_sd))
         weights = numpyro.sample("weights", dist.Normal(old["weights"], coefficient_sd).to_event(1))
         log_spread = numpyro.sample("log_spread", dist.Normal(old["log_spread"], spread_sd))
-        level = jnp.exp(log_level)
-        mean = jnp.maximum(level + weights @ (old["history"] - level), 0.1 * level)
-        shape = mean**3 / numpyro.deterministic("spread", jnp.exp(log_spread)) ** 2
+        level, history = old["level"], old["history"]
+        mean = jnp.maximum(level + weights @ (history - level), 0.1 * level)
+        spread = numpyro.deterministic("spread", jnp.exp(log_spread) + _LEAST_SPREAD * period)
+        shape = mean**3 / spread**2
         numpyro.deterministic("rate", 60 * (1 / mean + 1 / shape))
         numpyro.deterministic("rate_spread", 60 * jnp.sqrt((2 * mean + shape) / mean) / shape)
         drawn = observe("intervals_obs", InverseGaussian(mean, shape), interval)
-        last = (
-            drawn
-            if interval is None
-            else jnp.where(jnp.isnan(interval), old["history"][0], interval)
-        )
-        history = jnp.append(last, old["history"][:-1])
-        return {
-            "log_level": log_level,
-            "weights": weights,
-            "log_spread": log_spread,
-            "history": history,
-        }, None
+        last = drawn if interval is None else jnp.where(jnp.isnan(interval), history[0], interval)
+        known = {
+            "level": level + (last - level) / memory,
+            "history": jnp.append(last, history[:-1]),
+        }
+        return known | {"weights": weights, "log_spread": log_spread}, None
 
     first = {
-        "log_level": numpyro.sample("log_level_start", dist.Normal(jnp.log(period), 0.15)),
-        "weights": numpyro.sample("weights_start", dist.Normal(np.zeros(order), 0.3).to_event(1)),
+        "weights": numpyro.sample("weights_start", dist.Normal(np.zeros(order), 0.4).to_event(1)),
         "log_spread": numpyro.sample("log_spread_start", dist.Normal(jnp.log(0.03 * period), 1.0)),
-        "history": period * jnp.ones(order),
     }
-    scan(step, first, intervals, length=length)
+    known = {"level": period * jnp.ones(()), "history": period * jnp.ones(order)}
+    scan(step, first | known, intervals, length=length)
 
 
 def timed_intervals(

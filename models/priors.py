@@ -88,7 +88,7 @@ PRIORS: dict[str, dict[str, Prior]] = {
     "bunch_bcg": _BEAT_TRAIN | _scales(0.5, "drift", "shift_sd"),
     "beat_sequence": _scales(0.5, "spread", "irregular_spread", within="rhythm.")
     | {name: Prior(f"rhythm.{name}", "chance", 1.5) for name in ("early", "odd", "early_odd")},
-    "point_process": _scales(1.0, "level_sd", "coefficient_sd", "spread_sd"),
+    "point_process": _scales(1.0, "coefficient_sd", "spread_sd"),
     "timed_intervals": _scales(1.0, "change"),
 }
 

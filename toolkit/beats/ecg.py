@@ -19,9 +19,13 @@ from cardiozoo.variants import Model
 LOWEST_ECG_FS = 50.0
 FEWEST_BEATS = 4
 SCALES = (1.0, 2.5, 6.25)  # the network serves waves from 0.8 to 2.2 times as quick as each
-_QUICKEST = 2.0
+_QUICKEST = 1.7  # the network's reading of the speed levels off above this
+# In nats: what noise gathers by chance for each candidate, the least for a quick scale, and the
+# head start of the adult's.
+_CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.1, 10.0, 40.0
 _LOWEST_SCALED_FS = 30.0
 _EXCERPTS, _EXCERPT_SECONDS = 4, 10.0
+_SUREST = 0.9  # noise has look-alikes, but none as sure as this
 _HIDING_GAP = 0.05  # s, in an adult
 _NO_BEATS = "No heartbeats stand out of the noise. Check that the channel is an ECG."
 
@@ -66,7 +70,7 @@ def find_ecg_beats(
         found = _with_pulses(found, pulse)
     events = _events(found, stretches(found.times, leads, scale))
     beats = EcgBeats(found, infer(events, model, seed, draws), events.stretch, scale, _speed(found))
-    if not len(beats.rows):
+    if not len(beats.rows) or beats.verdict.probability.max() < _SUREST:
         raise InputError(_NO_BEATS)
     if len(beats.rows) < FEWEST_BEATS:
         raise InputError(
@@ -89,14 +93,16 @@ def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
     found = [propose(leads, own, parts) for own in scales]
     starts = np.array([part.start for part in parts]) / fs
     rivals = [_events(own, np.searchsorted(starts, own.times, "right")) for own in found]
-    evidence = evidence_of_a_heart(rivals)
+    evidence = evidence_of_a_heart(rivals) - [_CHANCE * len(own.times) for own in found]
+    quick = [k for k in range(1, len(scales)) if evidence[k] > _LEAST_EVIDENCE]
     # Neighbouring scales can see the same beats, and then the waves' own speed decides.
     fitting = [
         k
-        for k, own in enumerate(found)
-        if evidence[k] >= max(evidence) / 3 and _speed(own) < _QUICKEST * scales[k]
+        for k in (0, *quick)
+        if evidence[k] + _ADULT_ODDS * (k == 0) >= evidence.max() / 2
+        and _speed(found[k]) < _QUICKEST * scales[k]
     ]
-    best = min(fitting, default=int(np.argmax(evidence))) if max(evidence) > 10 else 0
+    best = min(fitting, default=max(quick, key=evidence.__getitem__, default=0))
     return scales[best], found[best] if parts[0].stop - parts[0].start == length else None
 
 
@@ -133,5 +139,7 @@ def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
             found.times < part.keep_stop / pulse.fs
         )
         if own.has_data and len(sure) >= FEWEST_BEATS:
-            cues[kept, 0] -= Pulses(own).log_odds(times[kept], sure)
+            odds = Pulses(own).log_odds(times[kept], sure)[:, None]
+            # A beat of another shape often ejects nothing; a usual one seldom does.
+            cues[kept, 1:] += odds * np.where(odds < 0, [2.5, 1.0], 1.0)
     return found._replace(cues=cues)

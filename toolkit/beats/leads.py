@@ -10,7 +10,8 @@ from cardiozoo.beats.network import FS
 from cardiozoo.dsp import bandpass, bridge_gaps, resample
 from cardiozoo.signals import Signal
 
-_LOWEST_LEVEL = 0.3  # of the upper quartile, so that the level does not sink to noise in a pause
+# Of the median and the upper tenth, so that the level does not sink to noise in a pause.
+_LOWEST_LEVEL = np.array([0.3, 0.1])
 
 
 class Leads(NamedTuple):
@@ -50,5 +51,5 @@ def _level(band: np.ndarray, present: np.ndarray) -> np.ndarray:
     tops = ndimage.maximum_filter1d(np.abs(band), 2 * second)[::second]
     places = np.flatnonzero(present[::second]) if present[::second].any() else np.arange(len(tops))
     level = ndimage.median_filter(tops[places], 9, mode="mirror")
-    level = np.maximum(level, _LOWEST_LEVEL * np.quantile(tops[places], 0.75) + 1e-9)
+    level = np.maximum(level, np.max(_LOWEST_LEVEL * np.quantile(tops[places], [0.5, 0.9])) + 1e-9)
     return np.interp(np.arange(len(band)) / second, places, level)

@@ -74,13 +74,17 @@ def _in_one_part(leads: Leads | None) -> Proposals:
     cues = judge(shipped_weights("cues"), likeness.features)
     is_usual = looks_usual(cues)
     lead = _marking_lead(likeness)
-    x = bandpass(leads.signs[lead] * leads.values[lead], FS, None, 45.0)
-    usual = likeness.membership @ windows(x / leads.level[lead], likeness.places, _AROUND)
+    x = bandpass(leads.signs[:, None] * leads.values, FS, None, 45.0) / leads.level
+    shares = likeness.membership * likeness.clarity[:, lead].clip(0, _CLEAR_ENOUGH) ** 2
+    usual = shares @ windows(x[lead], likeness.places, _AROUND)
     places = likeness.places + _r_peak(usual[None], 0.08)
-    odd = found.places[~is_usual]
-    places[~is_usual] = odd + _r_peak(windows(x, odd, _AROUND), 0.05)
+    clarity = likeness.clarity
+    is_clear = clarity[:, lead] >= np.minimum(_CLEAR_ENOUGH, clarity.max(1) / 2)
+    for own in range(len(x)):
+        odd = ~is_usual & (np.where(is_clear, lead, clarity.argmax(1)) == own)
+        places[odd] = found.places[odd] + _r_peak(windows(x[own], found.places[odd], _AROUND), 0.05)
     return Proposals(
-        places.clip(0, len(x) - 1) / leads.fs,
+        places.clip(0, x.shape[1] - 1) / leads.fs,
         np.hypot(likeness.spread, ~is_usual * _ODD_JITTER * FS) / leads.fs,
         cues - cues.max(1, keepdims=True),
         np.exp(found.log_speed) * leads.fs / FS,

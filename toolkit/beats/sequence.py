@@ -17,6 +17,7 @@ from cardiozoo.variants import Model, arguments_for, model_name
 
 REFRACTORY = 0.2  # s, in an adult
 _MOST_CANDIDATES, _MARGIN = 4000, 48
+_DOUBT = 20.0  # the cues presume a heart, so mere noise would gather evidence for one
 _LOOSE = Rhythm(spread=0.06)
 _LIKE_PERIODS = 0.15  # apart in logarithms
 _WEIGHED = 41  # candidates about each one
@@ -79,7 +80,10 @@ def evidence_of_a_heart(rivals: list[Events]) -> np.ndarray:
     """For each, the log Bayes factor against artefacts alone."""
     if not any(len(own.times) for own in rivals):
         return np.zeros(len(rivals))
-    periods, rates = [first_periods(own)[0] for own in rivals], np.repeat([1.0, 1e100], len(rivals))
+    periods, rates = (
+        [first_periods(own)[0] for own in rivals],
+        np.repeat([_DOUBT, 1e100], len(rivals)),
+    )
     with_one, without = np.reshape(
         [own.sum() for own in _gains(rivals * 2, periods * 2, rates)], (2, -1)
     )

@@ -79,7 +79,7 @@ def variability(
         warnings.warn(note, stacklevel=2)
     groups = {
         "posterior": _posterior(drawn),
-        "course": course(times[likely], intervals, sd[likely]),
+        "course": course(times[likely], intervals),
         "beats": found["beats"].to_dataset(),
         "observed_data": found["observed_data"].to_dataset(),
     }

@@ -43,12 +43,12 @@ def _true_change(intervals: np.ndarray, sd: np.ndarray) -> float:
     )
 
 
-def course(times: np.ndarray, intervals: np.ndarray, sd: np.ndarray) -> xr.Dataset:
+def course(times: np.ndarray, intervals: np.ndarray) -> xr.Dataset:
     """The point process's rate and spread, at each beat that ends a normal interval."""
     names, parts = {"rate": "bpm", "spread": "s"}, []
     for part in segments(len(times), _MOST_BEATS, _MARGIN):
         own = intervals[part.start : part.stop]
-        period = float(np.nanmedian(np.append(own[np.isfinite(own)][:50], np.nanmedian(intervals))))
+        period = float(np.nanmedian(np.append(own[np.isfinite(own)][:10], np.nanmedian(intervals))))
         found = LaplaceSmoother(point_process).run(0, own, period=period)["smoothed"].dataset
         parts.append(
             found.isel(time=slice(part.keep_start - part.start, part.keep_stop - part.start))

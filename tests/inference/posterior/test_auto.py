@@ -150,8 +150,8 @@ def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
     assert errors(result["posterior"]["x"], *moments(smoothed, GRID)) < 4
 
 
-def test_what_no_filter_can_correct_is_called_approximate():
-    """No particle can be drawn from a flat start. A still rate has its mode at the mean count."""
+def test_what_no_filter_can_correct_is_called_approximate(monkeypatch):
+    """A still rate has its mode at the mean count, and there the curvature of their sum."""
 
     def model(y):
         def step(x, y_t):
@@ -159,8 +159,9 @@ def test_what_no_filter_can_correct_is_called_approximate():
             numpyro.sample("y", dist.Poisson(jnp.exp(x)), obs=y_t)
             return x, None
 
-        scan(step, numpyro.sample("start", dist.ImproperUniform(dist.constraints.real, (), ())), y)
+        scan(step, numpyro.sample("start", dist.Normal(0.0, 30.0)), y)
 
+    monkeypatch.setattr("cardiozoo.inference.posterior.routes._filters", lambda _: None)
     with pytest.warns(ci.ApproximationWarning):
         result = auto(model, np.array([2.0, 1.0, 3.0]))
     assert not result.attrs["exact"] and "Approximate" in result.attrs["report"]
