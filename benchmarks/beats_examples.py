@@ -74,8 +74,9 @@ def _cycle(x: np.ndarray, beats: np.ndarray, is_odd: np.ndarray) -> Source:
 
 
 class Examples:
-    def __init__(self, data: Path, seed: int) -> None:
-        self._rng = np.random.default_rng(seed)
+    def __init__(self, data: Path, seed: int, blocking: float = 0.08) -> None:
+        """`blocking` is the share of examples in which some P waves have no beat."""
+        self._rng, self._blocking = np.random.default_rng(seed), blocking
         self._sources = [list(sources(data / name)) for name in SHARES]
         self._noise = {}
         for kind in ("em", "ma", "bw"):  # the first channel is left for tests
@@ -101,7 +102,7 @@ class Examples:
             x *= 1 + (self._between(0.5, 12) - 1) * _over_beats(t, beats[is_odd], speed)
         x *= np.exp(rng.uniform(0, 0.4) * self._wander(t, count))
         power = x.std(1)
-        if self._if(0.08):  # blocked beats, whose P waves stay
+        if self._if(self._blocking):  # blocked beats, whose P waves stay
             first, span = rng.uniform(-1, t[-1]), self._between(0.5, 15)
             is_lost = (beats > first) & (beats < first + span) | self._if(0.2) * (
                 rng.random(len(beats)) < 0.4

@@ -131,7 +131,7 @@ def train_network(data: Path) -> Weights:
 
 def labelled_candidates(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Their features, and which of the three looks is the true one."""
-    examples, rng, rows = Examples(data, seed), np.random.default_rng(seed), []
+    examples, rng, rows = Examples(data, seed, blocking=0.2), np.random.default_rng(seed), []
     for _ in range(RECORDINGS // 2):
         seconds, count = rng.choice([10, 10, 20, 60]), rng.choice([1, 1, 1, 1, 2, 2, 4])
         x, beats, is_odd, _ = examples.draw(count, round(seconds * FS))

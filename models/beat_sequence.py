@@ -17,29 +17,31 @@ LOOKS = ("artefact", "usual", "odd")  # a column of the cues for each
 ON_TIME, EARLY, LATE = range(3)
 _LOOK = np.array([0, 1, 1, 1, 2, 2])
 _TIMING = np.array([ON_TIME, ON_TIME, EARLY, LATE, ON_TIME, EARLY])
-REACH = 8  # candidates; a beat further back leaves the interval unknown
+REACH = 8  # candidates; a beat further back counts as just beyond them
 
 
 class Rhythm(NamedTuple):
     """Chances are for each beat. Spreads are of the logarithm of an interval."""
 
     spread: Any = 0.05  # in a regular rhythm
-    irregular_spread: Any = 0.22
+    irregular_spread: Any = 0.17
     change: Any = 1e-6  # between the two
     early: Any = 0.02  # a premature beat of the usual shape
     late: Any = 0.005  # after a pause, or after a beat that is no candidate
     odd: Any = 0.01  # a beat of another shape, on time
     early_odd: Any = 0.03
     run: Any = 0.15  # that one premature beat follows another
+    repeat: Any = 0.3  # that one comes two beats after another, as in bigeminy
     prematurity: Any = 0.68  # a premature beat's interval, in periods
     compensation: Any = 1.2  # the interval after it
     interpolated: Any = 0.08  # that it is short instead
     stray: Any = 0.1  # that an early or a late beat's interval has any length
+    pause: Any = 0.2  # the least density of a pause, so that a long one is not filled with noise
 
-    def chances(self, is_irregular: Array, was_early: Array) -> Array:
+    def chances(self, is_irregular: Array, calm: Array) -> Array:
         """Of each kind of beat. In an irregular rhythm, no beat of the usual shape is early."""
         early = jnp.stack([self.early * (1 - is_irregular), self.early_odd])
-        early *= jnp.where(was_early, jnp.maximum(self.run / early.sum(), 1), 1)
+        early *= jnp.maximum(jnp.stack([self.run, self.repeat, 0.0])[calm] / early.sum(), 1)
         others = jnp.stack([early[0], self.late, self.odd, early[1]])
         return jnp.append(jnp.maximum(1 - others.sum(), 0.01), others)
 
@@ -59,7 +61,9 @@ class Rhythm(NamedTuple):
         # An early beat may leave the rhythm undisturbed, and then a short interval follows it too.
         stray = jnp.where(was_early, self.interpolated, self.stray * (timing != ON_TIME))
         other = dist.Normal(-0.6 * was_early, jnp.where(was_early, 0.3, 0.7)).log_prob(own)
-        return jnp.logaddexp(expected + jnp.log1p(-stray), other + jnp.log(stray + 1e-300)) - own
+        mixed = jnp.logaddexp(expected + jnp.log1p(-stray), other + jnp.log(stray + 1e-300)) - own
+        is_pause = (timing == LATE) & (ratio > 2)
+        return jnp.where(is_pause, jnp.maximum(mixed, jnp.log(self.pause)), mixed)
 
 
 def beat_sequence(
@@ -87,16 +91,12 @@ def beat_sequence(
         own + np.zeros(len(times)) for own in (period, stretch, artefacts)
     )
     earlier = np.arange(len(times))[:, None] - 1 - np.arange(REACH + 1)
-    is_known = (
-        (earlier >= 0)
-        & (np.arange(REACH + 1) < REACH)
-        & (stretch[earlier.clip(0)] == stretch[:, None])
-    )
+    is_known = (earlier >= 0) & (stretch[earlier.clip(0)] == stretch[:, None])
     lags = (times[:, None] - times[earlier.clip(0)]) * is_known
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
-        was_irregular, was_early = state["irregular"], state["was_early"]
-        chances = rhythm.chances(was_irregular, was_early)
+        was_irregular, calm = state["irregular"], state["calm"]  # beats since an early one
+        chances = rhythm.chances(was_irregular, calm)
         kind = numpyro.sample(
             "kind", dist.Categorical(jnp.append(1.0, chances / chances.sum()) / 2)
         )
@@ -110,19 +110,19 @@ def beat_sequence(
 
         lag = now["lags"][state["since"]]
         density = rhythm.log_density(
-            jnp.maximum(lag, 1e-3) / now["period"], timing, irregular, was_early
+            jnp.maximum(lag, 1e-3) / now["period"], timing, irregular, calm == 0
         )
         density = jnp.where(lag == 0, 0.0, jnp.where(lag < refractory, -jnp.inf, density))
         numpyro.factor("timing", jnp.where(is_beat, density - jnp.log(now["artefacts"]), 0.0))
         return {
             "kind": kind,
             "irregular": irregular,
-            "was_early": jnp.where(is_beat, timing == EARLY, was_early),
+            "calm": jnp.where(timing == EARLY, 0, jnp.minimum(calm + is_beat, 2)),
             "since": jnp.where(is_beat, 0, jnp.minimum(state["since"] + 1, REACH)),
         }, None
 
     irregular = numpyro.sample("irregular_start", dist.Bernoulli(0.15))
-    first = {"kind": 0, "irregular": irregular, "was_early": False, "since": REACH}
+    first = {"kind": 0, "irregular": irregular, "calm": 2, "since": REACH}
     scan(
         step,
         first,

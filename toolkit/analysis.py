@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.analysis import KINDS, find_beats
-from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats, is_small_heart
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.io import names
@@ -108,6 +108,9 @@ def choose_channels(
     leads = list(dict.fromkeys(named)) or (lead_names(sensors) if kind == "ecg" else [name])
     if len(leads) > 1 and (kind := kind or "ecg") != "ecg":
         raise InputError(f"Several channels serve an ECG alone. Name one for {kind}.")
+    for lead in leads if len(leads) > 1 else ():
+        if (own := names.kind_of(sensors[lead] or lead)) not in (None, "ecg"):
+            raise InputError(f"{lead} is named as {own}, not as an ECG lead. A pulse is --pulse.")
     others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
     if kind in ("ecg", None) and (pulse or "").lower() != "none":
         second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
@@ -167,7 +170,7 @@ def _of_ecg(
             groups["beats"].update(measure_pulses(denoised).drop_vars(["r_peak", "r_peak_sd"]))
     with _optional("wave marks", notes):
         groups["beats"].update(delineate_beats(ecg, beats, seed=seed)["beats"].to_dataset())
-    scale = beats.speed if beats.scale > 1 else 1.0
+    scale = beats.speed if is_small_heart(beats.speed, beats.intervals) else 1.0
     groups |= _rate(ecg, "ecg", groups["beats"], scale, seed, notes)
     return groups, {"leads": json.dumps(list(leads)), "time_scale": beats.speed}
 

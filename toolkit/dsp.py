@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -38,11 +39,16 @@ def bandpass(
 ) -> np.ndarray:
     """Zero-phase Butterworth along the last axis. An edge that is None or too high is left open."""
     edges = [(low, "highpass"), (high if high and high < 0.49 * fs else None, "lowpass")]
-    sections = [signal.butter(order, f, kind, fs=fs, output="sos") for f, kind in edges if f]
+    sections = [_butterworth(order, float(f), kind, float(fs)) for f, kind in edges if f]
     if not sections:
         return x
     padding = min(x.shape[-1] - 1, round(2 * fs / (low or high or fs)))
     return signal.sosfiltfilt(np.vstack(sections), x, padtype="even", padlen=padding)
+
+
+@lru_cache(maxsize=64)
+def _butterworth(order: int, corner: float, kind: str, fs: float) -> np.ndarray:
+    return signal.butter(order, corner, kind, fs=fs, output="sos")
 
 
 def resample(x: np.ndarray, fs: float, target: float) -> tuple[np.ndarray, float]:

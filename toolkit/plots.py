@@ -41,7 +41,7 @@ def plot_channels(channels: xr.Dataset, title: str) -> Figure:
 
 
 def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
-    figure, (detail, rate) = stacked_axes(2, f"Beats in {channel.name}")
+    figure, (detail, rate) = stacked_axes(2, f"Beats, shown on {channel.name}")
     channel = channel.assign_coords(time=channel["time"] - channel["time"][0])
     times = beats["time"].values
     span = min(2 * DETAIL_SECONDS, 30 * float(np.median(np.diff(times))))

@@ -12,21 +12,21 @@ from cardiozoo import models as cm
 
 def test_the_beat_sequence_equals_enumeration():
     """The weights are those of docs/zoo/beat_sequence.md, for a rhythm that cannot change."""
-    times, cues = np.array([0.0, 0.15, 0.6, 1.5]), np.random.default_rng(0).normal(size=(4, 3))
+    times, cues = np.array([0.0, 0.15, 0.6, 1.55]), np.random.default_rng(0).normal(size=(4, 3))
     rhythm = cm.Rhythm(
-        spread=0.1, change=0.0, early=0.1, late=0.05, odd=0.04, early_odd=0.06, run=0.3
+        spread=0.1, change=0.0, early=0.1, late=0.05, odd=0.04, early_odd=0.06, run=0.3, repeat=0.4
     )
 
     def weight(kinds, irregular):
-        total, last, was_early = np.log(0.15 if irregular else 0.85), None, False
+        total, last, was_early, before = np.log(0.15 if irregular else 0.85), None, False, False
         for time, own, kind in zip(times, cues, kinds, strict=True):
             total += own[[0, 1, 1, 1, 2, 2][kind]]
             if not kind:
                 continue
             early = np.array([0 if irregular else 0.1, 0.06])
-            early *= 0.3 / early.sum() if was_early else 1
+            early *= 0.3 / early.sum() if was_early else 0.4 / early.sum() if before else 1
             chance = [1 - early.sum() - 0.09, early[0], 0.05, 0.04, early[1]][kind - 1]
-            on_time = (1.2, 0.2) if was_early else (1, 0.22 if irregular else 0.1)
+            on_time = (1.2, 0.2) if was_early else (1, 0.17 if irregular else 0.1)
             centre, spread = {2: (0.68, 0.17), 3: (np.exp(0.65), 0.25), 5: (0.68, 0.17)}.get(
                 kind, on_time
             )
@@ -38,6 +38,7 @@ def test_the_beat_sequence_equals_enumeration():
                 density = (1 - stray) * stats.t.pdf(r, 5, np.log(centre), spread)
                 density += stray * stats.norm.pdf(r, *other)
                 chance *= density / np.exp(r) * (time - last >= 0.2)
+            before = was_early
             total, last, was_early = total + np.log(chance + 1e-300), time, kind in (2, 5)
         return total
 

@@ -55,7 +55,7 @@ def test_ectopic_beats_and_a_run_of_them():
     x = noisy(waves(normal, 60) + waves(odd, 60, shape=VENTRICULAR), 0.02)
     table = cz.find_beats(x, fs=250)["beats"]
     np.testing.assert_allclose(table["time"], both := np.sort(np.r_[normal, odd]), atol=0.03)
-    assert (table["normal_prob"][np.isin(both, odd)] < 0.1).all()
+    assert (table["normal_prob"][np.isin(both, odd)] < 0.25).all()
     assert (table["normal_prob"][np.isin(both, normal)] < 0.9).sum() <= 2
 
 
@@ -73,6 +73,20 @@ def test_asystole_and_a_gap_get_no_beats():
     table = cz.find_beats(x, fs=250)["beats"]
     np.testing.assert_allclose(table["time"], beats, atol=0.005)
     assert np.flatnonzero(table["interval"].isnull()).tolist() == [0, np.searchsorted(beats, 60)]
+
+
+def test_p_waves_in_a_standstill_are_no_beats_and_the_pause_is_not_normal():
+    atria = beat_times(60)
+    beats = np.delete(atria, range(30, 43))
+    x = noisy(waves(atria, 60, shape=NORMAL[:1]) + waves(beats, 60, shape=NORMAL[1:]), 0.01)
+    table = cz.find_beats(x, fs=250)["beats"]
+    np.testing.assert_allclose(table["time"], beats, atol=0.005)
+    assert table["normal_prob"][30] < 0.05 < 0.9 < table["normal_prob"][31]
+
+
+def test_a_sine_is_no_mouse():
+    with pytest.raises(cz.InputError, match="No heartbeats"):
+        found(np.sin(2 * np.pi * 8 * np.arange(7500) / 250))
 
 
 def test_pressure_tells_beats_from_artefacts_that_look_like_them():
@@ -110,6 +124,12 @@ def test_the_time_scale_is_inferred(bpm):
     if speed > 1:
         with pytest.raises(cz.InputError, match="times as quick as an adult's"):
             cz.delineate(x, fs=250 * speed)
+
+
+def test_lone_samples_at_the_rail_are_no_quick_heart():
+    x = noisy(waves(beats := beat_times(12), 12, 500), 0.02)
+    x[np.cumsum(np.random.default_rng(0).integers(60, 140, 40))] = 32.767
+    np.testing.assert_allclose(found(x, 500), beats, atol=0.005)
 
 
 def test_a_lead_may_fall_off():

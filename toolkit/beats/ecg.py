@@ -20,14 +20,18 @@ LOWEST_ECG_FS = 50.0
 FEWEST_BEATS = 4
 SCALES = (1.0, 2.5, 6.25)  # the network serves waves from 0.8 to 2.2 times as quick as each
 _QUICKEST = 1.7  # the network's reading of the speed levels off above this
+_SLOWEST_RATE, _QUICKEST_RATE = 45.0, 185.0  # bpm, once slowed; pacing spikes look quick too
 # In nats: what noise gathers by chance for each candidate, the least for a quick scale, and the
 # head start of the adult's.
-_CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.1, 10.0, 40.0
+_CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.4, 10.0, 40.0
 _LOWEST_SCALED_FS = 30.0
-_EXCERPTS, _EXCERPT_SECONDS = 4, 10.0
+_EXCERPTS, _EXCERPT_SECONDS = 3, 10.0
 _SUREST = 0.9  # noise has look-alikes, but none as sure as this
 _HIDING_GAP = 0.05  # s, in an adult
-_NO_BEATS = "No heartbeats stand out of the noise. Check that the channel is an ECG."
+_NO_BEATS = (
+    "No heartbeats stand out of the noise. Check that the channel is an ECG; "
+    "a pulse, bed or chest sensor needs its kind."
+)
 
 
 class EcgBeats(NamedTuple):
@@ -68,7 +72,7 @@ def find_ecg_beats(
         raise InputError(_NO_BEATS)
     if pulse is not None:
         found = _with_pulses(found, pulse)
-    events = _events(found, stretches(found.times, leads, scale))
+    events = _events(found, stretches(found.times, leads, scale), scale)
     beats = EcgBeats(found, infer(events, model, seed, draws), events.stretch, scale, _speed(found))
     if not len(beats.rows) or beats.verdict.probability.max() < _SUREST:
         raise InputError(_NO_BEATS)
@@ -77,6 +81,12 @@ def find_ecg_beats(
             f"Too few beats: found {len(beats.rows)}, and need at least {FEWEST_BEATS}."
         )
     return beats
+
+
+def is_small_heart(speed: float, intervals: np.ndarray) -> bool:
+    """Both its waves and its rate are beyond an adult's; either alone can be seen in one."""
+    known = intervals[np.isfinite(intervals)]
+    return speed >= _QUICKEST and len(known) > 0 and bool(60 / np.median(known) > _QUICKEST_RATE)
 
 
 def stretches(times: np.ndarray, leads: Sequence[Signal], scale: float = 1.0) -> np.ndarray:
@@ -92,15 +102,25 @@ def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
     scales = [own for own in SCALES if fs / own >= _LOWEST_SCALED_FS]
     found = [propose(leads, own, parts) for own in scales]
     starts = np.array([part.start for part in parts]) / fs
-    rivals = [_events(own, np.searchsorted(starts, own.times, "right")) for own in found]
-    evidence = evidence_of_a_heart(rivals) - [_CHANCE * len(own.times) for own in found]
-    quick = [k for k in range(1, len(scales)) if evidence[k] > _LEAST_EVIDENCE]
-    # Neighbouring scales can see the same beats, and then the waves' own speed decides.
+    rivals = [
+        _events(own, np.searchsorted(starts, own.times, "right"), scale)
+        for own, scale in zip(found, scales, strict=True)
+    ]
+    evidence = evidence_of_a_heart(rivals)
+    evidence[1:] -= [_CHANCE * len(own.times) for own in found[1:]]
+    rates = [_rate(own) / scale for own, scale in zip(found, scales, strict=True)]
+    quick = [
+        k
+        for k in range(1, len(scales))
+        if evidence[k] > _LEAST_EVIDENCE and rates[k] > _SLOWEST_RATE
+    ]
+    # Neighbouring scales can see the same beats, and then the heart's own speed decides.
     fitting = [
         k
         for k in (0, *quick)
-        if evidence[k] + _ADULT_ODDS * (k == 0) >= evidence.max() / 2
-        and _speed(found[k]) < _QUICKEST * scales[k]
+        if evidence[k] + min(_ADULT_ODDS, 4 * evidence[0]) * (k == 0)
+        >= evidence[[0, *quick]].max() / 2
+        and (_speed(found[k]) < _QUICKEST * scales[k] or rates[k] < _QUICKEST_RATE)
     ]
     best = min(fitting, default=max(quick, key=evidence.__getitem__, default=0))
     return scales[best], found[best] if parts[0].stop - parts[0].start == length else None
@@ -120,8 +140,8 @@ def _excerpts(leads: Sequence[Signal]) -> list[Segment]:
     return [Segment(start, start + size, start, start + size) for start in starts.tolist()]
 
 
-def _events(found: Proposals, stretch: np.ndarray) -> Events:
-    return Events(found.times, found.cues, stretch, REFRACTORY / max(_speed(found), 1.0))
+def _events(found: Proposals, stretch: np.ndarray, scale: float = 1.0) -> Events:
+    return Events(found.times, found.cues, stretch, REFRACTORY / scale)
 
 
 def _speed(found: Proposals) -> float:
@@ -129,12 +149,20 @@ def _speed(found: Proposals) -> float:
     return float(np.median(found.speed[is_sure])) if is_sure.any() else 1.0
 
 
+def _rate(found: Proposals) -> float:
+    intervals = np.diff(found.times[found.log_odds > 0])
+    return 60 / float(np.median(intervals)) if len(intervals) else 0.0
+
+
 def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
     """A pulse at the usual delay speaks for a beat."""
     cues = found.cues.copy()
     for part in all_parts(pulse, 1.0):
         times, own = found.times - part.start / pulse.fs, pulse.part(part.start, part.stop)
-        sure = times[(times >= 0) & (times < own.seconds) & (found.log_odds > 0)]
+        odds = np.where((times >= 0) & (times < own.seconds), found.log_odds, -np.inf)
+        # In a faint ECG, the likeliest candidates must tell the delay.
+        bar = np.sort(odds)[-min(len(odds), round(0.4 * own.seconds))]
+        sure = times[odds > min(bar, 0)]
         kept = (found.times >= part.keep_start / pulse.fs) & (
             found.times < part.keep_stop / pulse.fs
         )

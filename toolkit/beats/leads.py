@@ -10,8 +10,10 @@ from cardiozoo.beats.network import FS
 from cardiozoo.dsp import bandpass, bridge_gaps, resample
 from cardiozoo.signals import Signal
 
-# Of the median and the upper tenth, so that the level does not sink to noise in a pause.
-_LOWEST_LEVEL = np.array([0.3, 0.1])
+# Of the median, the upper quartile and the upper tenth, or P waves would look large in a pause.
+_LOWEST_LEVEL = np.array([0.65, 0.35, 0.1])
+_GLITCH = 3.0  # times the range of the other samples
+_LOWEST_FS_FOR_GLITCHES = 200.0  # below it, an R wave may be one sample wide
 
 
 class Leads(NamedTuple):
@@ -26,7 +28,7 @@ class Leads(NamedTuple):
 
 def prepare(leads: Sequence[Signal], scale: float = 1.0) -> Leads | None:
     """None if no lead has data."""
-    rows = [resample(own.values, own.fs, FS * scale) for own in leads if own.has_data]
+    rows = [resample(_without_glitches(own), own.fs, FS * scale) for own in leads if own.has_data]
     if not rows:
         return None
     raw, fs = np.array([values for values, _ in rows]), rows[0][1]
@@ -41,6 +43,18 @@ def prepare(leads: Sequence[Signal], scale: float = 1.0) -> Leads | None:
     return Leads(signs * x, level, present, signs[:, 0], fs)
 
 
+def _without_glitches(lead: Signal) -> np.ndarray:
+    """A lone sample that dwarfs all the rest is a fault in transmission, or a pacing spike."""
+    x = lead.values
+    if lead.fs < _LOWEST_FS_FOR_GLITCHES:
+        return x
+    middle = np.clip(x[1:-1], np.minimum(x[:-2], x[2:]), np.maximum(x[:-2], x[2:]))
+    if not len(known := middle[::3][np.isfinite(middle[::3])]):
+        return x
+    is_glitch = np.abs(x[1:-1] - middle) > _GLITCH * np.ptp(np.quantile(known, [0.005, 0.995]))
+    return np.r_[x[0], np.where(is_glitch, middle, x[1:-1]), x[-1]]
+
+
 def _without_mains(x: np.ndarray, fs: float) -> np.ndarray:
     notches = [np.hstack(signal.iirnotch(hum, 8, fs)) for hum in (50, 60)]
     return signal.sosfiltfilt(notches, x)
@@ -51,5 +65,7 @@ def _level(band: np.ndarray, present: np.ndarray) -> np.ndarray:
     tops = ndimage.maximum_filter1d(np.abs(band), 2 * second)[::second]
     places = np.flatnonzero(present[::second]) if present[::second].any() else np.arange(len(tops))
     level = ndimage.median_filter(tops[places], 9, mode="mirror")
-    level = np.maximum(level, np.max(_LOWEST_LEVEL * np.quantile(tops[places], [0.5, 0.9])) + 1e-9)
+    level = np.maximum(
+        level, np.max(_LOWEST_LEVEL * np.quantile(tops[places], [0.5, 0.75, 0.9])) + 1e-9
+    )
     return np.interp(np.arange(len(band)) / second, places, level)

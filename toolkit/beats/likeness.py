@@ -80,8 +80,10 @@ def _aligned(
     shifted = sliding_window_view(wide, len(QRS), axis=2)
     beats = shifted[:, :, _SLACK]
     membership = prior * _like_the_commonest(_unit(beats * _TAPER, weights), prior)
+    # A lead that is off for most of the time would otherwise learn a flat beat.
+    is_on = ((beats**2).mean(2) / noise - 1).clip(0.05, 1) if len(z) > 1 else 1
     for _ in range(3):
-        shares = membership[:, None] * _capped(weights, membership)
+        shares = membership[:, None] * is_on * _capped(weights, membership)
         usual = np.einsum("cl,clo->lo", shares, beats) / (shares.sum(0)[:, None] + 1e-300)
         match = np.einsum("clso,lo->cls", shifted, usual * _TAPER)
         match = np.einsum("cls,cl->cs", match, weights)

@@ -72,7 +72,7 @@ def _in_one_part(leads: Leads | None) -> Proposals:
         return Proposals.none()
     likeness = compare(leads, found)
     cues = judge(shipped_weights("cues"), likeness.features)
-    is_usual = looks_usual(cues)
+    is_usual = looks_usual(cues, overall := np.linalg.norm(likeness.clarity, axis=1))
     lead = _marking_lead(likeness)
     x = bandpass(leads.signs[:, None] * leads.values, FS, None, 45.0) / leads.level
     shares = likeness.membership * likeness.clarity[:, lead].clip(0, _CLEAR_ENOUGH) ** 2
@@ -88,7 +88,7 @@ def _in_one_part(leads: Leads | None) -> Proposals:
         np.hypot(likeness.spread, ~is_usual * _ODD_JITTER * FS) / leads.fs,
         cues - cues.max(1, keepdims=True),
         np.exp(found.log_speed) * leads.fs / FS,
-        np.linalg.norm(likeness.clarity, axis=1),
+        overall,
     )
 
 

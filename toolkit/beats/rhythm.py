@@ -12,7 +12,7 @@ _BARS = (0.0, 4.0, -2.5)  # log odds, above which the candidates give a rival pe
 _NEIGHBOURS = 5  # intervals on each side
 _PRIOR_BEATS = 30  # the weight of the declared chances; that of the spread is a fifth of it
 _MEDIAN_DEVIATION = 0.727  # of Student's t with five degrees of freedom
-_SPREADS = (0.015, 0.14)
+_SPREADS = (0.015, 0.09)
 
 
 class Events(NamedTuple):
@@ -32,8 +32,9 @@ def log_odds(cues: np.ndarray) -> np.ndarray:
     return np.logaddexp(cues[:, 1], cues[:, 2] + _ODD_LOG_SHARE) - cues[:, 0]
 
 
-def looks_usual(cues: np.ndarray) -> np.ndarray:
-    return cues[:, 1] > cues[:, 2] + _ODD_LOG_SHARE
+def looks_usual(cues: np.ndarray, clarity: np.ndarray) -> np.ndarray:
+    """Whether to time it by the usual beat. In noise, its own peak is the poorer guide."""
+    return cues[:, 1] > cues[:, 2] + _ODD_LOG_SHARE - np.interp(clarity, [5, 10], [3, 0])
 
 
 def first_periods(events: Events) -> np.ndarray:

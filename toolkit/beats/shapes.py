@@ -15,6 +15,7 @@ from cardiozoo.dsp import Segment, local_quantile, refine_peaks, windows
 from cardiozoo.signals import Signal
 
 MOST_SHAPES = 6
+_FAINT = 6.0  # sds of noise
 _FEWEST_MEMBERS = 3
 _MOST_SEEDS = 200
 
@@ -33,8 +34,8 @@ class Complexes(NamedTuple):
 def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
     """One segment's beats, timed from its start, and at the same point in all of one shape."""
     ecg, times = ecg.part(part.start, part.stop), beats.times - part.start / ecg.fs
-    is_inside, cues = (times >= 0) & (times < ecg.seconds), beats.candidates.cues[beats.rows]
-    times, is_odd = times[is_inside], ~looks_usual(cues[is_inside])
+    is_inside, found = (times >= 0) & (times < ecg.seconds), beats.candidates.take(beats.rows)
+    times, is_odd = times[is_inside], ~looks_usual(found.cues, found.clarity)[is_inside]
     if len(times) < 2 or (lead := prepare([ecg], beats.scale)) is None:
         return Complexes(np.zeros(0), np.zeros(0, int))
     places = (times * lead.fs).round().astype(int).clip(0, lead.values.shape[1] - 1)
@@ -42,10 +43,13 @@ def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
     # Artefacts come in bursts, and one that lands on a beat must not make it a new shape.
     bursts = 0.55 * ndimage.maximum_filter1d(noise_power(z, FS, places, 0.24), round(0.5 * FS))
     noise = np.maximum(noise_power(z, FS, places, 1.2), local_quantile(bursts, FS, 6.0, 0.75))
-    shapes = group_beats(z, places, QRS, noise[places], round(0.04 * FS))
+    # Faint beats are aligned anew, by their T waves too.
+    is_faint = np.median(found.clarity) < _FAINT
+    offsets, is_odd = np.arange(QRS[0], 91 if is_faint else QRS[-1] + 1), is_odd | is_faint
+    shapes = group_beats(z, places, offsets, noise[places], round(0.04 * FS))
     for kind, template in enumerate(shapes.templates):
         if ((members := shapes.kinds == kind) & is_odd).any():
-            match = np.correlate(np.pad(z, (-QRS[0], QRS[-1])), template)
+            match = np.correlate(np.pad(z, (-offsets[0], offsets[-1])), template)
             aligned = refine_peaks(match, shapes.centres.clip(0, len(z) - 1)) / lead.fs
             aligned += np.median((times - aligned)[members])
             times = np.where(members & is_odd, aligned, times)

@@ -49,7 +49,7 @@ def hrv(
         label, (median, low, high) = as_shown(
             name, [row[k].item() for k in ("median", "low", "high")]
         )
-        typer.echo(f"{label:16}{median:>9.4g}   {low:.4g} to {high:.4g}")
+        typer.echo(f"{label:16}{median:>9.5g}   {low:.5g} to {high:.5g}")
     for note in [*notes, *json.loads(result.attrs["warnings"])]:
         typer.echo(f"warning: {note}")
     outputs.write(

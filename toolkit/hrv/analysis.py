@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.analysis import find_beats
+from cardiozoo.beats.ecg import is_small_heart
 from cardiozoo.errors import InputError
 from cardiozoo.hrv.intervals import course, normal_intervals, timing_errors
 from cardiozoo.hrv.measures import ADULT_BANDS, UNITS, Bands, measures, seconds_needed
@@ -16,7 +17,6 @@ from cardiozoo.results import analysis_result
 from cardiozoo.variants import Model
 
 _FEWEST_STEPS = 3
-_QUICKEST_ADULT = 2.0  # as a time scale
 _MUCH = 0.2  # of the intervals, left out or irregular
 
 
@@ -75,6 +75,8 @@ def variability(
         if np.nansum(intervals) < needed:
             drawn[name][:] = np.nan
             notes.append(f"{name} is NaN: it needs {needed:.0f} s of normal intervals.")
+    if bands[1] > (highest := 0.5 / np.nanmedian(intervals)):
+        notes.append(f"These beats show no frequency above {highest:.2g} Hz, so hf means nothing.")
     for note in notes:
         warnings.warn(note, stacklevel=2)
     groups = {
@@ -98,7 +100,7 @@ def _are_edges(bands: Any) -> bool:
 
 def _bands_for(intervals: np.ndarray, time_scale: float) -> Bands:
     """For a small heart, the adult's bands in cycles a beat, at 75 bpm."""
-    factor = 0.8 / np.nanmedian(intervals) if time_scale >= _QUICKEST_ADULT else 1.0
+    factor = 0.8 / np.nanmedian(intervals) if is_small_heart(time_scale, intervals) else 1.0
     low, middle, high = (float(factor * edge) for edge in ADULT_BANDS)
     return low, middle, high
 

@@ -47,7 +47,11 @@ def plot_variability(result: xr.DataTree) -> Figure:
     for name, factor, label in (("rate", 1, "rate (bpm)"), ("spread", 1e3, "interval's sd (ms)")):
         mean, half = factor * course[name], 1.96 * factor * course[f"{name}_sd"]
         axes[name].plot(
-            course["time"], mean, color=ESTIMATE, linewidth=0.8, label="point process, 95%"
+            course["time"],
+            mean,
+            color=ESTIMATE,
+            linewidth=0.8,
+            label="expected, with its own 95% band",
         )
         axes[name].fill_between(
             course["time"], mean - half, mean + half, color=ESTIMATE, alpha=0.25, linewidth=0
