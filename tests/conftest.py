@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,6 +14,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(200_000, 50, 100)  # JAX's caches hold millions of objects, which it would rescan
+
+
+# These run tiny models once, so optimizing their code would take longer than it saves.
+UNOPTIMIZED = (
+    *("inference/reading", "inference/test_stream", "inference/test_switching"),
+    *("inference/test_kalman", "inference/test_laplace", "inference/test_declaration"),
+    *("inference/test_arviz", "models/test_priors", "models/test_beat_models"),
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def optimization(request):
+    import jax
+
+    name = request.path.relative_to(Path(__file__).parent).as_posix()
+    jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMIZED))
 
 
 @pytest.fixture(scope="session")

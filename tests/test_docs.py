@@ -1,3 +1,4 @@
+import os
 import re
 from pathlib import Path
 
@@ -46,4 +47,6 @@ def test_tutorials_run_and_keep_their_pictures(file):
         "image/png" in output.get("data", {}) or "image/jpeg" in output.get("data", {})
         for output in outputs
     )
+    if file.stem != "first_model" and not os.environ.get("CARDIOZOO_TUTORIALS"):
+        pytest.skip("CARDIOZOO_TUTORIALS is not set")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": file.parent}}).execute()

@@ -21,6 +21,7 @@ FEWEST_BEATS = 4
 SCALES = (1.0, 2.5, 6.25)  # the network serves waves from 0.8 to 2.2 times as quick as each
 _QUICKEST = 1.7  # the network's reading of the speed levels off above this
 _SLOWEST_RATE, _QUICKEST_RATE = 45.0, 185.0  # bpm, once slowed; pacing spikes look quick too
+_PLAINLY_ADULT, _SURE_ODDS = 1.3, 6.0
 # In nats: what noise gathers by chance for each candidate, the least for a quick scale, and the
 # head start of the adult's.
 _CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.4, 10.0, 40.0
@@ -100,7 +101,10 @@ def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
     """With its proposals, if the excerpts that told it were the whole recording."""
     fs, length, parts = leads[0].fs, len(leads[0].values), _excerpts(leads)
     scales = [own for own in SCALES if fs / own >= _LOWEST_SCALED_FS]
-    found = [propose(leads, own, parts) for own in scales]
+    found, is_whole = [propose(leads, 1.0, parts)], parts[0].stop - parts[0].start == length
+    if _is_plainly_adult(found[0], sum(part.stop - part.start for part in parts) / fs):
+        return 1.0, found[0] if is_whole else None
+    found += [propose(leads, own, parts) for own in scales[1:]]
     starts = np.array([part.start for part in parts]) / fs
     rivals = [
         _events(own, np.searchsorted(starts, own.times, "right"), scale)
@@ -123,7 +127,13 @@ def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
         and (_speed(found[k]) < _QUICKEST * scales[k] or rates[k] < _QUICKEST_RATE)
     ]
     best = min(fitting, default=max(quick, key=evidence.__getitem__, default=0))
-    return scales[best], found[best] if parts[0].stop - parts[0].start == length else None
+    return scales[best], found[best] if is_whole else None
+
+
+def _is_plainly_adult(found: Proposals, seconds: float) -> bool:
+    """Then no other scale could win, and trying them would double the time of a short run."""
+    sure_rate = 60 * (found.log_odds > _SURE_ODDS).sum() / seconds
+    return _SLOWEST_RATE < sure_rate < _QUICKEST_RATE and _speed(found) < _PLAINLY_ADULT
 
 
 def _excerpts(leads: Sequence[Signal]) -> list[Segment]:
