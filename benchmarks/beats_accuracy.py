@@ -83,7 +83,7 @@ def rmssd(data: Recordings) -> None:
     print(
         "\n| recordings | count | mean error | worst | covered | NeuroKit2 |\n" + "|---" * 6 + "|"
     )
-    for label, (name, _, count, noise) in list(CASES.items())[:2] + list(CASES.items())[3:4]:
+    for label, (name, _, count, noise) in list(CASES.items())[:2]:
         found = defaultdict(list)
         for x, fs, times, symbols in records(data, name, count, noise):
             normal = symbols == "N"

@@ -24,7 +24,7 @@ from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
 from cardiozoo.signals import Signal
 
 FS, SECONDS = 250.0, 30
-KERNEL_DRAWS, PREDICTING_DRAWS = 1400, 20
+PREDICTING_DRAWS = 20
 
 
 def timed_fit(model: Any, num_draws: int, **arguments: Any) -> tuple[Any, str]:
@@ -53,14 +53,12 @@ def kernels(path: str) -> str:
         for name in ("ecg", "abp")
     }
     model = cm.with_priors(cm.joint_ecg_abp)
-    fit, cost = timed_fit(model, KERNEL_DRAWS, **past, **waves)
+    fit, cost = timed_fit(model, 400, **past, **waves)
 
     def score(model: Any) -> float:
         return ci.KalmanFilter(model).run(0, **future, **waves).attrs["log_evidence"]
 
-    drawn = fit["posterior"].dataset.isel(
-        draw=slice(None, None, 2 * KERNEL_DRAWS // PREDICTING_DRAWS)
-    )
+    drawn = fit["posterior"].dataset.isel(draw=slice(None, None, 800 // PREDICTING_DRAWS))
     scores = [
         score(handlers.substitute(model, {name: own.values[at] for name, own in drawn.items()}))
         for at in np.ndindex(2, drawn.sizes["draw"])

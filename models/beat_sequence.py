@@ -57,7 +57,7 @@ class Rhythm(NamedTuple):
             [timing == EARLY, timing == LATE], [jnp.log(self.prematurity), 0.65], centre
         )
         spread = jnp.select([timing == EARLY, timing == LATE], [0.17, 0.25], spread)
-        expected = dist.StudentT(5.0, centre, spread).log_prob(own := jnp.log(ratio))
+        expected = dist.StudentT(10.0, centre, spread).log_prob(own := jnp.log(ratio))
         # An early beat may leave the rhythm undisturbed, and then a short interval follows it too.
         stray = jnp.where(was_early, self.interpolated, self.stray * (timing != ON_TIME))
         other = dist.Normal(-0.6 * was_early, jnp.where(was_early, 0.3, 0.7)).log_prob(own)

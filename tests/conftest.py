@@ -33,6 +33,11 @@ def optimization(request):
     jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMIZED))
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("CARDIOZOO_SLOW_TESTS"):
+        pytest.skip("CARDIOZOO_SLOW_TESTS is not set")
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of databases; tests that use it are skipped without one."""

@@ -23,6 +23,7 @@ def test_a_variant_is_short(name):
     assert len(inspect.getsourcelines(VARIANTS[name])[0]) < 30
 
 
+@pytest.mark.slow
 def test_breathing_helps_when_the_amplitude_swings():
     truth = ECG * (1 + 0.14 * np.sin(2 * np.pi * 0.25 * np.arange(len(ECG)) / 250))
     x = noisy(truth, 0.15)

@@ -13,7 +13,6 @@ import numpy as np
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.loop import report_progress
 from cardiozoo.inference.many import each
-from cardiozoo.inference.posterior import opening
 from cardiozoo.inference.posterior.climbing import peaks_for
 from cardiozoo.inference.posterior.importance import Chains
 from cardiozoo.inference.posterior.target import Target
@@ -49,11 +48,6 @@ class _Tree(NamedTuple):
     is_over: bool
 
 
-class Shortcut(NamedTuple):
-    force: opening.Force  # in place of the gradient
-    density: Callable[[np.ndarray], tuple[float, float]]
-
-
 class _Chain:
     def __init__(
         self, rng: np.random.Generator, at: Callable[..., _State], start: _State, factor: np.ndarray
@@ -61,7 +55,6 @@ class _Chain:
         self._rng, self._at, self.state = rng, at, start
         self.factor, self.step = factor, len(start.point) ** -0.25
         self._errors, self._energy = list[float](), 0.0  # of the trajectory under way
-        self.shortcut: Shortcut | None = None
 
     def run(
         self, count: int, acceptance: float | None, is_round: bool = False
@@ -95,32 +88,13 @@ class _Chain:
         """Plain HMC. On a round posterior it forgets its start in about half a U-turn."""
         start = end = self.state._replace(momentum=self._rng.normal(size=len(self.state.point)))
         self._errors, self._energy = [], start.energy
-        count = int(np.ceil(self._rng.uniform(1.3, 2.5) / self.step))
-        if self.shortcut:
-            return self._follow(self.shortcut, start, count)
-        for _ in range(count):
+        for _ in range(int(np.ceil(self._rng.uniform(1.3, 2.5) / self.step))):
             if (tree := self._grow(end, 1, 0)).is_over:
                 break
             end = tree.far
         return self._move_to(
             end if np.log(self._rng.random()) < -self._errors[-1] and not tree.is_over else start
         )
-
-    def _follow(
-        self, shortcut: Shortcut, start: _State, count: int
-    ) -> tuple[_State, dict[str, Any]]:
-        """The states' slopes are the shortcut's."""
-        point, slope, momentum = start.point, start.slope, start.momentum
-        for _ in range(count):
-            half = momentum + self.step / 2 * (slope @ self.factor)
-            slope = shortcut.force(point := point + self.step * (self.factor @ half))
-            momentum = half + self.step / 2 * (slope @ self.factor)
-        density, log_likelihood = shortcut.density(point)
-        end = _State(point, density, slope, log_likelihood, momentum)
-        self._errors = [
-            error := float(np.nan_to_num(end.energy - start.energy, nan=np.inf))
-        ] * count
-        return self._move_to(end if np.log(self._rng.random()) < -error else start)
 
     def _move_to(self, state: _State) -> tuple[_State, dict[str, Any]]:
         self.state, errors = state, np.array(self._errors)
@@ -162,9 +136,7 @@ class _Chain:
 
 class Nuts:
     def __init__(self, rng: np.random.Generator, target: Target, num_chains: int) -> None:
-        self._target, self._gradient = target, target.gradient()
-        self._opening = target.gradient(opening.SHARE) if opening.suits(target) else None
-        self._visited = list[_State]()
+        self._gradient = target.gradient
         centre, spread = target.problem.outline
         starts = [self._some_start(rng, centre, spread) for _ in range(num_chains)]
         peaks = peaks_for(lambda point: self._at(point)[1:3], [s.point for s in starts], spread)
@@ -177,9 +149,6 @@ class Nuts:
 
     def warm_up(self, acceptance: float, stretch: int) -> None:
         """Unless it is stretched, it ends early on a posterior that has become round."""
-        self._visited.clear()
-        for chain in self._chains:
-            chain.shortcut, chain.state = None, self._at(chain.state.point)
         for done, count in enumerate(_WINDOWS, 1):
             runs = self._run(stretch * count, acceptance)
             factor = _renewed(self._chains[0].factor, [[row[0] for row in run] for run in runs])
@@ -192,24 +161,11 @@ class Nuts:
         step = float(np.median([chain.step for chain in self._chains]))
         for chain in self._chains:
             chain.step = min(chain.step, step)
-        if self.is_round and self._opening:
-            self._take_shortcut(self._opening)
-
-    def _take_shortcut(self, slope: Any) -> None:
-        self._target.compile()
-        # In order of density, since threads visit them in no fixed order.
-        states = sorted(self._visited, key=lambda own: own.density)[len(self._visited) // 5 :]
-        points, slopes = (np.array([own[k] for own in states]) for k in (0, 2))
-        if force := opening.fitted_force(slope, points, slopes, self._chains[0].factor):
-            for chain in self._chains:
-                chain.shortcut = Shortcut(force, self._target.density)
-                chain.state = chain.state._replace(slope=force(chain.state.point))
 
     def sample(self, count: int) -> Chains:
         runs: list[list[Any]] = [[] for _ in self._chains]
         while (left := count - len(runs[0])) > 0:
             parts = self._run(min(left, _SLICE), None, self.is_round)
-            self._visited.clear()
             runs = [run + part for run, part in zip(runs, parts, strict=True)]
             report_progress(len(runs[0]) / count)
         points, likelihoods = (
@@ -226,8 +182,7 @@ class Nuts:
         density, slope, log_likelihood = self._gradient(point)
         if not (np.isfinite(density) and np.abs(slope).max() < 1e100):
             return _State(point, -np.inf, np.zeros(len(point)), -np.inf)
-        self._visited.append(state := _State(point, float(density), slope, float(log_likelihood)))
-        return state
+        return _State(point, float(density), slope, float(log_likelihood))
 
     def _some_start(self, rng: np.random.Generator, centre: np.ndarray, spread: Any) -> _State:
         """`spread` is a prior's, of which a part is used, or a factor of the posterior's."""

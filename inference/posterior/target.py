@@ -74,19 +74,12 @@ class Target:
         found = np.transpose(list(each(lambda *own: value(*own, self.hints)[:2], points, seeds)))
         return without_nan(found[0]), without_nan(found[1])
 
-    def density(self, point: np.ndarray) -> tuple[float, float]:
-        """Its log, and the log likelihood."""
-        log_prior, log_likelihood, _ = self._value(point, np.int64(0), self.hints)
-        return float(without_nan(log_prior + log_likelihood)), float(log_likelihood)
-
-    def gradient(self, share: float = 1.0) -> Any:
-        """A function from a point to the log density, its gradient, and the log likelihood.
-
-        A `share` of the series stands for all of it.
-        """
+    @cached_property
+    def gradient(self) -> Any:
+        """A function from a point to the log density, its gradient, and the log likelihood."""
 
         def total(point: Array, hints: Any) -> tuple[Array, Any]:
-            log_prior, log_likelihood, _ = self._densities(point, 0, hints, True, share)
+            log_prior, log_likelihood, _ = self._densities(point, 0, hints, True)
             return log_prior + log_likelihood, (log_prior + log_likelihood, log_likelihood)
 
         def both(point: Array, hints: Any) -> Any:
@@ -104,11 +97,8 @@ class Target:
         examples = np.zeros(self.size), np.int64(0), self.hints
         return Compiled(partial(self._densities, for_gradient=False), *examples)
 
-    def _densities(
-        self, point: Array, seed: Any, hints: Any, for_gradient: bool, share: float = 1.0
-    ) -> Any:
+    def _densities(self, point: Array, seed: Any, hints: Any, for_gradient: bool) -> Any:
         reading, log_prior = self.problem.reading_at(point)
-        reading = reading.between(0, int(share * reading.length)) if share < 1 else reading
         job, key, path = (method := self.method)._job(reading), cheap_key(seed), None
         if isinstance(method, LaplaceSmoother):
             evidence, path = over_members(
@@ -120,7 +110,7 @@ class Target:
             )
         else:
             evidence = job_evidence(method, job, key, for_gradient, is_fused=True)
-        return log_prior, evidence.sum() / share + reading.outline.log_density, path
+        return log_prior, evidence.sum() + reading.outline.log_density, path
 
     def _no_mode(self, reading: Reading) -> Course:
         job = self.method._job(reading)

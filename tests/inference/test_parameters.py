@@ -100,6 +100,7 @@ def test_nuts_matches_the_exact_posterior_and_states_follow():
     assert np.corrcoef(roughness, result["posterior"]["drift"].values.ravel())[0, 1] > 0.3
 
 
+@pytest.mark.slow
 def test_nuts_on_the_full_model_agrees():
     assert_exact(nuts(model).get_samples(True)["drift"])
 

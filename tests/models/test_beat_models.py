@@ -35,7 +35,7 @@ def test_the_beat_sequence_equals_enumeration():
                 stray, other = (
                     (0.08, (-0.6, 0.3)) if was_early else (0.1 * (kind in (2, 3, 5)), (0, 0.7))
                 )
-                density = (1 - stray) * stats.t.pdf(r, 5, np.log(centre), spread)
+                density = (1 - stray) * stats.t.pdf(r, 10, np.log(centre), spread)
                 density += stray * stats.norm.pdf(r, *other)
                 chance *= density / np.exp(r) * (time - last >= 0.2)
             before = was_early

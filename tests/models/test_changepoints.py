@@ -66,6 +66,7 @@ def test_interpolation_is_a_sum_of_sincs(position):
     assert interpolate(waveform, position) == pytest.approx(truth, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_bunch_model_simulates_what_the_paper_describes():
     interference = Interference(Bursts(10.0, 3.0, 0.3), 2.0, 0.2, 0.5)
     options = {"period": 0.9, "period_sd": 0.1, "shift_sd": 1e-4, "interference": interference}

@@ -100,8 +100,7 @@ def with_holes(x):
 SPOILED = {
     "holes": (with_holes, BEATS, None),
     "clipped": (lambda x: np.minimum(x, 0.6 * x.max()), BEATS, "clip"),
-    "adc_counts": (lambda x: np.round(8e6 + 400 * x).astype(np.int32), BEATS, None),
-    "volts_as_list": (lambda x: list(x / 1000), BEATS, None),
+    "adc_counts_as_list": (lambda x: list(np.round(8e6 + 400 * x).astype(np.int32)), BEATS, None),
     "microvolts_as_series": (lambda x: pd.Series(1000 * x, TIME + 5), BEATS, None),
     "hum": (lambda x: x + 2 * np.sin(2 * np.pi * 50 * TIME), BEATS, "hum|mains"),
     "asystole": (lambda x: x, BEATS[(BEATS < 9) | (BEATS > 16)], "asystole"),

@@ -52,6 +52,7 @@ def assert_complete(cohort, run):
         np.testing.assert_allclose(found, expected, atol=0.005)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_loses_no_record(cohort):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:

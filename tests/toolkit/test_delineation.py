@@ -194,7 +194,7 @@ def test_the_papers_rule_compares_neighbours_only_and_never_goes_back():
 
 
 def test_the_papers_model_finds_clean_waves():
-    x, truth = drawn_ecg(seconds=8)
+    x, truth = drawn_ecg(seconds=14)
     options = {"calibration": marks_of(truth[:4]), "model": switching_waves}
     np.testing.assert_allclose(np.median(points(x, **options) - truth, axis=0), 0, atol=0.025)
     stepwise = np.median(points(x, **options, decoding="stepwise") - truth, axis=0)

@@ -11,7 +11,7 @@ _ODD_LOG_SHARE = -2.0  # of beats with another shape, before any is counted
 _BARS = (0.0, 4.0, -2.5)  # log odds, above which the candidates give a rival period
 _NEIGHBOURS = 5  # intervals on each side
 _PRIOR_BEATS = 30  # the weight of the declared chances; that of the spread is a fifth of it
-_MEDIAN_DEVIATION = 0.727  # of Student's t with five degrees of freedom
+_MEDIAN_DEVIATION = 0.7  # of Student's t with ten degrees of freedom
 _SPREADS = (0.015, 0.09)
 
 

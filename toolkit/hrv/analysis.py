@@ -81,7 +81,7 @@ def variability(
         warnings.warn(note, stacklevel=2)
     groups = {
         "posterior": _posterior(drawn),
-        "course": course(times[likely], intervals),
+        "course": course(times[likely], intervals, seed),
         "beats": found["beats"].to_dataset(),
         "observed_data": found["observed_data"].to_dataset(),
     }

@@ -4,11 +4,12 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.dsp import segments
-from cardiozoo.inference import KalmanSmoother, LaplaceSmoother
+from cardiozoo.inference import InferenceError, KalmanSmoother, LaplaceSmoother, ParticleFilter
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.results import series
 
 _MOST_BEATS, _MARGIN = 2000, 40
+_BLOCK = 512  # beats; the Laplace smoother compiles for each length
 _LEAST_TRUE_SHARE = 0.1  # of the successive differences' power, however large the timing errors
 
 
@@ -43,13 +44,15 @@ def _true_change(intervals: np.ndarray, sd: np.ndarray) -> float:
     )
 
 
-def course(times: np.ndarray, intervals: np.ndarray) -> xr.Dataset:
+def course(times: np.ndarray, intervals: np.ndarray, seed: int) -> xr.Dataset:
     """The point process's rate and spread, at each beat that ends a normal interval."""
     names, parts = {"rate": "bpm", "spread": "s"}, []
+    methods = set()
     for part in segments(len(times), _MOST_BEATS, _MARGIN):
         own = intervals[part.start : part.stop]
         period = float(np.nanmedian(np.append(own[np.isfinite(own)][:10], np.nanmedian(intervals))))
-        found = LaplaceSmoother(point_process).run(0, own, period=period)["smoothed"].dataset
+        found, name = _point_process(np.append(own, [np.nan] * (-len(own) % _BLOCK)), period, seed)
+        methods.add(name)
         parts.append(
             found.isel(time=slice(part.keep_start - part.start, part.keep_stop - part.start))
         )
@@ -59,4 +62,15 @@ def course(times: np.ndarray, intervals: np.ndarray) -> xr.Dataset:
         for name, units in names.items()
         for end in ("", "_sd")
     }
-    return series(times[is_known], columns)
+    return series(times[is_known], columns).assign_attrs(method=", ".join(sorted(methods)))
+
+
+def _point_process(intervals: np.ndarray, period: float, seed: int) -> tuple[xr.Dataset, str]:
+    try:
+        found = LaplaceSmoother(point_process).run(seed, intervals, period=period)
+        return found["smoothed"].to_dataset(), found.attrs["method"]
+    except InferenceError:  # abrupt changes can leave no clear mode
+        found = ParticleFilter(point_process, num_particles=2000, pit=False).run(
+            seed, intervals, period=period
+        )
+        return found["filtered"].to_dataset(), found.attrs["method"]

@@ -39,6 +39,7 @@ def error(result, exact):
 
 
 @pytest.mark.parametrize("method", CONSISTENT)
+@pytest.mark.slow
 def test_converges_at_the_monte_carlo_rate(method, exact):
     few, many = (
         [method(local_level, num_particles=n).run(seed, Y, **LEVEL) for seed in range(6)]

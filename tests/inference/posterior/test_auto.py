@@ -162,6 +162,9 @@ def test_what_no_filter_can_correct_is_called_approximate(monkeypatch):
         scan(step, numpyro.sample("start", dist.Normal(0.0, 30.0)), y)
 
     monkeypatch.setattr("cardiozoo.inference.posterior.routes._filters", lambda _: None)
+    monkeypatch.setattr(
+        "cardiozoo.inference.posterior.routes.Correction.choose_filter", lambda _: None
+    )
     with pytest.warns(ci.ApproximationWarning):
         result = auto(model, np.array([2.0, 1.0, 3.0]))
     assert not result.attrs["exact"] and "Approximate" in result.attrs["report"]

@@ -14,8 +14,7 @@ from toy_models import local_level
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 from cardiozoo.inference.posterior.convergence import convergence
-from cardiozoo.inference.posterior.nuts import Shortcut, _Chain, _State
-from cardiozoo.inference.posterior.opening import fitted_force
+from cardiozoo.inference.posterior.nuts import _Chain, _State
 from cardiozoo.inference.weights import pareto_k, resampled
 
 
@@ -101,8 +100,8 @@ def test_smc2_charges_for_a_vague_prior():
         ci.SMC2(local_level).run(0, y)
 
 
-@pytest.mark.parametrize("steps", ["nuts", "plain", "with a wrong force"])
-def test_hamiltonian_steps_keep_a_skewed_density(steps):
+@pytest.mark.parametrize("is_round", [False, True])
+def test_hamiltonian_steps_keep_a_skewed_density(is_round):
     """Logs of gamma variables, with a step long enough for rejections to matter."""
     shapes = np.array([2.0, 5.0])
 
@@ -111,20 +110,9 @@ def test_hamiltonian_steps_keep_a_skewed_density(steps):
 
     chain = _Chain(np.random.default_rng(0), at, at(np.zeros(2)), np.eye(2))
     chain.step = 0.6
-    if steps == "with a wrong force":
-        chain.shortcut = Shortcut(lambda point: 2 * (1 - point), lambda point: (at(point)[1], 0.0))
-        chain.state = chain.state._replace(slope=np.full(2, 2.0))
-    drawn = np.array([state.point for state, _ in chain.run(8000, None, steps != "nuts")])
+    drawn = np.array([state.point for state, _ in chain.run(12000, None, is_round)])
     exact = stats.loggamma(shapes)
     assert errors(drawn[None], exact.mean(), exact.std()) < 4
-
-
-def test_an_opening_stands_in_only_if_it_bends_as_the_whole_does():
-    points = np.random.default_rng(0).normal(size=(40, 3))
-    slopes, factor = 5 * (points**2 - points), np.diag([1.0, 2.0, 1.0])
-    force = fitted_force(lambda x: (0.0, 3 * x**2 + 5 * x[::-1] + 1), points, slopes, factor)
-    np.testing.assert_allclose(force(np.arange(3.0)), [0, 0, 10], atol=1e-9)
-    assert fitted_force(lambda x: (0.0, x[::-1] ** 3), points, slopes, factor) is None
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])

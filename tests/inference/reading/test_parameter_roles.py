@@ -152,6 +152,7 @@ def test_a_param_is_fitted_and_a_substituted_one_is_left_alone():
 
 
 @pytest.mark.filterwarnings("ignore::cardiozoo.inference.ApproximationWarning")
+@pytest.mark.slow
 def test_the_gradient_passes_through_odeint():
     def model(y, rate, solve):
         def step(x, y_t):
