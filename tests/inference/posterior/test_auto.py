@@ -151,7 +151,7 @@ def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
 
 
 def test_what_no_filter_can_correct_is_called_approximate(monkeypatch):
-    """A still rate has its mode at the mean count, and there the curvature of their sum."""
+    """A still rate under a vague prior is gamma, which each path's own particles come near."""
 
     def model(y):
         def step(x, y_t):
@@ -167,5 +167,6 @@ def test_what_no_filter_can_correct_is_called_approximate(monkeypatch):
     )
     with pytest.warns(ci.ApproximationWarning):
         result = auto(model, np.array([2.0, 1.0, 3.0]))
+    exact = stats.loggamma(6, loc=-np.log(3))
     assert not result.attrs["exact"] and "Approximate" in result.attrs["report"]
-    assert errors(result["posterior"]["start"], np.log(2), 6**-0.5) < 4
+    assert errors(result["posterior"]["start"], exact.mean(), exact.std()) < 4
