@@ -36,7 +36,7 @@ def summary_table(result: xr.DataTree) -> xr.Dataset:
 
 def plot_variability(result: xr.DataTree) -> Figure:
     figure = Figure(figsize=(12, 7), dpi=110, layout="constrained")
-    figure.suptitle("Heart rate variability")
+    figure.suptitle("Heart rate variability", x=0.01, ha="left")
     names = list(summary_table(result)["measure"].values)
     axes = figure.subplot_mosaic([["rate"] * len(names), ["spread"] * len(names), names])
     beats, course = result["beats"].dataset, result["course"].dataset
