@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-RAW, ESTIMATE, MARK, OTHER = "0.65", "#0b5cad", "#c8452d", "#1b9e77"
+RAW, ESTIMATE, MARK, NORMAL = "0.65", "#0b5cad", "#c8452d", "#1b9e77"
 DETAIL_SECONDS = 8.0
 
 
@@ -50,8 +50,8 @@ def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
     draw_signal(detail, channel.sel(time=slice(start, stop)), color=ESTIMATE)
     is_normal = beats["normal_prob"].values > 0.5
     for rows, colour, label in (
-        (is_normal, MARK, "normal"),
-        (~is_normal, OTHER, "other or doubtful"),
+        (is_normal, NORMAL, "normal"),
+        (~is_normal, MARK, "other or doubtful"),
     ):
         for time in times[rows & (times >= start) & (times <= stop)]:
             detail.axvline(time, color=colour, linewidth=0.6, zorder=0)

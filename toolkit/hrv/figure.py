@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cardiozoo.hrv.measures import UNITS
-from cardiozoo.plots import ESTIMATE, OTHER, RAW
+from cardiozoo.plots import ESTIMATE, MARK, RAW
 
 _SHOWN = {
     "mean_nn": ("mean NN (ms)", 1e3),
@@ -42,7 +42,7 @@ def plot_variability(result: xr.DataTree) -> Figure:
     beats, course = result["beats"].dataset, result["course"].dataset
     times, bpm = beats["time"].values, 60 / beats["interval"].values
     is_used = np.isin(times, course["time"].values)
-    for rows, colour, label in ((is_used, RAW, "normal intervals"), (~is_used, OTHER, "left out")):
+    for rows, colour, label in ((is_used, RAW, "normal intervals"), (~is_used, MARK, "left out")):
         axes["rate"].plot(times[rows], bpm[rows], ".", color=colour, markersize=3, label=label)
     for name, factor, label in (("rate", 1, "rate (bpm)"), ("spread", 1e3, "interval's sd (ms)")):
         mean, half = factor * course[name], 1.96 * factor * course[f"{name}_sd"]
