@@ -18,6 +18,7 @@ ON_TIME, EARLY, LATE = range(3)
 _LOOK = np.array([0, 1, 1, 1, 2, 2])
 _TIMING = np.array([ON_TIME, ON_TIME, EARLY, LATE, ON_TIME, EARLY])
 REACH = 8  # candidates; a beat further back counts as just beyond them
+_POSITIVE = ("spread", "irregular_spread", "prematurity", "compensation", "pause")
 
 
 class Rhythm(NamedTuple):
@@ -37,6 +38,16 @@ class Rhythm(NamedTuple):
     interpolated: Any = 0.08  # that it is short instead
     stray: Any = 0.1  # that an early or a late beat's interval has any length
     pause: Any = 0.2  # the least density of a pause, so that a long one is not filled with noise
+
+    def check(self) -> None:
+        """Values that are being learned are left to their priors."""
+        for name, value in self._asdict().items():
+            if isinstance(value, jax.core.Tracer):
+                continue
+            if name in _POSITIVE and not np.all(np.asarray(value) > 0):
+                raise ValueError(f"Rhythm.{name} is a positive number, not {value}.")
+            if name not in _POSITIVE and not np.all((value >= 0) & (value <= 1)):
+                raise ValueError(f"Rhythm.{name} is a chance, from 0 to 1, not {value}.")
 
     def chances(self, is_irregular: Array, calm: Array) -> Array:
         """Of each kind of beat. In an irregular rhythm, no beat of the usual shape is early."""
@@ -86,6 +97,7 @@ def beat_sequence(
     rate. `period` is the usual interval about each candidate. Where `stretch` changes, a gap in the
     recording hides the interval.
     """
+    rhythm.check()
     times = np.arange(length or len(cues)) / fs if times is None else times
     period, stretch, artefacts = (
         own + np.zeros(len(times)) for own in (period, stretch, artefacts)

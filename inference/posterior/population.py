@@ -134,8 +134,12 @@ class Run:
         while self._done < self._filters.length or self._owed:
             if not self._owed:
                 self._go_ahead()
-            if self._owed and not self._take(np.array([own.recent[-1] for own in self._members])):
-                self._renew()
+            if self._owed:
+                self._take(np.array([own.recent[-1] for own in self._members]))
+                if self._owed or effective_size(self._log_weights) < _KEPT_SHARE * len(
+                    self._members
+                ):
+                    self._renew()
             report_progress(self._done / self._filters.length)
         self._renew()
         order = self._rng.permutation(len(self._members))
@@ -168,8 +172,8 @@ class Run:
             ahead = self._advanced(self._members, own_seeds, start, self._done)
         self._members = ahead
 
-    def _take(self, terms: np.ndarray) -> bool:
-        """Weigh by as much of what is owed as can be borne. True if that was all."""
+    def _take(self, terms: np.ndarray) -> None:
+        """Weigh by as much of what is owed as can be borne."""
         weights = np.where(np.isfinite(terms), self._log_weights, -np.inf)
         if not np.isfinite(weights).any():
             raise InferenceError(
@@ -181,7 +185,6 @@ class Run:
         share = largest_share(weights, gains, least)
         self.increments[self._done - 1] += (total := logsumexp(weights + share * gains))
         self._log_weights, self._owed = weights + share * gains - total, self._owed * (1 - share)
-        return share == 1
 
     def _density(self, members: list[_Member]) -> np.ndarray:
         log_prior, total, last = np.transpose(

@@ -47,7 +47,7 @@ class Message(NamedTuple):
 
     score: Array
     information: Array
-    scatter: Array  # the covariance of the score over later modes
+    scatter: Any  # the covariance of the score over later modes; None if no variance is wanted
 
 
 class Later(NamedTuple):
@@ -72,6 +72,7 @@ class Tape(NamedTuple):
 @dataclass(frozen=True)
 class _Forward:
     kernel: SwitchingKernel
+    moments: bool = True
 
     def __call__(self, declaration: Declaration, old: Mixture, x: Any) -> tuple[Mixture, Any]:
         new, record, (share, steps) = self.kernel.advance(declaration, old, x)
@@ -79,6 +80,9 @@ class _Forward:
             return new, (record, (share, None))
         n, update = new.state.mean.shape[1], steps.update
         rows = steps.record.mean, steps.record.variance, update.cross
+        if not self.moments:
+            record = record._replace(moments=None)
+            rows = rows[0][:, :n], rows[1][:, :0], rows[2][:, :n]
         tape = Tape(new.state, *rows, update.rows.state_jacobian[:, :n], *update.innovations[:2])
         return new, (record, (share, tape))
 
@@ -99,8 +103,11 @@ class _Backward:
         weights = later.probability[target] * share
         probability = leaving.gather(weights, 0.0).sum(1)
         if tape is not None:
-            means, variances, earlier = jax.vmap(_pull_back)(own, tape._replace(merged=None))
-            mixed = mixed_moments(weights, means, variances, reported(given(declaration))[1])
+            tape = tape._replace(merged=None)
+            if own.scatter is not None:
+                rows = jax.vmap(_smoothed_rows)(own, tape)
+                mixed = mixed_moments(weights, *rows, reported(given(declaration))[1])
+            earlier = jax.vmap(_pull_back)(own, tape)
             message = _merge(leaving, leaving.normalize(jnp.log(weights))[1], earlier)
         key, branches = later.key, later.drawn
         if len(later.drawn):
@@ -133,25 +140,32 @@ def _rebase(message: Message, offset: Array, widening: Array) -> tuple[Array, Me
     moved = score - offset @ information
     new_score = inverse @ moved
     fit = ((score + moved) * offset + moved * (new_score @ widening)).sum() - log_determinant
-    return fit / 2, Message(
-        new_score, symmetrize(inverse @ information), inverse @ scatter @ inverse.T
-    )
+    scatter = None if scatter is None else inverse @ scatter @ inverse.T
+    return fit / 2, Message(new_score, symmetrize(inverse @ information), scatter)
 
 
-def _pull_back(message: Message, tape: Tape) -> tuple[Array, Array, Message]:
-    """One branch's smoothed rows, and its message about the state before the step."""
-    (score, information, scatter), (_, mean, variance, cross, t, innovations, h) = message, tape
-    earlier = Message(
-        innovations @ h + score @ t, h.T @ h + t.T @ (information @ t), t.T @ (scatter @ t)
+def _smoothed_rows(message: Message, tape: Tape) -> tuple[Array, Array]:
+    """One branch's means and variances."""
+    (score, information, scatter), cross = message, tape.cross
+    return tape.mean + cross @ score, tape.variance - matvec(cross @ (information - scatter), cross)
+
+
+def _pull_back(message: Message, tape: Tape) -> Message:
+    """One branch's message about the state before the step."""
+    (score, information, scatter), t, h = message, tape.transition, tape.observation
+    return Message(
+        tape.innovations @ h + score @ t,
+        h.T @ h + t.T @ (information @ t),
+        None if scatter is None else t.T @ (scatter @ t),
     )
-    variance -= matvec(cross @ (information - scatter), cross)
-    return mean + cross @ score, variance, earlier
 
 
 def _merge(leaving: Grouping, share: Array, messages: Message) -> Message:
-    score = leaving.average(share, messages.score)
+    score, information = (leaving.average(share, own) for own in messages[:2])
+    if messages.scatter is None:
+        return Message(score, information, None)
     scatter = messages.scatter + outer(messages.score - score[leaving.group])
-    return Message(score, *(leaving.average(share, m) for m in (messages.information, scatter)))
+    return Message(score, information, leaving.average(share, scatter))
 
 
 def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Array, Array]:
@@ -161,13 +175,14 @@ def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Arra
     return key, jnp.asarray(entering.members)[later.drawn, place]
 
 
-@partial(compiled, options=SOON, static_argnums=2)
-def _turn(last: Mixture, key: Array, paths: int) -> Later:
+@partial(compiled, options=SOON, static_argnums=(2, 3))
+def _turn(last: Mixture, key: Array, paths: int, moments: bool = True) -> Later:
     key, own = jax.random.split(key)
     drawn = jax.random.categorical(own, last.log_weight, shape=(paths,)) if paths else np.zeros(0)
     nothing = None
     if last.state is not None:
-        nothing = Message(*map(jnp.zeros_like, (*last.state, last.state.covariance)))
+        score, information = map(jnp.zeros_like, last.state)
+        nothing = Message(score, information, information if moments else None)
     return Later(jnp.exp(last.log_weight), nothing, key, jnp.asarray(drawn, int))
 
 
@@ -181,7 +196,10 @@ def _draw_first(kernel: SwitchingKernel, declaration: Declaration, later: Later)
 
 
 class SwitchingKalmanSmoother(SwitchingKalmanFilter):
-    """Each state given all the data, and `num_chains × num_draws` independent joint paths."""
+    """Each state given all the data, and `num_chains × num_draws` independent joint paths.
+
+    `moments=False` leaves out the means and sds of what is continuous, which saves a third or more.
+    """
 
     def __init__(
         self,
@@ -191,11 +209,13 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         num_draws: int = 0,
         num_chains: int = 1,
         labelled: bool = False,
+        moments: bool = True,
     ) -> None:
         super().__init__(model, linearization=linearization, labelled=labelled)
         check_draws(num_draws, num_chains)
         self.num_draws = num_draws
         self.num_chains = num_chains
+        self.moments = moments
 
     def _infer(self, key: Array, reading: Reading) -> Groups:
         declaration, count = reading.declaration, self.num_draws * self.num_chains
@@ -208,18 +228,19 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         chunk = chunk_holding(numbers // 4)  # longer than the cache holds, as each call costs much
 
         def smooth(part: Reading, forward: Step, backward: Step) -> Any:
-            passes = forward, backward, lambda last: _turn(last, key, count)
+            passes = forward, backward, lambda last: _turn(last, key, count, self.moments)
             return run_forward_backward(*passes, declaration, start, part.xs, part.length, chunk)
 
         is_long = is_on() and not count and reading.length > _SHARES * spacing
         if is_long and (renewals := find_renewals(reading, kernel.graph)).begins[1:].any():
             lean, begins = replace(kernel, graph=renewals.graph), renewals.begins
+            passes = _Forward(lean, self.moments), _Backward(lean)
             records, (probability, mixed, _) = in_parts(
-                lambda *a: smooth(*a)[:2], _Forward(lean), _Backward(lean), reading, begins, spacing
+                lambda *a: smooth(*a)[:2], *passes, reading, begins, spacing
             )
             records.parent[1:][begins[1:]] = records.leader[:-1][begins[1:], None]
         else:
-            found = smooth(reading, _Forward(kernel), _Backward(kernel))
+            found = smooth(reading, _Forward(kernel, self.moments), _Backward(kernel))
             records, (probability, mixed, branches), earliest = found
         groups = self._groups(declaration, records)
         require_finite((probability, mixed))
@@ -236,7 +257,7 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
 
     def _draw_one(self, key: Array, reading: Reading) -> tuple[Replicated, Array]:
         declaration, kernel = reading.declaration, self._kernel(reading.declaration)
-        passes = _Forward(kernel), _Backward(kernel), lambda last: _turn(last, key, 1)
+        passes = _Forward(kernel, False), _Backward(kernel), lambda last: _turn(last, key, 1, False)
         records, (_, _, branches), earliest = run_forward_backward(
             *passes, declaration, kernel.start(declaration), reading.xs, reading.length
         )

@@ -60,6 +60,14 @@ def test_exact_when_the_state_has_no_memory(seed):
     assert tuple(result["map"]["mode"].values) == exact.best_path
 
 
+def test_the_modes_alone_come_out_the_same():
+    y = gappy(system := random_system(1), 1)
+    lean = SwitchingKalmanSmoother(switching_linear, moments=False).run(0, y, system)
+    assert list(lean["smoothed"]) == list(lean["filtered"]) == ["mode_prob"]
+    whole = both(system, y)[0]["smoothed/mode_prob"]
+    np.testing.assert_allclose(lean["smoothed/mode_prob"], whole, atol=1e-12)
+
+
 def test_exact_when_the_mode_never_changes():
     system = random_system(1)._replace(moves=np.eye(2))
     result, exact = both(system, gappy(system, 1))

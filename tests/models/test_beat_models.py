@@ -59,3 +59,9 @@ def test_the_inverse_gaussian_is_scipys():
             stats.kstest(np.asarray(own.sample(jax.random.key(0), (20_000,))), exact.cdf).pvalue
             > 0.01
         )
+
+
+@pytest.mark.parametrize("change", [{"early": 1.2}, {"spread": 0.0}, {"late": np.nan}])
+def test_an_impossible_rhythm_is_refused(change):
+    with pytest.raises(ValueError, match=f"Rhythm.{next(iter(change))} is a"):
+        cm.beat_sequence(rhythm=cm.Rhythm(**change), length=3)

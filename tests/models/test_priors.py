@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from numpyro import handlers
+from numpyro.infer import Predictive
 
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
@@ -33,3 +34,13 @@ def test_a_wide_kernels_slope_has_no_jump():
     with jax.enable_x64(True):
         sides = [kernel_slope(np.pi + d, 1.0, 1.4, 0.0, turns=2) for d in (-1e-7, 1e-7)]
         assert abs(sides[0] - sides[1]) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cm.ZOO)
+def test_draws_from_the_priors_simulate_data(name):
+    entry = cm.ZOO[name]
+    drawn = Predictive(cm.with_priors(entry.model), num_samples=40)(jax.random.key(0), length=30)
+    for site in entry.data.values():
+        assert np.isfinite(drawn[site]).all() and np.ptp(drawn[site]) > 0, site
+    assert all(np.ptp(drawn[site], axis=0).max() > 0 for site in set(entry.priors) & set(drawn))

@@ -7,7 +7,9 @@ from typer.testing import CliRunner
 
 import cardiozoo as cz
 from cardiozoo.cli import app
+from cardiozoo.hrv import intervals as intervals_module
 from cardiozoo.hrv.measures import ADULT_BANDS, measures
+from cardiozoo.inference import InferenceError
 
 
 def swinging(seconds, slow=0.03, quick=0.02):
@@ -80,3 +82,16 @@ def test_the_command_says_what_a_short_recording_lacks(tmp_path):
 def test_bad_options_are_named(options):
     with pytest.raises(cz.InputError, match=next(iter(options))):
         cz.variability(waves(swinging(20), 20), fs=250, **options)
+
+
+@pytest.mark.slow
+def test_particles_follow_the_intervals_where_no_mode_is_found(monkeypatch):
+    def refuse(*_):
+        raise InferenceError("no mode")
+
+    monkeypatch.setattr(intervals_module, "LaplaceSmoother", refuse)
+    intervals = np.random.default_rng(0).normal(0.75, 0.02, 200)
+    found = intervals_module.course(intervals.cumsum(), intervals, 0)
+    assert found.attrs["method"] == "ParticleFilter"
+    assert found["rate"][50:].mean() == pytest.approx(80, abs=0.7)
+    assert found["spread"][50:].mean() == pytest.approx(0.02, rel=0.2)

@@ -28,6 +28,8 @@ _CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.4, 10.0, 40.0
 _LOWEST_SCALED_FS = 30.0
 _EXCERPTS, _EXCERPT_SECONDS = 3, 10.0
 _SUREST = 0.9  # noise has look-alikes, but none as sure as this
+_CUE_SD = 1.1  # the networks see some of the rhythm too, so their cues count for less
+_ARTEFACTS = 2.0  # a period; where any candidate is in doubt, they come thick
 _HIDING_GAP = 0.05  # s, in an adult
 _NO_BEATS = (
     "No heartbeats stand out of the noise. Check that the channel is an ECG; "
@@ -151,7 +153,7 @@ def _excerpts(leads: Sequence[Signal]) -> list[Segment]:
 
 
 def _events(found: Proposals, stretch: np.ndarray, scale: float = 1.0) -> Events:
-    return Events(found.times, found.cues, stretch, REFRACTORY / scale)
+    return Events(found.times, found.cues, stretch, REFRACTORY / scale, _CUE_SD, _ARTEFACTS)
 
 
 def _speed(found: Proposals) -> float:

@@ -22,9 +22,11 @@ class Events(NamedTuple):
     cues: np.ndarray
     stretch: np.ndarray
     refractory: float
+    cue_sd: float = 1.0
+    artefacts: float = 1.0
 
     def take(self, rows: Any) -> "Events":
-        return Events(self.times[rows], self.cues[rows], self.stretch[rows], self.refractory)
+        return Events(self.times[rows], self.cues[rows], self.stretch[rows], *self[3:])
 
 
 def log_odds(cues: np.ndarray) -> np.ndarray:

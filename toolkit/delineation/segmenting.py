@@ -45,7 +45,7 @@ def find_points(
             "To delineate, a model takes `starts` and has a discrete state named 'segment', as "
             "cued_segments and switching_waves do."
         )
-    result = SwitchingKalmanSmoother(model).run(seed, **arguments)
+    result = SwitchingKalmanSmoother(model, moments=False).run(seed, **arguments)
     if "segment_prob" not in result["smoothed"]:
         raise InputError("To delineate, a model needs a discrete state named 'segment'.")
 

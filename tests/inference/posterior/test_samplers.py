@@ -15,6 +15,7 @@ from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 from cardiozoo.inference.posterior.convergence import convergence
 from cardiozoo.inference.posterior.nuts import _Chain, _State
+from cardiozoo.inference.posterior.population import Run
 from cardiozoo.inference.weights import pareto_k, resampled
 
 
@@ -134,3 +135,24 @@ def test_chains_that_differ_in_place_or_spread_are_caught():
     assert convergence({"a": noise, "constant": 0 * noise}).is_good
     for odd in (noise + 0.5 * np.arange(4)[:, None, None], noise * np.arange(1, 5)[:, None, None]):
         assert not convergence({"a": noise, "b": odd}).is_good
+
+
+def test_smc2_renews_a_population_that_wears_slowly(monkeypatch):
+    """In a long series no single step halves the effective size."""
+
+    def model(y):
+        mean = numpyro.sample("mean", dist.Normal())
+
+        def step(_, y_t):
+            x = numpyro.sample("x", dist.Normal(mean, 0.6))
+            numpyro.sample("y", dist.Normal(x, 0.8), obs=y_t)
+            return x, None
+
+        scan(step, 0.0, y)
+
+    passes, advanced = [], Run._advanced
+    monkeypatch.setattr(Run, "_advanced", lambda *a: passes.append(a[-1]) or advanced(*a))
+    y = np.random.default_rng(0).normal(0.4, 1.0, 5000)
+    drawn = ci.SMC2(model, num_samples=150).run(0, y)["posterior"]["mean"]
+    assert len(passes) < 250
+    assert errors(drawn, y.sum() / 5001, 5001**-0.5) < 4
