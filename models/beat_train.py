@@ -38,7 +38,7 @@ class Interference(NamedTuple):
 
 
 TYPICAL_INTERFERENCE = Interference()
-TYPICAL_ROUGHNESS = Bursts(2.5, 3.0, 0.4)
+TYPICAL_ROUGHNESS = Bursts(2.3, 3.0, 0.4)
 
 
 def typical_template(fs: float) -> np.ndarray:
@@ -103,7 +103,9 @@ def adaptive_beats(
     template_sd: float = 0.1,
     gain_sd: float = 0.2,
     stray: float = 0.05,
-    memory: float = 30.0,
+    memory: Any = 30.0,
+    shapes: Any = None,
+    template_error: Any = 0.0,
     roughness: Bursts = TYPICAL_ROUGHNESS,
     interference: Interference = TYPICAL_INTERFERENCE,
     fs: float = 30.0,
@@ -113,8 +115,12 @@ def adaptive_beats(
 
     Intervals scatter round a running period; the share `stray` of them is far off. The waveform
     returns to the template within about `memory` beats, so a beat's start keeps its meaning.
+
+    With `shapes`, a (tap, shape) array, it strays along those alone, by `loadings` that may each
+    have their own `memory`. `template_error` is the sd of what else the template has wrong.
     """
     template, dt = typical_template(fs) if template is None else template, 1 / fs
+    name, centre = ("waveform", template) if shapes is None else ("loadings", 0 * shapes[0])
     narrow, kept = np.sqrt(3) / np.pi * period_sd / period, jnp.exp(-1 / memory)
     drift = template_sd * jnp.sqrt(1 - kept**2)
 
@@ -122,28 +128,34 @@ def adaptive_beats(
         interval = LogLogisticMixture(state["period"], narrow, _WIDE, stray)
         wait = numpyro.sample("wait", Changepoint(interval, state["age"], dt))
         beat = wait < dt
-        change = numpyro.sample("change", dist.Normal(0.0, drift).expand([len(template)]))
+        change = numpyro.sample("change", dist.Normal(0.0, drift).expand([len(centre)]))
         gain = numpyro.sample("new_gain", dist.Normal(1.0, gain_sd))
         # The period follows the intervals, but little after a stray one, and leans on its prior.
         surprise = jnp.clip(state["age"] + wait - state["period"], -2 * period_sd, 2 * period_sd)
         pull = 0.3 * surprise + 0.02 * (period - state["period"])
-        changed = template + kept * (state["waveform"] - template) + change
+        changed = centre + kept * (state[name] - centre) + change
         new = {
             "age": jnp.where(beat, dt - wait, state["age"] + dt),
             "period": state["period"] + jnp.where(beat, pull, 0.0),
-            "waveform": jnp.where(beat, changed, state["waveform"]),
+            name: jnp.where(beat, changed, state[name]),
             "gain": jnp.where(beat, gain, state["gain"]),
         }
-        shape = new["waveform"] + (new["gain"] - 1) * template
-        signal = numpyro.deterministic("signal", interpolate(shape, new["age"] * fs))
-        rough = numpyro.sample("rough", _switch(state["rough"], roughness, fs))
-        sd = jnp.where(rough, roughness.scale, 1.0) * noise
+        place = new["age"] * fs
+        if shapes is None:
+            signal = interpolate(new[name] + (new["gain"] - 1) * template, place)
+        else:
+            strayed = sum(new[name][k] * interpolate(own, place) for k, own in enumerate(shapes.T))
+            signal = new["gain"] * interpolate(template, place) + strayed
+        signal = numpyro.deterministic("signal", signal)
+        rough = numpyro.sample("rough", _grades(state["rough"], roughness, fs))
+        sd = jnp.where(rough == 2, roughness.scale**2, jnp.where(rough, roughness.scale, 1.0))
+        sd *= jnp.hypot(noise, template_error)
         flags = _measure(y_t, dist.Normal(signal, sd), noise, beat, state, interference, fs)
         return new | flags | {"rough": rough}, None
 
     first = numpyro.sample("first_period", dist.LogNormal(jnp.log(period), 0.05))
     gain = numpyro.sample("first_gain", dist.Normal(1.0, gain_sd))
-    start = _start(first, template, template_sd) | {"period": first, "gain": gain, "rough": 0}
+    start = _start(first, centre, template_sd, name) | {"period": first, "gain": gain, "rough": 0}
     scan(step, start, y, length=length)
 
 
@@ -181,11 +193,20 @@ def _switch(is_on: Array, bursts: Bursts, fs: float) -> Any:
     return dist.Bernoulli(jnp.where(is_on, 1 - ends, starts))
 
 
-def _start(interval: Array, template: Any, template_sd: float) -> State:
+def _grades(grade: Array, bursts: Bursts, fs: float) -> Any:
+    """As `_switch`, but one burst in five is of grade 2, and so `scale` times as loud again."""
+    starts, ends = (-jnp.expm1(-1 / (fs * seconds)) for seconds in (bursts.every, bursts.lasts))
+    moves = jnp.array(
+        [(grade > 0) * ends, (grade != 1) * 0.8 * starts, (grade != 2) * 0.2 * starts]
+    )
+    return dist.Categorical(moves + (np.arange(3) == grade) * (1 - moves.sum()))
+
+
+def _start(interval: Array, template: Any, template_sd: float, name: str = "waveform") -> State:
     """§6.3: time zero falls anywhere in `interval`, and the waveform is near the template."""
     return {
         "age": interval * numpyro.sample("first_phase", dist.Uniform()),
-        "waveform": numpyro.sample("first_waveform", dist.Normal(template, template_sd)),
+        name: numpyro.sample(f"first_{name}", dist.Normal(template, template_sd)),
         "clutter": jnp.array(False),
         "disturbed": jnp.array(False),
     }

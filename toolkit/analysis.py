@@ -14,7 +14,7 @@ from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats, is_small_heart
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.io import names
-from cardiozoo.io.channels import Sensors, find_name, lead_names, match_name, pick_name
+from cardiozoo.io.channels import Sensors, find_name, match_name, names_of_kind, pick_name
 from cardiozoo.io.reader import open_recording
 from cardiozoo.results import analysis_result, series
 from cardiozoo.signals import Signal, as_companion, as_leads, as_signal
@@ -60,7 +60,7 @@ def analyze(
     if kind == "ecg":
         groups, attrs = _of_ecg(chosen, fs, model, seed, notes)
     else:
-        groups = _groups(find_beats(main, fs, kind, model=model, seed=seed))
+        groups = _groups(find_beats(chosen.source, fs, kind, model=model, seed=seed))
         signal = as_signal(main, fs, kind, 0)
         groups["observed_data"] = series(signal.times, {kind: (signal.values, signal.units)})
         groups |= _rate(signal, kind, groups["beats"], 1.0, seed, notes) if kind == "pulse" else {}
@@ -105,19 +105,19 @@ def choose_channels(
         kind = next((k for k in KINDS if find_name(sensors, k)), None)
     name = named[0] if named else pick_name(sensors, kind or "ecg", None)
     kind = kind or names.kind_of(sensors[name] or name)
-    leads = list(dict.fromkeys(named)) or (lead_names(sensors) if kind == "ecg" else [name])
-    if len(leads) > 1 and (kind := kind or "ecg") != "ecg":
-        raise InputError(f"Several channels serve an ECG alone. Name one for {kind}.")
+    leads = list(dict.fromkeys(named)) or (names_of_kind(sensors, kind) if kind else [name])
+    kind = kind or ("ecg" if len(leads) > 1 else None)
     for lead in leads if len(leads) > 1 else ():
-        if (own := names.kind_of(sensors[lead] or lead)) not in (None, "ecg"):
-            raise InputError(f"{lead} is named as {own}, not as an ECG lead. A pulse is --pulse.")
+        if (own := names.kind_of(sensors[lead] or lead)) not in (None, kind):
+            wanted = "an ECG lead. A pulse is --pulse" if kind == "ecg" else kind
+            raise InputError(f"{lead} is named as {own}, not as {wanted}.")
     others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
     if kind in ("ecg", None) and (pulse or "").lower() != "none":
         second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
     data: Any = opened.read([n for n in (name, second) if n], start, stop) if opened else recording
     source = data[name]
     if len(leads) > 1:
-        source = _as_leads(opened.read(leads, start, stop) if opened else data, leads)
+        source = _as_one_kind(opened.read(leads, start, stop) if opened else data, leads, kind)
     if kind is None:
         kind = _guess_kind(data[name], fs)
         notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
@@ -128,10 +128,11 @@ def choose_channels(
     return Chosen(kind, data[name], None, source)
 
 
-def _as_leads(data: Any, leads: list[str]) -> xr.Dataset:
-    """So that each counts as a lead, in this order, whatever its name."""
+def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:
+    """So that each counts as of that kind, in this order, whatever its name."""
+    sensor = "PPG" if kind == "pulse" else str(kind).upper()
     return xr.Dataset(
-        {name: data[name].assign_attrs(sensor="ECG") for name in leads}, attrs=data.attrs
+        {name: data[name].assign_attrs(sensor=sensor) for name in chosen}, attrs=data.attrs
     )
 
 

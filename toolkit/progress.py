@@ -1,12 +1,17 @@
 """Tells a listener, such as a progress bar, how much of an analysis is done."""
 
 import gc
+import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
+_MOST_WORKERS = 4
 _listener: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda _: None)
 
 
@@ -28,3 +33,18 @@ def tracked(items: Iterable[Item]) -> Iterator[Item]:
         if done < len(pending):
             gc.collect(1 if done % 10 else 2)
         _listener.get()(done / len(pending))
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map(function, tracked(items))` on a few cores. The first runs alone, as it compiles."""
+    pending = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, _MOST_WORKERS)
+    pool, running = ThreadPoolExecutor(workers), deque[Future[Result]]()
+    try:
+        for done, item in enumerate(tracked(pending)):
+            ahead = pending[done + len(running) : done + 2 * workers] if done else []
+            running.extend(pool.submit(copy_context().run, function, own) for own in ahead)
+            yield running.popleft().result() if done else function(item)
+    finally:
+        pool.shutdown(cancel_futures=True)

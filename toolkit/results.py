@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cardiozoo.signals import Signal
+
 SCHEMA_VERSION = 1
 Columns = Mapping[str, tuple[Any, str]]  # name: (values, units)
 
@@ -21,6 +23,16 @@ def series(times: np.ndarray, columns: Columns) -> xr.Dataset:
 def table(columns: Columns, row: str = "beat") -> xr.Dataset:
     dataset = xr.Dataset(_variables(row, columns))
     return dataset.assign_coords({row: np.arange(dataset.sizes[row])})
+
+
+def observed(channels: Mapping[str, Signal], name: str) -> xr.Dataset:
+    """One variable, which has a second dimension if there are several channels."""
+    first, dim = next(iter(channels.values())), "lead" if name == "ecg" else "channel"
+    seen = series(first.times, {name: (first.values, first.units)})
+    if len(channels) == 1:
+        return seen
+    values = np.column_stack([own.values for own in channels.values()])
+    return seen.assign({name: (("time", dim), values)}).assign_coords({dim: list(channels)})
 
 
 def analysis_result(

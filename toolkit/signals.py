@@ -62,48 +62,54 @@ def as_signal(x: Any, fs: float | None, role: str, lowest_fs: float) -> Signal:
 
 
 def as_leads(x: Any, fs: float | None, lowest_fs: float) -> dict[str, Signal]:
-    """The ECG leads of an array, a table or a recording by name, less those that hold nothing."""
-    columns = _columns(x)
-    if len(columns) == 1:
-        return {name: as_signal(own, fs, "ECG", lowest_fs) for name, own in columns.items()}
-    leads, errors = {}, []
+    return as_channels(x, fs, lowest_fs, "ecg", "ECG")
+
+
+def as_channels(
+    x: Any, fs: float | None, lowest_fs: float, kind: str | None, role: str
+) -> dict[str, Signal]:
+    """The columns of an array, or a table's or a recording's of this `kind`, by name. Those that
+    hold nothing are left out."""
+    word = "lead" if kind == "ecg" else "channel"
+    if len(columns := _columns(x, kind, role, word)) == 1:
+        return {name: as_signal(own, fs, role, lowest_fs) for name, own in columns.items()}
+    channels, errors = {}, []
     for name, own in columns.items():
         rate = getattr(own, "attrs", {}).get("fs", getattr(x, "attrs", {}).get("fs"))
-        rate = _sampling_rate(fs, rate, "ECG", lowest_fs)
-        _as_vector(own, f"ECG's lead {name}")
+        rate = _sampling_rate(fs, rate, role, lowest_fs)
+        _as_vector(own, f"{role}'s {word} {name}")
         try:
-            leads[name] = as_signal(own, rate, f"ECG's lead {name}", lowest_fs)
+            channels[name] = as_signal(own, rate, f"{role}'s {word} {name}", lowest_fs)
         except InputError as error:
             errors.append(error)
-    if not leads:
-        raise InputError(f"No lead is usable. {errors[0]}")
-    return leads
+    if not channels:
+        raise InputError(f"No {word} is usable. {errors[0]}")
+    return channels
 
 
-def _columns(x: Any) -> dict[str, Any]:
+def _columns(x: Any, kind: str | None, role: str, word: str) -> dict[str, Any]:
     if hasattr(x, "data_vars"):
-        from cardiozoo.io.channels import lead_names, sensors_of
+        from cardiozoo.io.channels import names_of_kind, sensors_of
 
-        return {name: x[name] for name in lead_names(sensors_of(x))}
+        return {name: x[name] for name in names_of_kind(sensors_of(x), kind)}
     if hasattr(x, "columns") and x.shape[1] > 1:
-        from cardiozoo.io.channels import lead_names
+        from cardiozoo.io.channels import names_of_kind
         from cardiozoo.io.names import is_familiar
 
         named = {str(name): own for name, own in x.items()}
         is_labelled = any(map(is_familiar, named))
-        return {
-            n: named[n] for n in (lead_names(dict.fromkeys(named, "")) if is_labelled else named)
-        }
+        chosen = names_of_kind(dict.fromkeys(named, ""), kind) if is_labelled else named
+        return {name: named[name] for name in chosen}
     try:
         shape = np.shape(x)
     except ValueError:
-        raise InputError("The ECG's leads differ in length.") from None
+        raise InputError(f"The {role}'s {word}s differ in length.") from None
     if len(shape) != 2 or min(shape) < 2:
         return {str(getattr(x, "name", None) or 0): x}
     if shape[1] > _MOST_LEADS:
         raise InputError(
-            f"The ECG has shape {shape}, but its axes must be (time, lead), with at most "
-            f"{_MOST_LEADS} leads. Transpose it."
+            f"The {role} has shape {shape}, but its axes must be (time, {word}), with at most "
+            f"{_MOST_LEADS} {word}s. Transpose it."
         )
     x = x if hasattr(x, "shape") else np.asarray(x)
     return {str(k): x[:, k] for k in range(shape[1])}

@@ -43,7 +43,13 @@ def chunk_for(declaration: Declaration, count: int) -> int:
 
 
 def trace(
-    kernel: ParticleKernel, key: Array, reading: Reading, walk: Walk, paths: int, block: int = 1
+    kernel: ParticleKernel,
+    key: Array,
+    reading: Reading,
+    walk: Walk,
+    paths: int,
+    block: int = 1,
+    start: Any = None,
 ) -> tuple[Any, Trace]:
     """The filter's records and `paths` paths. A step of `reading` may stand for a `block`."""
     tracer, declaration = _Tracer(kernel, walk, paths), reading.declaration
@@ -51,7 +57,7 @@ def trace(
         check_pairs(kernel.count, paths, reading.length, "num_draws")
     if walk == "best":
         check_pairs(kernel.count, kernel.count, reading.length, "num_particles")
-    cloud, first = first_cloud(kernel, declaration, key)
+    cloud, first = start or first_cloud(kernel, declaration, key)
     records, (sites, indices), (roots, _) = run_forward_backward(
         tracer,
         _Back(tracer),

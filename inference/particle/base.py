@@ -110,11 +110,11 @@ class ParticleMethod(Filter, offered=False):
         runs = [self._filter(kernel, own, reading) for own in self._chain_keys(key)]
         return self._pooled(reading.declaration, runs)
 
-    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading, block: int = 1) -> Any:
+    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Any:
         declaration = reading.declaration
         chunk = chunk_for(declaration, kernel.count) if self.keep_particles else CHUNK
         cloud = first_cloud(kernel, declaration, key)[0]
-        return run_forward(kernel, declaration, cloud, *reading[1:3], max(chunk // block, 1))[1]
+        return run_forward(kernel, declaration, cloud, *reading[1:3], chunk)[1]
 
     def _trace(self, kernel: ParticleKernel, key: Array, reading: Reading) -> tuple[Any, Trace]:
         walk: Walk = "density" if has_density(reading.declaration, kernel.split) else "ancestry"

@@ -108,6 +108,10 @@ class Scheme:
     def log_potential(self, moves: Move) -> Array:
         return alive(moves.log_likelihood)
 
+    def stats(self, memory: Any) -> Values:
+        """The scheme's own, of the step that left this memory."""
+        return {}
+
 
 def _covariance(particle_first: Any) -> Any:
     return particle_first[0].belief.covariance
@@ -159,7 +163,7 @@ class ParticleKernel:
 
         weights = jnp.exp(log_weights - (top := log_weights.max()))
         log_total, weights = top + jnp.log(weights.sum()), weights / weights.sum()
-        stats = {"ess": 1 / (weights**2).sum()}
+        stats = {"ess": 1 / (weights**2).sum()} | scheme.stats(memory)
         if self.with_pit:
             ranks = predictive_ranks(self.split, declaration, cloud, x)
             stats |= {f"{name}_innovation": own for name, own in ranks.items()}

@@ -12,6 +12,7 @@ from jax import Array
 from cardiozoo.inference.declaration.declaration import Declaration, Values
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.program import Choose
+from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.kalman.linearize import Gaussian
 from cardiozoo.inference.kalman.step import first_state, kalman_step
 from cardiozoo.inference.kalman.update import Update
@@ -100,13 +101,14 @@ def informed_move(
     particle: Particle,
     x: Any,
     rule_for: Callable[[Values], Sampled],
-    uniform: Array | None,
+    uniform: Array,
+    but: Site | None = None,
 ) -> Move:
     """With the discrete sites from their optimal proposal (Doucet, Godsill & Andrieu 2000).
 
-    `uniform` draws them; None takes the most probable.
+    `uniform` draws them. The site `but` is left to the rule.
     """
-    if not (choices := _discrete_choices(split)):
+    if not (choices := _discrete_choices(split, but)):
         return move(split, declaration, particle, x, rule_for({}))
 
     def given(_: Any, choice: Values) -> tuple[Move, Array]:
@@ -117,7 +119,7 @@ def informed_move(
     options = jax.vmap(lambda choice: finish(prepare(()), choice)[1])(choices)
     top = jnp.maximum(options.max(), np.finfo(float).min)
     edges = np.tri(len(options)) @ jnp.exp(options - top)
-    index = options.argmax() if uniform is None else (edges[:-1] <= uniform * edges[-1]).sum()
+    index = (edges[:-1] <= uniform * edges[-1]).sum()
     is_chosen = np.arange(len(options)) == index
     choice = {name: (values * is_chosen).sum() for name, values in choices.items()}
     return finish(prepare(()), choice)[0]._replace(log_likelihood=top + jnp.log(edges[-1]))
@@ -133,11 +135,11 @@ def move_sampled(
     return split.sampled_states(declaration.step(state | states, x, FromNoise(noise, rule))[0])
 
 
-def _discrete_choices(split: Split) -> dict[str, Any]:
+def _discrete_choices(split: Split, but: Site | None) -> dict[str, Any]:
     """Every joint value of as many scalar discrete sites as `_MOST_CHOICES` allows."""
     ranges, total = {}, 1
     for site in split.sampled:
-        is_finite = site.categories and not site.shape and not site.observed
+        is_finite = site.categories and not site.shape and not site.observed and site != but
         if is_finite and total * (categories := site.categories or 1) <= _MOST_CHOICES:
             ranges[site.name], total = range(categories), total * categories
     return dict(zip(ranges, np.array(list(product(*ranges.values()))).T, strict=True))

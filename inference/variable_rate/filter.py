@@ -11,14 +11,22 @@ from numpy.lib.stride_tricks import sliding_window_view
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.declaration.reader import Model
 from cardiozoo.inference.linalg import NEGLIGIBLE
-from cardiozoo.inference.particle.backward import Trace, trace
+from cardiozoo.inference.loop import CHUNK, run_forward
+from cardiozoo.inference.particle.backward import Trace, first_cloud, trace
 from cardiozoo.inference.particle.base import ParticleMethod
 from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.split import Split, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import Weighed
 from cardiozoo.inference.result import Groups, dataset, moments
 from cardiozoo.inference.variable_rate.sampler import Blocks, Changepoints
-from cardiozoo.inference.variable_rate.timing import CHANGED, FRACTION, changepoint_sites
+from cardiozoo.inference.variable_rate.start import tried_start
+from cardiozoo.inference.variable_rate.timing import (
+    CHANGED,
+    FRACTION,
+    MARK,
+    changepoint_sites,
+    find_mark,
+)
 
 
 class VariableRateParticleFilter(ParticleMethod):
@@ -27,6 +35,7 @@ class VariableRateParticleFilter(ParticleMethod):
     Without `lag` it is the plain filter, and gives `filtered`. With it, each round draws the next
     `lag` steps and keeps the first `block` (half by default), and gives `smoothed`. There,
     `proposal="guided"` looks for changepoints in the window, and `"prior"` draws them blindly.
+    `moves` resamples each round, and then takes so many Metropolis steps over the window.
     """
 
     def __init__(
@@ -40,6 +49,7 @@ class VariableRateParticleFilter(ParticleMethod):
         num_draws: int = 0,
         num_chains: int = 1,
         labelled: bool = False,
+        moves: int = 0,
     ) -> None:
         lag = lag or 0
         block = max(lag // 2, 1) if block is None else block
@@ -53,8 +63,11 @@ class VariableRateParticleFilter(ParticleMethod):
             raise ValueError(f"Need lag >= 0 and 1 <= block <= lag, not {lag} and {block}.")
         if proposal not in ("guided", "prior"):
             raise ValueError(f"proposal is 'guided' or 'prior', not {proposal!r}.")
+        if moves != int(moves) or moves < 0 or (moves and not lag):
+            raise ValueError(f"moves is a whole number from 0, and needs a lag; it is {moves}.")
         super().__init__(model, int(num_particles), num_draws, num_chains, False, labelled)
         self.lag, self.block, self.proposal = int(lag), int(block), proposal
+        self.moves = int(moves)
 
     @classmethod
     def _obstacle(cls, declaration: Declaration) -> str | None:
@@ -68,9 +81,12 @@ class VariableRateParticleFilter(ParticleMethod):
         return obstacle_to_sampling(declaration)
 
     def _exact_kernel(self, declaration: Declaration) -> ParticleKernel:
-        plain, guided = ("systematic", 0.5), self.proposal == "guided"
-        scheme = Blocks(*plain, self.block, guided) if self.lag else Changepoints(*plain)  # type: ignore[arg-type]
-        return ParticleKernel(Split.updating_least(declaration), scheme, self.num_particles)
+        split, scheme = Split.updating_least(declaration), Changepoints("systematic", 0.5)
+        if self.lag:
+            guided = self.proposal == "guided"
+            mark = find_mark(split, declaration) if guided else None
+            scheme = Blocks("systematic", 0.5, self.block, guided, mark, self.moves)
+        return ParticleKernel(split, scheme, self.num_particles)
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
         if self.lag:
@@ -83,16 +99,25 @@ class VariableRateParticleFilter(ParticleMethod):
     def _draws_one(self, declaration: Declaration) -> bool:
         return not self.lag
 
-    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading, block: int = 1) -> Any:
-        records = super()._filter(kernel, key, self._rounds(reading), self.block)
-        return self._by_step(records, reading.length) if self.lag else records
+    def _filter(self, kernel: ParticleKernel, key: Array, reading: Reading) -> Any:
+        if not self.lag:
+            return super()._filter(kernel, key, reading)
+        rounds, chunk = self._rounds(reading), max(CHUNK // self.block, 1)
+        cloud = self._start(kernel, key, rounds, chunk)[0]
+        records = run_forward(kernel, rounds.declaration, cloud, *rounds[1:3], chunk)[1]
+        return self._by_step(records, reading.length)
+
+    def _start(self, kernel: ParticleKernel, key: Array, rounds: Reading, chunk: int) -> Any:
+        if self.proposal == "prior":
+            return first_cloud(kernel, rounds.declaration, key)
+        return tried_start(kernel, key, rounds, chunk)
 
     def _trace(self, kernel: ParticleKernel, key: Array, reading: Reading) -> tuple[Any, Trace]:
         if not self.lag:
             return super()._trace(kernel, key, reading)
-        records, found = trace(
-            kernel, key, self._rounds(reading), "ancestry", self.num_draws, self.block
-        )
+        rounds = self._rounds(reading)
+        start = self._start(kernel, key, rounds, max(CHUNK // self.block, 1))
+        records, found = trace(kernel, key, rounds, "ancestry", self.num_draws, self.block, start)
         indices = np.repeat(found.indices, self.block, 0)[: reading.length]
         found = Trace(found.first, _in_sequence(found.sites, reading.length), indices)
         return self._by_step(records, reading.length), found
@@ -104,17 +129,16 @@ class VariableRateParticleFilter(ParticleMethod):
             padded = np.pad(series, [(0, self.lag - 1)] + [(0, 0)] * (np.ndim(series) - 1), mode)
             return np.moveaxis(sliding_window_view(padded, self.lag, 0)[:: self.block], -1, 1)
 
-        if not self.lag:
-            return reading
         is_real = cut(np.ones(reading.length, bool), "constant")
         return reading._replace(xs=[jax.tree.map(cut, reading.xs), is_real], length=len(is_real))
 
     def _by_step(self, rounds: Weighed, length: int) -> Weighed:
         """A round's evidence goes to the newest step that it saw."""
-        ess = np.asarray(rounds.stats["ess"])
-        newest = np.minimum(np.arange(len(ess)) * self.block + self.lag - 1, length - 1)
+        newest = np.minimum(np.arange(0, length, self.block) + self.lag - 1, length - 1)
         evidence: Any = np.bincount(newest, rounds.log_evidence, length)
-        stats: Any = {"ess": np.repeat(ess, self.block)[:length]}
+        stats: Any = {
+            name: np.repeat(own, self.block)[:length] for name, own in rounds.stats.items()
+        }
         return Weighed(_in_sequence(rounds.estimates, length), stats, {}, evidence)
 
     def _pooled(self, declaration: Declaration, runs: list[Any]) -> Groups:
@@ -133,5 +157,5 @@ def _with_timing(data: xr.Dataset) -> xr.Dataset:
     given, name = np.where(chance > 0, chance, np.nan), "changepoint_fraction"
     variance = (sd**2 + first**2) / given - (first / given) ** 2
     arrays = moments({name: first / given}, {name: np.where(variance < NEGLIGIBLE, 0, variance)})
-    data = data.drop_vars([own + suffix for own in (CHANGED, FRACTION) for suffix in ("", "_sd")])
+    data = data.drop_vars([own + end for own in (CHANGED, FRACTION, MARK) for end in ("", "_sd")])
     return data.assign(dataset(arrays | {"changepoint_prob": np.minimum(chance, 1.0)}))

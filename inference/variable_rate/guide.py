@@ -2,9 +2,9 @@
 
 A bank of cheap tracks replays the declaration: one goes on from each particle without a further
 changepoint, and in each step a few start from a changepoint and take the places of the least
-probable. They neglect correlations and set marks to their means. A backward recursion over the bank
-then approximates the optimal block proposal of Doucet, Briers & Sénécal 2006. The importance
-weights correct every approximation.
+probable. They neglect correlations and set continuous marks to their means. A backward recursion
+over the bank then approximates the optimal block proposal of Doucet, Briers & Sénécal 2006. The
+importance weights correct every approximation.
 """
 
 from dataclasses import replace
@@ -15,107 +15,151 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.nn import logsumexp
+from jax.nn import logsumexp, softmax
 
 from cardiozoo.inference.declaration.declaration import Layout, Values
+from cardiozoo.inference.declaration.sites import Site
 from cardiozoo.inference.linalg import diagonal, matvec
 from cardiozoo.inference.particle.loop import Step
 from cardiozoo.inference.particle.motion import Particle, informed_move
 from cardiozoo.inference.particle.randomness import RandomWords
 from cardiozoo.inference.speed.lanes import each_particle, take
-from cardiozoo.inference.variable_rate.timing import CHANGED, FRACTION, LOG_NONE, Timed
+from cardiozoo.inference.variable_rate.timing import (
+    CHANGED,
+    FRACTION,
+    LOG_MARKS,
+    LOG_NONE,
+    MARK,
+    Proposed,
+    Timed,
+)
 
-_FROM_PRIOR = 0.1  # the share of the prior in a guided proposal, which bounds the weights
-NODES = 3  # tracks that start in each step
+_FROM_PRIOR = 0.02  # the share of the prior in a guided proposal, which bounds the weights
+_BLURRED, _BLUR = 0.5, 3.0  # the share of times from a flatter copy, for particles unlike a track
+NODES = 4  # tracks that start in each step, for each mark
 _GRACE = 12  # steps for which a new track keeps its place, since its evidence may come late
-CELLS = 12  # parts of a step; a parabola through the nodes gives each its log likelihood
-_NODE_TIMES, _CELL_TIMES = ((np.arange(n) + 0.5) / n for n in (NODES, CELLS))
-_TO_CELLS = np.vander(_CELL_TIMES, NODES) @ np.linalg.inv(np.vander(_NODE_TIMES))
+CELLS = 24  # parts of a step; a parabola through three nodes gives each its log likelihood
+_NODE_TIMES, _CELL_TIMES = np.linspace(1e-6, 1 - 1e-6, NODES), (np.arange(CELLS) + 0.5) / CELLS
+_PARABOLAS = [
+    np.vander(_CELL_TIMES, 3) @ np.linalg.inv(np.vander(_NODE_TIMES[k : k + 3])) for k in (0, 1)
+]
 _EVICTED = 5.0  # nats by which a track that lost its place is taken to trail its successor
-_LEAST_HAZARD = 3e-4  # a track's own marks may rule out a changepoint that a particle's allow
+_LOYALTY = 4.0  # nats; tracks of neighbouring steps compare fairly only if they share a parent
+_LEAST_HAZARD = 0.003  # a track's own marks may rule out a changepoint that a particle's allow
+_GOLDEN = (5**0.5 - 1) / 2
 _LEAST = -1e4  # stands for an impossible step, so that sums of tracks stay finite
 
 
 class Guide(NamedTuple):
-    """Log likelihoods of the rest of the window. Track i starts as particle i."""
+    """Arrays over steps, from the rest of the window. Track i starts as particle i."""
 
-    odds: Array  # (steps, tracks) with a changepoint in this step, over that without
-    cells: Array  # (steps, CELLS) where in the step it would be, as probabilities
-    ahead: Array  # (steps, tracks) of what follows this step
-    newborn: Array  # (steps, NODES) the tracks that start in this step
+    odds: Array  # (tracks,) the log likelihood with a changepoint in this step, less that without
+    marks: Array  # (marks, tracks) the chance of each mark, if there is one
+    cells: Array  # (marks, CELLS) where in the step it would be, as probabilities
+    ahead: Array  # (tracks,) the log likelihood of what follows this step
+    newborn: Array  # (marks, NODES) the tracks that start in this step
 
 
-def propose_timing(
-    guide: Guide | None, track: Array, whether: Array, when: Array, site: Any
-) -> tuple[Array, Array]:
-    """Whether there is a changepoint, by the survivor function (10) and the guide; then where."""
-    log_none = site.log_prob(site.horizon)
+def propose_timing(guide: Guide | None, track: Array, uniforms: Array, site: Any) -> Proposed:
+    """Whether there is a changepoint, by the survivor function (10) and the guide; then its mark,
+    and its place."""
+    log_none, (whether, when, which) = site.log_prob(site.horizon), uniforms
     chance, fraction, density = -jnp.expm1(log_none), when, jnp.ones(())
+    mark = jnp.zeros((), int)
     if guide is not None:
         guided = jax.nn.sigmoid(jnp.log(chance) - log_none + guide.odds[track])
         chance = (1 - _FROM_PRIOR) * guided + _FROM_PRIOR * chance
-        shares = (1 - _FROM_PRIOR) * guide.cells + _FROM_PRIOR / CELLS
-        below = (np.tri(CELLS, k=-1) * shares).sum(1)
-        cell = (below[1:] <= when).sum()
-        fraction = jnp.minimum((cell + (when - below[cell]) / shares[cell]) / CELLS, 1 - 1e-12)
-        density = CELLS * shares[cell]
+        mark, mark_chance, _ = _pick([row[track] for row in guide.marks], which)
+        shares = sum((mark == k) * row for k, row in enumerate(guide.cells))
+        cell, share, within = _pick(shares, when)
+        fraction = jnp.minimum((cell + within) / CELLS, 1 - 1e-12)
+        density = CELLS * share * mark_chance
     changed = whether < chance
     fraction = jnp.where(changed, fraction, 1.0)
     proposed = jnp.where(changed, chance * density / site.horizon, 1 - chance)
-    return fraction, site.log_prob(fraction * site.horizon) - jnp.log(proposed)
+    return Proposed(fraction, mark, site.log_prob(fraction * site.horizon) - jnp.log(proposed))
+
+
+def _pick(chances: Any, uniform: Array) -> tuple[Array, Array, Array]:
+    """By the inverse CDF: an index, its chance, and a uniform draw that is left over."""
+    chances = (1 - _FROM_PRIOR) * jnp.asarray(chances) + _FROM_PRIOR / len(chances)
+    below = (np.tri(len(chances), k=-1) * chances).sum(1)
+    index = (below[1:] <= uniform).sum()
+    is_picked = np.arange(len(chances)) == index
+    chance = (is_picked * chances).sum()
+    return index, chance, (uniform - (is_picked * below).sum()) / chance
+
+
+def _between(nodes: Array) -> Array:
+    """From (marks, NODES) to (marks, CELLS). A node far from the peak is the least to be trusted,
+    as its track may have explained the data some other way."""
+    early, late = (matvec(own, nodes[:, None, k : k + 3]) for k, own in enumerate(_PARABOLAS))
+    is_early = jnp.where(nodes[:, :1] > nodes[:, 3:], _CELL_TIMES < 2 / 3, _CELL_TIMES < 1 / 3)
+    return jnp.where(is_early, early, late)
 
 
 def next_tracks(guide: Guide, tracks: Array, moved: Values) -> Array:
-    node = jnp.minimum(NODES * moved[FRACTION], NODES - 1).astype(int)
-    return jnp.where(moved[CHANGED], guide.newborn[node], tracks)
+    node = ((NODES - 1) * moved[FRACTION] + 0.5).astype(int)
+    born = guide.newborn.ravel()[NODES * moved[MARK].astype(int) + node]
+    return jnp.where(moved[CHANGED], born, tracks)
 
 
-def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
+def look_ahead(step: Step, particles: Particle, log_weights: Array, mark: Site | None) -> Guide:
     """`step.x` is the window, and which of its steps are real."""
-    count, slots = step.size, np.arange(step.size + NODES * (_GRACE + 1))
+    kinds = (mark and mark.categories) or 1
+    count, slots = step.size, np.arange(step.size + kinds * NODES * (_GRACE + 1))
     split = replace(step.split, linear=replace(step.split.linear, reports=Layout(())))
+    births = np.tile(_NODE_TIMES, kinds), np.arange(kinds).repeat(NODES)
 
-    def follow(x: Any, track: Particle, fraction: Array) -> tuple[Particle, Array, Array]:
+    def follow(x: Any, uniform: Array, track: Particle, fraction: Array, kind: Array) -> Any:
         fixed = {
             s.name: RandomWords(jnp.uint64(0)).for_sites([s], 1)[s.name][..., 0]
             for s in split.sampled
         }
-        rule_for = partial(Timed, lambda _: (fraction, jnp.zeros(())), fixed, typical=True)
-        moved = informed_move(split, step.declaration, track, x, rule_for, None)
-        return moved.particle, moved.log_likelihood, moved.values[LOG_NONE]
+        proposed = Proposed(fraction, kind, jnp.zeros(()))
+        rule_for = partial(Timed, lambda _: proposed, mark, fixed, typical=True)
+        moved = informed_move(split, step.declaration, track, x, rule_for, uniform, mark)
+        log_marks = moved.values.get(LOG_MARKS, jnp.zeros(1))
+        return moved.particle, moved.log_likelihood, moved.values[LOG_NONE], log_marks
 
     def forward(carry: Any, inputs: Any) -> tuple[Any, Any]:
-        (bank, score, hazard, ages), (x, is_valid) = carry, inputs
+        (bank, score, hazard, ages, parent), (x, is_valid, uniform) = carry, inputs
         # New tracks branch off whichever was likeliest to end, as judged one step earlier.
-        parent = jnp.argmax(score + hazard)
+        parent = jnp.argmax(score + hazard + _LOYALTY * (slots == parent))
 
-        def branch(carry: Any, node: Array) -> tuple[Any, Array]:
-            (bank, rank, fractions), slot = carry, jnp.argmin(carry[1])
-            bank = jax.tree.map(lambda leaf: leaf.at[..., slot].set(leaf[..., parent]), bank)
-            return (bank, rank.at[slot].set(jnp.inf), fractions.at[slot].set(node)), slot
+        def vacate(rank: Array, _: None) -> tuple[Array, Array]:
+            slot = jnp.argmin(rank)
+            return jnp.where(slots == slot, jnp.inf, rank), slot
 
-        start = (
-            bank,
-            jnp.where((slots == parent) | (ages < _GRACE), jnp.inf, score),
-            jnp.ones(len(slots)),
+        rank = jnp.where((slots == parent) | (ages < _GRACE), jnp.inf, score)
+        newborn = lax.scan(vacate, rank, length=kinds * NODES)[1]
+        which = slots == newborn[:, None]
+        born, kind = which.any(0), (births[1][:, None] * which).sum(0)
+        fractions = jnp.where(born, (births[0][:, None] * which).sum(0), 1.0)
+        bank = jax.tree.map(lambda leaf: jnp.where(born, leaf[..., parent, None], leaf), bank)
+        bank, fit, none, log_marks = each_particle(partial(follow, x, uniform), len(slots))(
+            bank, fractions, kind
         )
-        (bank, _, fractions), newborn = lax.scan(branch, start, jnp.asarray(_NODE_TIMES))
-        bank, fit, none = each_particle(partial(follow, x), len(slots))(bank, fractions)
         fit, none = jnp.where(is_valid, jnp.fmax(fit, _LEAST), 0.0), jnp.fmax(none, _LEAST)
-        some = jnp.log(_LEAST_HAZARD - jnp.expm1(none))
-        born, inherited = fractions < 1, (score + some)[parent]
+        least = jnp.where(ages < _GRACE, 1e-30, _LEAST_HAZARD)
+        some, log_marks = jnp.log(least - jnp.expm1(none)), jnp.fmax(log_marks, _LEAST)
+        inherited = (score + some)[parent] + log_marks[:, parent][kind]
         score = fit + jnp.where(born, inherited, score + none)
-        carry = bank, score, jnp.where(born, _LEAST, some), jnp.where(born, 1, ages + 1)
-        return carry, (fit, none, some, born, newborn)
+        ages = jnp.where(born, 1, ages + 1)
+        carry = bank, score, jnp.where(born, _LEAST, some), ages, parent
+        return carry, (fit, none, some, log_marks, born, newborn.reshape(kinds, NODES))
 
     def backward(ahead: Array, inputs: Any) -> tuple[Array, Guide]:
-        fit, none, some, born, newborn = inputs
+        fit, none, some, log_marks, born, newborn = inputs
         stay = fit + ahead
-        cells = matvec(_TO_CELLS, stay[newborn])
-        change = logsumexp(cells) - np.log(CELLS)
-        guide = Guide(jnp.where(born, 0.0, change - stay), jax.nn.softmax(cells), ahead, newborn)
+        cells = _between(stay[newborn])
+        by_mark = log_marks + logsumexp(cells, 1, keepdims=True) - np.log(CELLS)
+        change = logsumexp(by_mark, 0)
+        shares = (1 - _BLURRED) * softmax(cells) + _BLURRED * softmax(cells / _BLUR)
+        odds = jnp.where(born, 0.0, change - stay)
         value = jnp.logaddexp(none + stay, some + change)
-        return jnp.where(born, jnp.minimum(change, value) - _EVICTED, value), guide
+        value = jnp.where(born, jnp.minimum(change, value) - _EVICTED, value)
+        return value, Guide(odds, jnp.exp(by_mark - change), shares, ahead, newborn)
 
     def sketch(particle: Particle) -> Particle:
         belief = particle.belief
@@ -123,9 +167,11 @@ def look_ahead(step: Step, particles: Particle, log_weights: Array) -> Guide:
             belief=belief and belief._replace(covariance=diagonal(belief.covariance))
         )
 
-    sources = np.minimum(slots, count - 1)
+    sources, zeros = np.minimum(slots, count - 1), jnp.zeros(len(slots))
     bank = take(step.each(sketch, particles), jnp.asarray(sources))
     score = jnp.where(slots < count, log_weights[sources], -jnp.inf)
-    start = bank, score, jnp.zeros(len(slots)), jnp.full(len(slots), _GRACE)
-    _, tables = lax.scan(forward, start, step.x)
-    return lax.scan(backward, jnp.zeros(len(slots)), tables, reverse=True)[1]
+    start = bank, score, zeros, jnp.full(len(slots), _GRACE), score.argmax()
+    # All tracks share these, evenly spread. The likeliest choice would never leave a sticky state.
+    uniforms = 0.05 + 0.9 * (_GOLDEN * np.arange(len(step.x[1])) % 1)
+    _, tables = lax.scan(forward, start, (*step.x, uniforms))
+    return lax.scan(backward, zeros, tables, reverse=True)[1]

@@ -11,8 +11,8 @@ from cardiozoo.beats.sequence import Verdict, verdict_on_found
 from cardiozoo.errors import InputError
 from cardiozoo.models.beat_sequence import KINDS as BEAT_KINDS
 from cardiozoo.models.beat_sequence import beat_sequence
-from cardiozoo.results import analysis_result, series, table
-from cardiozoo.signals import Signal, as_companion, as_leads, as_signal
+from cardiozoo.results import analysis_result, observed, table
+from cardiozoo.signals import as_channels, as_companion, as_leads
 from cardiozoo.variants import Model, model_name, resolve_model
 
 KINDS = ("ecg", "pulse", "bcg", "scg")
@@ -57,7 +57,7 @@ def find_beats(
     if num_draws:
         times, sd = found.candidates[:2]
         groups |= _draws(times, sd, found.stretch, found.verdict, seed)
-        groups["observed_data"] = _observed(leads)
+        groups["observed_data"] = observed(leads, "ecg")
     attrs = {"kind": kind, "model": model_name(model), "seed": seed, "time_scale": found.speed}
     return analysis_result("find_beats", groups, first.fs, leads=json.dumps(list(leads)), **attrs)
 
@@ -87,9 +87,7 @@ def _of_a_sensor(
         verdict = verdict_on_found(times, beats["probability"].values, stretch, seed, draws)
         for name, group in _draws(times, beats["time_sd"].values, stretch, verdict, seed).items():
             result[name] = xr.DataTree(group)
-        signal = as_signal(x, fs, kind, 0)
-        seen = series(signal.times, {kind: (signal.values, signal.units)})
-        result["observed_data"] = xr.DataTree(seen)
+        result["observed_data"] = xr.DataTree(observed(as_channels(x, fs, 0, kind, kind), kind))
     return result
 
 
@@ -114,12 +112,3 @@ def _draws(
         {name: np.arange(size) for name, size in zip(dims, shape, strict=True)},
     )
     return {"candidates": table(columns, "candidate"), "posterior": posterior}
-
-
-def _observed(leads: dict[str, Signal]) -> xr.Dataset:
-    first = next(iter(leads.values()))
-    seen = series(first.times, {"ecg": (first.values, first.units)})
-    if len(leads) == 1:
-        return seen
-    values = np.column_stack([lead.values for lead in leads.values()])
-    return seen.assign(ecg=(("time", "lead"), values)).assign_coords(lead=list(leads))

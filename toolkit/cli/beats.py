@@ -35,7 +35,7 @@ def beats(
             source, kind=kind, pulse=companion, model=load_model(model), seed=seed
         )
     table = result["beats"].to_dataset()
-    names = json.loads(result.attrs["leads"]) if kind == "ecg" else [str(signal.name)]
+    names = json.loads(result.attrs["leads" if kind == "ecg" else "channels"])
     summary = f"{table.sizes['beat']} beats in {', '.join(names)}"
     if table["interval"].count():
         summary += f"; median rate {60 / float(table['interval'].median()):.0f} bpm"

@@ -14,7 +14,7 @@ Channels = Annotated[
     list[str] | None,
     Option(
         "--channel",
-        help="The channel, or one of several ECG leads; by default all that the names show.",
+        help="The channel, or one of several leads or cells; by default all that the names show.",
     ),
 ]
 Kind = Annotated[

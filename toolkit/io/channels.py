@@ -46,10 +46,20 @@ def pick_name(channels: Sensors, kind: str, name: str | None) -> str:
     )
 
 
-def lead_names(channels: Sensors) -> list[str]:
-    """Every channel whose name says that it is an ECG, beginning with the best."""
-    first = pick_name(channels, "ecg", None)
-    others = [n for n, sensor in channels.items() if names.kind_of(sensor or n) == "ecg"]
+def names_of_kind(channels: Sensors, kind: str | None) -> list[str]:
+    """Every channel whose name says that it is of this kind, beginning with the best. Pressures
+    and PPGs are not mixed. With no `kind`, an ECG is looked for first, and then a pulse."""
+    kind = kind or (
+        "pulse" if find_name(channels, "pulse") and not find_name(channels, "ecg") else "ecg"
+    )
+    first = pick_name(channels, kind, None)
+    ranks = {name: names.rank(sensor or name, kind) for name, sensor in channels.items()}
+    others = [
+        name
+        for name, rank in ranks.items()
+        if names.kind_of(channels[name] or name) == kind
+        and (kind != "pulse" or rank == ranks[first])
+    ]
     return list(dict.fromkeys([first, *others]))
 
 

@@ -1,5 +1,6 @@
 """`find_beats` for the kinds `bcg`, `scg` and `pulse`."""
 
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,13 +10,14 @@ import xarray as xr
 from cardiozoo import dsp
 from cardiozoo.errors import InputError
 from cardiozoo.mechanical.episodes import MARGIN, find_episodes
-from cardiozoo.mechanical.landmark import Landmark, find_landmark, mean_beat
-from cardiozoo.mechanical.sensors import SENSORS, Sensor, preprocess
+from cardiozoo.mechanical.landmark import find_landmark, mean_beat
+from cardiozoo.mechanical.sensors import SENSORS, Sensor, channels_of
 from cardiozoo.mechanical.starting import FEWEST_BEATS, SHORTEST_PERIOD
 from cardiozoo.mechanical.tracking import DEFAULT_MODEL, Track, track
-from cardiozoo.progress import tracked
+from cardiozoo.polarity import upright
+from cardiozoo.progress import side_by_side
 from cardiozoo.results import analysis_result, table
-from cardiozoo.signals import Signal, as_signal
+from cardiozoo.signals import Signal, as_channels
 from cardiozoo.variants import Model, model_name, resolve_model
 
 SHORTEST_SECONDS = 5.0
@@ -39,13 +41,20 @@ def find_mechanical_beats(
     if kind not in SENSORS:
         raise InputError(f"Unknown kind {kind!r}. Use one of: ecg, {', '.join(SENSORS)}.")
     sensor, model = SENSORS[kind], resolve_model(model, DEFAULT_MODEL)
-    raw = as_signal(x, fs, sensor.name, sensor.lowest_fs)
-    if (usable := np.isfinite(raw.values).sum() / raw.fs) < SHORTEST_SECONDS:
+    channels = as_channels(x, fs, sensor.lowest_fs, kind, sensor.name)
+    raw = next(iter(channels.values()))
+    is_seen = np.logical_or.reduce([np.isfinite(own.values) for own in channels.values()])
+    if (usable := is_seen.sum() / raw.fs) < SHORTEST_SECONDS:
         raise InputError(
             f"The {sensor.name} is too short: it has {usable:.2g} s of usable signal, and learning "
             f"the beat's shape takes at least {SHORTEST_SECONDS:g} s and {FEWEST_BEATS} beats."
         )
-    episodes = list(_track_episodes(raw, sensor, model, seed))
+    attrs: dict[str, Any] = {"kind": kind, "model": model_name(model), "seed": seed}
+    raws, attrs["channels"] = list(channels.values()), json.dumps(list(channels))
+    if sensor.times_rise:
+        turned = [upright(own) for own in raws]
+        raws, attrs["upright_prob"] = [own for own, _ in turned], turned[0][1]
+    episodes = list(_track_episodes(raws, sensor, model, seed))
     spans = {cause: _spans(episodes, cause) for cause in ("clutter", "disturbed")}
     spans["untracked"] = _untracked(episodes, raw.seconds)
     groups = {
@@ -53,23 +62,33 @@ def find_mechanical_beats(
         "stretches": _stretch_table(spans),
         "episodes": _episode_table(episodes, sensor, raw.units),
     }
-    attrs = {"kind": kind, "model": model_name(model), "seed": seed}
     return analysis_result("find_beats", groups, raw.fs, **attrs)
 
 
-def _track_episodes(raw: Signal, sensor: Sensor, model: Model, seed: int) -> Iterator[_Tracked]:
-    landmark: Landmark | None = None
+def _track_episodes(
+    raws: list[Signal], sensor: Sensor, model: Model, seed: int
+) -> Iterator[_Tracked]:
+    """A beat's time is read on the first channel that has data there."""
+    raw, landmark = raws[0], None
+
+    def follow(segment: dsp.Segment) -> list[tuple[Any, ...]]:
+        x, fs = channels_of([own.part(segment.start, segment.stop) for own in raws], sensor)
+        kept = [round((edge - segment.start) / raw.fs * fs) for edge in segment[2:]]
+        return [
+            (x, fs, own, track(model, own.start, fs, sensor.rate, seed + segment.start + own.first))
+            for own in find_episodes(x, fs, sensor.taps, *kept)
+        ]
+
     longest, margin = round(_SEGMENT_SECONDS * raw.fs), round((MARGIN + 2) * raw.fs)
-    for segment in tracked(dsp.segments(len(raw.values), longest, margin)):
-        passed = preprocess(raw.part(segment.start, segment.stop), sensor)
-        fs, zero = passed.fs, segment.start / raw.fs
-        kept = [round((edge / raw.fs - zero) * fs) for edge in segment[2:]]
-        for first, last, offset, start in find_episodes(passed.values, fs, sensor.taps, *kept):
-            found = track(model, start, fs, sensor.rate, seed + segment.start + first)
-            clear = found.starts[found.obscured < 0.5]
-            if len(clear) < FEWEST_BEATS:
+    segments = list(dsp.segments(len(raw.values), longest, margin))
+    for segment, followed in zip(segments, side_by_side(follow, segments), strict=True):
+        zero = segment.start / raw.fs
+        for channels, fs, (first, last, offset, start), found in followed:
+            if len(clear := found.starts[found.obscured < 0.5]) < FEWEST_BEATS:
                 continue
-            x, origin = passed.values[offset : offset + len(start.y)], zero + offset / fs
+            channels, origin = channels[:, offset : offset + len(start.y)], zero + offset / fs
+            seen = np.isfinite(channels).sum(1)
+            x = channels[(seen > seen.max() / 2).argmax()]
             reach = min(0.8 * start.period, sensor.taps / fs)
             landmark = find_landmark(x, fs, clear, reach, sensor.times_rise, landmark)
             shape = mean_beat(x, fs, clear + landmark.delay, MEAN_BEAT_LAGS)

@@ -10,7 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from cardiozoo.mechanical.starting import Start, starting_values
+from cardiozoo.inference import SwitchingKalmanFilter
+from cardiozoo.mechanical.combining import start_from
+from cardiozoo.mechanical.starting import Start
+from cardiozoo.models.steady_switch import steady_switch
 
 MARGIN = 3.0  # seconds of context round an episode
 _SHORTEST = 8.0  # seconds: a shorter stretch is left to its neighbours' filter
@@ -28,13 +31,13 @@ class Episode(NamedTuple):
 
 
 def find_episodes(x: np.ndarray, fs: float, taps: int, first: int, last: int) -> list[Episode]:
-    """The episodes within `x[first:last]`, in order."""
+    """The episodes within `x[:, first:last]`, in order. `x` has a row for each channel."""
     offset = max(first - round(MARGIN * fs), 0)
-    start = starting_values(x[offset : last + round(MARGIN * fs)], fs, taps)
+    start = start_from(x[:, offset : last + round(MARGIN * fs)], fs, taps)
     if start is None:
         edges = [first, (first + last) // 2, last] if last - first > _SEARCHED * fs else []
     else:
-        fits = _likeliest_runs(np.minimum(start.support, _MOST_SUPPORT))
+        fits = _where_it_fits(start.support)
         moving = ndimage.binary_opening(start.hidden, np.ones(round(_TURNING * fs), bool))
         changes = np.append(start.places[1:][np.diff(fits)], np.flatnonzero(np.diff(moving)))
         edges = [first]
@@ -47,12 +50,8 @@ def find_episodes(x: np.ndarray, fs: float, taps: int, first: int, last: int) ->
     return [episode for span in pairwise(edges) for episode in find_episodes(x, fs, taps, *span)]
 
 
-def _likeliest_runs(support: np.ndarray) -> np.ndarray:
-    """Whether the template fits at each beat, by the Viterbi recursion over two states."""
-    lead, leads = 0.0, []
-    for nats in support:
-        leads.append(lead := min(max(lead, -_SWITCH), _SWITCH) + nats)
-    fits = [lead > 0]
-    for lead in leads[-2::-1]:
-        fits.append(lead > 0 if abs(lead) > _SWITCH else fits[-1])
-    return np.array(fits[::-1])
+def _where_it_fits(support: np.ndarray) -> np.ndarray:
+    """At each beat. With this separation and sd, a cue is its own log odds."""
+    odds = {"change": np.exp(-_SWITCH), "stray": np.exp(-_MOST_SUPPORT)}
+    method = SwitchingKalmanFilter(steady_switch)
+    return method.run(0, support, separation=2.0, cue_sd=2.0, **odds)["map/on"].values > 0

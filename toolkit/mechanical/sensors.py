@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 from cardiozoo import dsp
 from cardiozoo.signals import Signal
@@ -21,13 +21,30 @@ class Sensor(NamedTuple):
     taps: int  # samples in the waveform
     lowest_fs: float
     times_rise: bool = False  # a beat's time is its steepest rise, not its highest peak
+    sounds: tuple[float, float] | None = None  # Hz; the envelope of this band is a channel too
 
 
 SENSORS = {
     "bcg": Sensor("ballistocardiogram", 1.0, 14.0, 32.0, 30, 25.0),
     "pulse": Sensor("pulse", 0.5, 14.0, 32.0, 30, 20.0, times_rise=True),
-    "scg": Sensor("seismocardiogram", 2.0, 25.0, 56.0, 30, 50.0),
+    "scg": Sensor("seismocardiogram", 2.0, 25.0, 56.0, 30, 50.0, sounds=(18.0, 70.0)),
 }
+
+
+def channels_of(raws: list[Signal], sensor: Sensor) -> tuple[np.ndarray, float]:
+    """A row for each signal, then one for each one's heart sounds; and their rate."""
+    if sensor.sounds and raws[0].fs > 3 * sensor.sounds[0]:
+        raws = [*raws, *(_loudness(raw, sensor.sounds) for raw in raws)]
+    passed = [preprocess(raw, sensor) for raw in raws]
+    return np.array([own.values for own in passed]), passed[0].fs
+
+
+def _loudness(raw: Signal, band: tuple[float, float]) -> Signal:
+    """The valves' sounds keep their place in a beat even when their phase does not."""
+    filled = dsp.bridge_gaps(raw.values)
+    sounds = dsp.bandpass(filled - np.median(filled), raw.fs, *band, order=3)
+    size = np.abs(signal.hilbert(sounds, fft.next_fast_len(len(sounds))))[: len(sounds)]
+    return Signal(np.where(np.isnan(raw.values), np.nan, np.sqrt(size)), raw.fs)
 
 
 def preprocess(raw: Signal, sensor: Sensor) -> Signal:

@@ -17,6 +17,7 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 0.28, 2.0
 FEWEST_BEATS = 4
 _FAINTEST = 5.0  # a template's least energy, in noise variances; a fainter one times no beat
 _LEAST_GAIN_SD = 0.15
+_CLEAR = 10.0  # nats from a beat
 _BLOCK = 96  # samples over which the noise's level is taken to be steady
 
 
@@ -30,6 +31,7 @@ class Start(NamedTuple):
     hidden: np.ndarray  # the samples that were too loud to learn from, or missing
     places: np.ndarray  # of the rough beats, in samples
     support: np.ndarray  # nats in favour of each
+    saving: float  # nats, over coloured noise alone
 
 
 def starting_values(x: np.ndarray, fs: float, taps: int) -> Start | None:
@@ -81,15 +83,30 @@ def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | N
         saving, train, y = rewhitened(train, 2)
     if not _is_heartbeat(train, fs) or saving < 10 + 0.25 * len(train.starts):
         return None
-    noise, intervals = np.nanstd(train.residual), np.diff(train.starts) / (FINE * fs)
+    noise, intervals = _noise_that_matters(train), np.diff(train.starts) / (FINE * fs)
     template, period = train.template[::FINE] / noise, float(np.median(intervals))
-    steps = np.abs(np.diff(intervals))
-    period_sd = float(np.clip(1.5 * np.median(steps), 0.02 * period, 0.25 * period))
-    stray = float(np.clip(np.mean(steps > 4 * period_sd), 0.03, 0.4))
+    period_sd, stray = _steadiness(intervals, train.nats, period)
     spread = 1.48 * np.nanmedian(np.abs(train.gains - np.nanmedian(train.gains)))
     gain_sd = float(np.sqrt(max(spread**2 - 1 / (template @ template), _LEAST_GAIN_SD**2)))
     evidence = hidden, train.starts / FINE, train.nats - train.costs
-    return Start(y / noise, template, period, period_sd, stray, gain_sd, *evidence)
+    return Start(y / noise, template, period, period_sd, stray, gain_sd, *evidence, saving)
+
+
+def _steadiness(intervals: np.ndarray, nats: np.ndarray, period: float) -> tuple[float, float]:
+    """The sd of an interval and the share of stray ones, from the clearer half of the beats."""
+    clarity = np.minimum.reduce([nats[:-2], nats[1:-1], nats[2:]])
+    steps = np.abs(np.diff(intervals))[clarity >= min(np.median(clarity), _CLEAR)]
+    sd = float(np.clip(1.5 * np.median(steps), 0.02 * period, 0.25 * period))
+    return sd, float(np.clip(((steps > 4 * sd).sum() / 2 + 0.3) / (len(steps) + 10), 0.005, 0.4))
+
+
+def _noise_that_matters(train: Train) -> float:
+    """Its sd along the template's slope, which times a beat. Whitening leaves some colour."""
+    slope, known = np.gradient(train.template)[::FINE], np.isfinite(train.residual)
+    along = np.convolve(np.nan_to_num(train.residual), slope / np.linalg.norm(slope), "same")
+    # Each beat's own time and size were fitted, which took two of the noise's dimensions.
+    fitted = min(2 * len(train.starts) / known.sum(), 0.5)
+    return float(np.sqrt(along @ along / known.sum() / (1 - fitted)))
 
 
 def candidate_periods(y: np.ndarray, fs: float) -> list[float]:

@@ -14,11 +14,12 @@ from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
 from cardiozoo.mechanical.starting import Start
 from cardiozoo.mechanical.trains import FINE, upsampled
+from cardiozoo.mechanical.variation import variation
 from cardiozoo.models.beat_train import adaptive_beats
 from cardiozoo.variants import Model, arguments_for
 
 DEFAULT_MODEL = adaptive_beats
-PARTICLES, LAG_SECONDS, BLOCK_SECONDS = 64, 2.0, 1.0
+PARTICLES, MOVES, LAG_SECONDS, BLOCK_SECONDS = 64, 0, 2.0, 1.0
 _MODE_SECONDS = 0.04  # a beat's time is the mean this near its mode; rivals only widen its sd
 _LONGEST_BRIDGE = 4.0  # seconds of interference across which the rhythm still places beats
 
@@ -39,33 +40,45 @@ class Track(NamedTuple):
 
 def model_arguments(model: Model, start: Start, fs: float) -> dict[str, Any]:
     template_sd = 0.2 + 0.1 * float(np.sqrt(np.mean(start.template**2)))
+    shapes, memory, error = variation(start)
     values = {
         name: getattr(start, name)
         for name in ("y", "template", "period", "period_sd", "stray", "gain_sd")
     }
     values |= {"noise": 1.0, "template_sd": template_sd, "drift": template_sd / 4, "fs": fs}
     offered: dict[str, Callable[[], Any]] = {name: partial(values.get, name) for name in values}
-    return arguments_for(model, offered, DEFAULT_MODEL)
+    offered |= {"shapes": lambda: shapes / template_sd, "template_error": lambda: error}
+    arguments = arguments_for(model, offered, DEFAULT_MODEL)
+    if "shapes" in arguments:  # and only then is there a memory for each
+        arguments |= arguments_for(model, offered | {"memory": lambda: memory}, DEFAULT_MODEL)
+    return arguments
 
 
 def track(model: Model, start: Start, fs: float, rate: float, seed: int) -> Track:
     """`rate` is the nominal `fs`, which fixes the filter's shapes."""
     lag, block = round(LAG_SECONDS * rate), round(BLOCK_SECONDS * rate)
-    method = VariableRateParticleFilter(model, num_particles=PARTICLES, lag=lag, block=block)
+    method = VariableRateParticleFilter(
+        model, num_particles=PARTICLES, lag=lag, block=block, moves=MOVES
+    )
+    arguments = model_arguments(model, start, fs)
     try:
-        result = method.run(seed, **model_arguments(model, start, fs))
+        result = method.run(seed, **arguments)
     except DeclarationError as error:
         raise InputError(f"This model cannot find beats. {error}") from error
-    return read_track(result, start, fs)
+    return read_track(result, start, fs, arguments.get("shapes"))
 
 
-def read_track(result: xr.DataTree, start: Start, fs: float) -> Track:
+def read_track(result: xr.DataTree, start: Start, fs: float, shapes: Any = None) -> Track:
     states = result["smoothed" if "smoothed" in result else "filtered"].to_dataset()
     starts, sd, probability = gather_changepoints(states, fs, start.period)
     clutter, disturbed = (
         states[name].values[:, 1] if name in states else np.zeros(len(start.y))
         for name in ("clutter_prob", "disturbed_prob")
     )
+    if "rough_prob" in states:  # the loudest grade of noise hides a beat as clutter does
+        clutter = np.minimum(
+            clutter + states["rough_prob"].values[:, 2:].sum(1) * (1 - disturbed), 1
+        )
     missing = np.isnan(start.y)
     unseen = np.where(missing, 1.0, np.minimum(clutter + disturbed, 1.0))
     bridge = np.ones(round(_LONGEST_BRIDGE * fs), bool)
@@ -82,13 +95,13 @@ def read_track(result: xr.DataTree, start: Start, fs: float) -> Track:
             blind[round((clear[k] + start.period) * fs) : round(clear[k + 1] * fs)] = True
     in_the_dark = blind.take(places.round().astype(int), mode="clip") @ energy > 0.5
     keep = (probability >= 0.5) & ~absent & ~in_the_dark
-    # A cloud that shrank to one particle has no spread, so the Cramér–Rao bound is the floor.
-    slope = np.gradient(upsampled(start.template)) * FINE * fs
-    sd = np.maximum(sd, np.sqrt(FINE / (slope @ slope)))
-
     waveform = np.full((2, len(energy)), np.nan)
     if "waveform" in states and states["waveform"].shape[1:] == energy.shape:
         waveform = np.stack([states[name].values.mean(0) for name in ("waveform", "waveform_sd")])
+    elif "loadings" in states and shapes is not None:
+        mean, spread = (states[name].values.mean(0) for name in ("loadings", "loadings_sd"))
+        variance = shapes**2 @ spread**2 + 1 / len(start.places)
+        waveform = np.stack([start.template + shapes @ mean, np.sqrt(variance)])
     beats = starts[keep], sd[keep], probability[keep], obscured[keep]
     ess = np.asarray(result["sample_stats"]["ess"])
     return Track(*beats, clutter > 0.5, disturbed > 0.5, blind, ess, waveform)

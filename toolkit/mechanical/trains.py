@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
 from cardiozoo import dsp
+from cardiozoo.mechanical.spacing import log_prior, spaced_peaks
 
 FINE = 4  # beats are placed on a grid this much finer than the samples
 _SEEDS = 40  # beats that compete to be the first template
@@ -25,25 +26,6 @@ class Train(NamedTuple):
 def upsampled(x: np.ndarray) -> np.ndarray:
     """`x` on the fine grid, with zero for NaN."""
     return signal.resample_poly(np.nan_to_num(x), FINE, 1)
-
-
-def best_chain(score: np.ndarray, lags: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-    """The places, spaced by consecutive `lags`, with the highest sum of scores and log priors."""
-    shortest, longest = lags[0], lags[-1]
-    total, back = np.zeros(longest + len(score)), np.zeros(len(score), int)
-    earlier = sliding_window_view(total, len(lags))
-    for first in range(0, len(score), shortest):  # so many places do not depend on each other
-        last = min(first + shortest, len(score))
-        options = earlier[first:last] + log_prior[::-1]
-        back[first:last] = choice = options.argmax(1)
-        total[longest + first : longest + last] = (
-            score[first:last] + options[np.arange(last - first), choice]
-        )
-    tail = min(lags[log_prior.argmax()], len(score))
-    chain = [len(score) - tail + int(total[-tail:].argmax())]
-    while (previous := chain[-1] - longest + back[chain[-1]]) >= 0:
-        chain.append(previous)
-    return np.array(chain[::-1])
 
 
 class TrainFitter:
@@ -93,7 +75,7 @@ class TrainFitter:
         gains = match / np.where(energy > energy.max() / 2, energy, np.nan)
         nats = np.logaddexp((match - energy / 2) / (FINE * np.nanvar(residual)), _MISSING)
         lag, spread = self._rhythm(starts)
-        chances = _log_prior(np.diff(starts, prepend=starts[0] - lag), lag, spread) + np.log(
+        chances = log_prior(np.diff(starts, prepend=starts[0] - lag), lag, spread) + np.log(
             FINE / 2
         )
         return Train(starts, template, residual, gains, nats, np.maximum(-chances, 1.0))
@@ -112,9 +94,7 @@ class TrainFitter:
         return np.logaddexp((fit - energy / 2) / (FINE * variance), _MISSING)
 
     def _chain(self, score: np.ndarray, lag: float, spread: float) -> np.ndarray:
-        lags = np.arange(round(0.45 * lag), round(1.7 * lag))
-        prior = _log_prior(lags, lag, spread)
-        return best_chain(score - np.log(lag / FINE) / 2, lags, prior - prior.max())
+        return spaced_peaks(score - np.log(lag / FINE) / 2, lag, spread)
 
     @staticmethod
     def _rhythm(starts: np.ndarray) -> tuple[float, float]:
@@ -125,8 +105,3 @@ class TrainFitter:
 def _cut(series: np.ndarray, starts: np.ndarray, width: int) -> np.ndarray:
     places = starts[:, None] + np.arange(width)
     return np.where((places >= 0) & (places < len(series)), series.take(places, mode="clip"), 0)
-
-
-def _log_prior(lags: np.ndarray, centre: float, spread: float) -> np.ndarray:
-    """A Cauchy distribution of the log interval."""
-    return -np.log(np.pi * spread * lags * (1 + (np.log(lags / centre) / spread) ** 2))

@@ -13,8 +13,8 @@ from cardiozoo import dsp
 from cardiozoo.mechanical import analysis
 from cardiozoo.mechanical.plot import plot_mechanical
 from cardiozoo.mechanical.sensors import SENSORS, preprocess
+from cardiozoo.mechanical.spacing import log_prior, spaced_peaks
 from cardiozoo.mechanical.starting import starting_values
-from cardiozoo.mechanical.trains import best_chain
 from cardiozoo.models import kernel_ecg
 from cardiozoo.models.beat_train import adaptive_beats
 from cardiozoo.signals import Signal
@@ -182,16 +182,16 @@ def test_starting_values_find_the_period(kind, period, spacing):
 
 @settings(max_examples=8)
 @given(st.integers(0, 1000))
-def test_the_best_chain_is_the_best(seed):
-    rng, lags = np.random.default_rng(seed), np.arange(3, 6)
-    score, log_prior = rng.normal(size=14), np.array([-1.0, 0.0, -0.5])
+def test_the_spaced_peaks_are_the_best(seed):
+    """With 8 places a period, each is a candidate, and intervals run from 4 to 14."""
+    score = np.random.default_rng(seed).normal(0, 3, 20)
+    usual = log_prior(8, 8, 0.1)
 
     def worth(chain):
         steps = np.diff(chain)
-        if not np.isin(steps, lags).all() or chain[0] >= 5 or chain[-1] < 10:
+        if steps.min() < 4 or steps.max() > 14 or chain[0] > 13:
             return -np.inf
-        entry = log_prior[lags > chain[0]].max()
-        return entry + score[list(chain)].sum() + log_prior[steps - 3].sum()
+        return score[list(chain)].sum() + (log_prior(steps, 8, 0.1) - usual).sum()
 
-    best = max(worth(chain) for n in range(3, 6) for chain in combinations(range(14), n))
-    assert worth(best_chain(score, lags, log_prior)) == pytest.approx(best)
+    best = max(worth(chain) for n in range(2, 6) for chain in combinations(range(20), n))
+    assert worth(spaced_peaks(score, 8, 0.1)) == pytest.approx(best)
