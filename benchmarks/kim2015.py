@@ -9,6 +9,7 @@ import argparse
 import os
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +47,17 @@ def print_table(*rows: list[Any]) -> None:
 
 
 def trackers(args: Any) -> None:
-    """Table 1 and Figure 3."""
+    """Table 1 and Figure 3. The paper scores MAM's backtracked path, and its only printed
+    threshold for resampling is N/100."""
+    marginalized, mam = (
+        partial(method, multi_harmonic, num_particles=100)
+        for method in (ci.MarginalizedParticleFilter, ci.MAMParticleFilter)
+    )
     methods = {
-        "marginalized": ci.MarginalizedParticleFilter(multi_harmonic, num_particles=100),
-        "fast MAM": ci.MAMParticleFilter(multi_harmonic, num_particles=100),
-        "optimal MAM": ci.MAMParticleFilter(multi_harmonic, num_particles=100, variant="optimal"),
+        "marginalized, resampled at N/100": marginalized(threshold=0.01),
+        "marginalized, resampled at N/2": marginalized(),
+        "fast MAM": mam(),
+        "optimal MAM": mam(variant="optimal"),
     }
     scores: dict[str, list[Any]] = {name: [] for name in methods}
     for seed in range(args.seeds or 5):
@@ -61,15 +68,14 @@ def trackers(args: Any) -> None:
         settings = replace(settings, harmonics=10, persistence=0.99, limits=(0.5, 2.0), start=start)
         for name, method in methods.items():
             result, seconds = timed(method, seed, y, settings=settings, fs=40.0)
-            found = result["filtered"]
-            errors = fmse(frequency, found["frequency"]) ** 0.5, nmse(y, found["signal"])
+            online, found = result["filtered"], result["map" if "map" in result else "filtered"]
+            errors = [fmse(frequency, own["frequency"]) ** 0.5 for own in (found, online)]
             scores[name].append([*errors, seconds])
-    unit, rows = np.min(scores["marginalized"], 0)[2], []
+    rows = []
     for name, values in scores.items():
         mean, sd = np.mean(values, 0), np.std(values, 0)
-        cells = [f"{mean[i]:.3f} ± {sd[i]:.3f}" for i in (0, 1)]
-        rows.append([name, *cells, np.min(values, 0)[2] / unit])
-    print_table(["tracker", "√FMSE (Hz)", "NMSE", "relative time"], *rows)
+        rows.append([name, *(f"{mean[i]:.3f} ± {sd[i]:.3f}" for i in (0, 1)), np.min(values, 0)[2]])
+    print_table(["tracker", "√FMSE (Hz)", "online", "CPU seconds"], *rows)
 
 
 def jump(args: Any) -> None:

@@ -17,11 +17,14 @@ from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.parts import Bands, Drift, Oscillation
 from cardiozoo.models.piecewise_level import piecewise_level
 from cardiozoo.models.priors import PRIORS, Prior, with_priors
+from cardiozoo.models.rate_choice import RATES, rate_choice
+from cardiozoo.models.steady_switch import steady_switch
 from cardiozoo.models.switching_waves import SegmentWaves, switching_waves
 from cardiozoo.models.zoo import ZOO, ZooEntry
 
 __all__ = [
     "PRIORS",
+    "RATES",
     "ZOO",
     "AdaptiveChannel",
     "Bands",
@@ -49,6 +52,8 @@ __all__ = [
     "observe",
     "piecewise_level",
     "point_process",
+    "rate_choice",
+    "steady_switch",
     "switching_waves",
     "timed_intervals",
     "with_priors",

@@ -88,12 +88,18 @@ def multi_harmonic(
     *,
     settings: HarmonicSettings | None = None,
     limits: Any = None,
+    course: Any = None,
+    motion: Any = None,
+    coupling_sd: Any = 0.01,
     fs: float = 50.0,
     length: int | None = None,
 ) -> None:
     """Harmonics of one wandering frequency. `settings` defaults to `HarmonicSettings.kim(fs=fs)`.
 
-    `limits`, of shape (time, 2), lets the mean frequency's limits change with time.
+    `limits`, of shape (time, 2), lets the mean frequency's limits change with time. A `course` of
+    that shape replaces its random walk: it gives the mean frequency, and a factor on the spread
+    about that. `motion`, of shape (time, input), adds to the signal through a `coupling` that
+    drifts by `coupling_sd` a sample.
     """
     s = settings or HarmonicSettings.kim(fs=fs)
     orders = np.arange(1.0, s.harmonics + 1)
@@ -104,10 +110,16 @@ def multi_harmonic(
             phase = numpyro.sample("phase", WrappedNormal(phase, s.phase_sd))
         else:
             phase = numpyro.deterministic("phase", wrap_angle(phase))
-        moved = old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step)
-        mean = _reflect(moved, *(s.limits if limits is None else now["limits"]))
-        pulled = old["mean_frequency"] + s.persistence * (old["frequency"] - old["mean_frequency"])
-        wander = dist.Normal(pulled, s.frequency_sd)  # (14)
+        bounds = s.limits if limits is None else now["limits"]
+        offset = s.persistence * (old["frequency"] - old["mean_frequency"])
+        if course is None:
+            mean = _reflect(
+                old["mean_frequency"] + numpyro.sample("mean_step", s.mean_step), *bounds
+            )
+            wander = dist.Normal(old["mean_frequency"] + offset, s.frequency_sd)  # (14)
+        else:
+            mean, factor = jnp.clip(now["course"][0], *bounds), now["course"][1]
+            wander = dist.Normal(mean + now["widening"] * offset, factor * s.frequency_sd)
         new = {
             "phase": phase,
             "mean_frequency": numpyro.deterministic("mean_frequency", mean),  # (13)
@@ -117,7 +129,12 @@ def multi_harmonic(
             "level": numpyro.sample("level", dist.Normal(old["level"], s.level_sd)),
         }
         waves = new["a"] * jnp.cos(orders * phase) + new["b"] * jnp.sin(orders * phase)
-        signal = numpyro.deterministic("signal", new["level"] + waves.sum())
+        signal = new["level"] + waves.sum()
+        if motion is not None:
+            drifted = dist.Normal(old["coupling"], coupling_sd).to_event(1)
+            new["coupling"] = numpyro.sample("coupling", drifted)
+            signal += (new["coupling"] * now["motion"]).sum()
+        signal = numpyro.deterministic("signal", signal)
         observe("y", dist.Normal(signal, s.noise_sd), now["y"])  # (11)
         return new, None
 
@@ -126,6 +143,12 @@ def multi_harmonic(
         prior = prior.expand([s.harmonics]).to_event(1) if name in ("a", "b") else prior
         first[name] = numpyro.sample(f"{name}_start", prior)
     series = {"y": y, "limits": limits}
+    if course is not None:
+        factors = course[:, 1]
+        series |= {"course": course, "widening": factors / jnp.append(factors[0], factors[:-1])}
+    if motion is not None:
+        unknown = dist.Normal(np.zeros(motion.shape[1]), 0.5).to_event(1)
+        first["coupling"], series["motion"] = numpyro.sample("coupling_start", unknown), motion
     scan(step, {"frequency": first["mean_frequency"]} | first, series, length=length)
 
 

@@ -89,6 +89,9 @@ PRIORS: dict[str, dict[str, Prior]] = {
     "beat_sequence": _scales(0.5, "spread", "irregular_spread", within="rhythm.")
     | {name: Prior(f"rhythm.{name}", "chance", 1.5) for name in ("early", "odd", "early_odd")},
     "point_process": _scales(1.0, "coefficient_sd", "spread_sd"),
+    "rate_choice": _scales(0.5, "wander") | {"surge": Prior("surge", "chance", 1.0)},
+    "steady_switch": _scales(0.5, "separation", "cue_sd")
+    | {"change": Prior("change", "chance", 1.5)},
     "timed_intervals": _scales(1.0, "change"),
 }
 

@@ -11,6 +11,8 @@ from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp
 from cardiozoo.models.harmonic import multi_harmonic
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.priors import PRIORS, Prior
+from cardiozoo.models.rate_choice import rate_choice
+from cardiozoo.models.steady_switch import steady_switch
 from cardiozoo.models.switching_waves import switching_waves
 
 
@@ -55,8 +57,12 @@ _ENTRIES = [
         "a beat's segments, seen through learned cues (default of delineate)",
     ),
     ZooEntry(switching_waves, _observed("ecg", "phase"), _AKHBARI, "ECG waves behind a switch"),
+    ZooEntry(multi_harmonic, {"y": "y"}, _KIM, "harmonics of a wandering frequency (used by rate)"),
     ZooEntry(
-        multi_harmonic, {"y": "y"}, _KIM, "harmonics of a wandering frequency (default of rate)"
+        rate_choice,
+        _observed("cues"),
+        "none",
+        "which rate, half and double included (used by rate)",
     ),
     ZooEntry(
         adaptive_beats,
@@ -82,6 +88,12 @@ _ENTRIES = [
         _observed("intervals"),
         "none",
         "intervals between beats that are timed with error (used by hrv)",
+    ),
+    ZooEntry(
+        steady_switch,
+        _observed("cues"),
+        "none",
+        "a choice that seldom changes (a pulse's polarity; whether a template fits)",
     ),
 ]
 ZOO = {entry.model.__name__: entry for entry in _ENTRIES}

@@ -30,7 +30,7 @@ def upright_chance(pulse: Signal) -> float:
         cues[k] = stats.skew(slope / slope.std()) if slope.std() > 0 else np.nan
     options = {"change": 0.0, "separation": 0.7, "cue_sd": 0.6, "stray": 0.1}
     found = SwitchingKalmanSmoother(steady_switch).run(0, cues, **options)
-    return float(found["smoothed/on_prob"][0, 1].clip(0, 1))
+    return float(found["smoothed"].dataset["on_prob"].values[0, 1].clip(0, 1))
 
 
 def upright(pulse: Signal) -> tuple[Signal, float]:

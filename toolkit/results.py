@@ -25,6 +25,13 @@ def table(columns: Columns, row: str = "beat") -> xr.Dataset:
     return dataset.assign_coords({row: np.arange(dataset.sizes[row])})
 
 
+def drawn_series(times: np.ndarray, name: str, draws: np.ndarray, units: str) -> xr.Dataset:
+    """A (draw, time) array as one chain, for ArviZ."""
+    variable = ("chain", "draw", "time"), draws[None], {"units": units} if units else {}
+    coords = {"chain": [0], "draw": np.arange(len(draws)), "time": ("time", times, {"units": "s"})}
+    return xr.Dataset({name: variable}, coords)
+
+
 def observed(channels: Mapping[str, Signal], name: str) -> xr.Dataset:
     """One variable, which has a second dimension if there are several channels."""
     first, dim = next(iter(channels.values())), "lead" if name == "ecg" else "channel"

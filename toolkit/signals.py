@@ -87,6 +87,24 @@ def as_channels(
     return channels
 
 
+def as_columns(x: Any, fs: float, role: str, word: str) -> list[Signal]:
+    """Inputs beside a signal sampled at `fs`. Unlike a signal, one may be flat."""
+    columns = dict(x.data_vars) if hasattr(x, "data_vars") else None
+    if columns is None and hasattr(x, "columns"):
+        columns = dict(x.items())
+    found = []
+    for own in (columns or _columns(x, None, role, word)).values():
+        values, rate = _as_vector(own, role), getattr(own, "attrs", {}).get("fs", fs)
+        found.append(Signal(np.where(np.isinf(values), np.nan, values), float(rate)))
+    return found
+
+
+def checked_draws(num_draws: Any) -> int:
+    if not isinstance(num_draws, int | np.integer) or num_draws < 0:
+        raise InputError(f"num_draws is a whole number from 0, not {num_draws!r}.")
+    return int(num_draws)
+
+
 def _columns(x: Any, kind: str | None, role: str, word: str) -> dict[str, Any]:
     if hasattr(x, "data_vars"):
         from cardiozoo.io.channels import names_of_kind, sensors_of
@@ -103,16 +121,20 @@ def _columns(x: Any, kind: str | None, role: str, word: str) -> dict[str, Any]:
     try:
         shape = np.shape(x)
     except ValueError:
-        raise InputError(f"The {role}'s {word}s differ in length.") from None
+        raise InputError(f"The {role}'s {_plural(word)} differ in length.") from None
     if len(shape) != 2 or min(shape) < 2:
         return {str(getattr(x, "name", None) or 0): x}
     if shape[1] > _MOST_LEADS:
         raise InputError(
             f"The {role} has shape {shape}, but its axes must be (time, {word}), with at most "
-            f"{_MOST_LEADS} {word}s. Transpose it."
+            f"{_MOST_LEADS} {_plural(word)}. Transpose it."
         )
     x = x if hasattr(x, "shape") else np.asarray(x)
     return {str(k): x[:, k] for k in range(shape[1])}
+
+
+def _plural(word: str) -> str:
+    return "axes" if word == "axis" else f"{word}s"
 
 
 def as_companion(x: Any, fs: float | None, role: str, first: Signal) -> Signal:

@@ -44,3 +44,8 @@ def arguments_for(
             )
     wanted -= set(getattr(model, "keywords", ()))
     return {name: compute() for name, compute in offered.items() if name in wanted}
+
+
+def takes(model: Model, name: str) -> bool:
+    """Whether the model names this argument."""
+    return name in inspect.signature(model).parameters

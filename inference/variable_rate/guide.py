@@ -60,7 +60,7 @@ class Guide(NamedTuple):
     newborn: Array  # (marks, NODES) the tracks that start in this step
 
 
-def propose_timing(guide: Guide | None, track: Array, uniforms: Array, site: Any) -> Proposed:
+def propose_timing(guide: Guide | None, track: Array, uniforms: Any, site: Any) -> Proposed:
     """Whether there is a changepoint, by the survivor function (10) and the guide; then its mark,
     and its place."""
     log_none, (whether, when, which) = site.log_prob(site.horizon), uniforms

@@ -50,7 +50,7 @@ class Window(NamedTuple):
 
     origins: Array  # the particles that it goes on from
     kept: Particle  # after the block
-    rows: Any  # what the block's moves report
+    rows: tuple[Values, Values, Values]  # what the block's moves report
     log_potentials: Array  # (3, particles): of the block; with the pilot; with the guide's opinion
 
 

@@ -106,7 +106,7 @@ def _try_marks(split: Split, sites: tuple[Site, ...], declaration: Declaration) 
     state = begin(split, declaration, Sampled(fixed(split.first_sampled), typical=True))[0].state
     x, zero = [jnp.ones(v.shape, v.dtype) for v in declaration.inputs], jnp.zeros((), int)
 
-    def after(fraction: Array, values: Array) -> Array:
+    def after(fraction: Array, values: Any) -> Array:
         pinned = {
             site.name: own.astype(site.dtype) for site, own in zip(sites, values, strict=True)
         }

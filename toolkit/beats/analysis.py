@@ -12,7 +12,7 @@ from cardiozoo.errors import InputError
 from cardiozoo.models.beat_sequence import KINDS as BEAT_KINDS
 from cardiozoo.models.beat_sequence import beat_sequence
 from cardiozoo.results import analysis_result, observed, table
-from cardiozoo.signals import as_channels, as_companion, as_leads
+from cardiozoo.signals import as_channels, as_companion, as_leads, checked_draws
 from cardiozoo.variants import Model, model_name, resolve_model
 
 KINDS = ("ecg", "pulse", "bcg", "scg")
@@ -43,16 +43,15 @@ def find_beats(
     """
     if kind not in KINDS:
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
-    if not isinstance(num_draws, int | np.integer) or num_draws < 0:
-        raise InputError(f"num_draws is a whole number from 0, not {num_draws!r}.")
+    num_draws = checked_draws(num_draws)
     if kind != "ecg":
         if pulse is not None:
             raise InputError("A pulse channel helps only with kind='ecg'.")
-        return _of_a_sensor(x, fs, kind, model, seed, int(num_draws))
+        return _of_a_sensor(x, fs, kind, model, seed, num_draws)
     leads, model = as_leads(x, fs, LOWEST_ECG_FS), resolve_model(model, beat_sequence)
     first = next(iter(leads.values()))
     pulse = None if pulse is None else as_companion(pulse, fs, "pulse", first)
-    found = find_ecg_beats(list(leads.values()), pulse, model, seed, int(num_draws))
+    found = find_ecg_beats(list(leads.values()), pulse, model, seed, num_draws)
     groups = {"beats": beat_table(found)}
     if num_draws:
         times, sd = found.candidates[:2]

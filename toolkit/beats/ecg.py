@@ -12,6 +12,7 @@ from cardiozoo.beats.sequence import REFRACTORY, Verdict, evidence_of_a_heart, i
 from cardiozoo.dsp import Segment
 from cardiozoo.errors import InputError
 from cardiozoo.models.beat_sequence import beat_sequence
+from cardiozoo.polarity import upright
 from cardiozoo.progress import tracked
 from cardiozoo.signals import Signal
 from cardiozoo.variants import Model
@@ -168,7 +169,7 @@ def _rate(found: Proposals) -> float:
 
 def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
     """A pulse at the usual delay speaks for a beat."""
-    cues = found.cues.copy()
+    cues, pulse = found.cues.copy(), upright(pulse)[0]
     for part in all_parts(pulse, 1.0):
         times, own = found.times - part.start / pulse.fs, pulse.part(part.start, part.stop)
         odds = np.where((times >= 0) & (times < own.seconds), found.log_odds, -np.inf)

@@ -23,8 +23,8 @@ def beats(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find the heartbeats."""
-    from cardiozoo.analysis import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
     _, signal, companion, source = choose_channels(

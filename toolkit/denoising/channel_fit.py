@@ -13,6 +13,7 @@ from cardiozoo.denoising.shape_fit import Train, Whitener
 from cardiozoo.dsp import bandpass, bridge_gaps, moving_mean
 from cardiozoo.models.adaptive import ABP_BANDS, ECG_BANDS, ChannelFit, Course, Shapes
 from cardiozoo.models.parts import Bands
+from cardiozoo.polarity import upright
 from cardiozoo.signals import Signal
 
 _NO_SHAPES = Shapes(np.zeros((MOST_SHAPES, shape_fit.POINTS)), 0.0, 1.0)
@@ -82,7 +83,7 @@ def fit_ecg(ecg: Signal, complexes: Complexes) -> ChannelFit:
 def fit_pulse(pulse: Signal, beats: np.ndarray) -> ChannelFit:
     """Pulses are timed at their steepest rise, and sized one by one."""
     fs, known, x = pulse.fs, np.isfinite(pulse.values), bridge_gaps(pulse.values)
-    times = beats + (Pulses(pulse).delay(beats) if len(beats) else 0)
+    times = beats + (Pulses(upright(pulse)[0]).delay(beats) if len(beats) else 0)
     train = Train(times, np.zeros(len(times), int), np.ones(len(times)))
     period = _period(train)
     knots = shape_fit.spline_knots(0.15, min(2.0, 1.7 * period), max(0.012, 1 / fs), 0.15)

@@ -10,6 +10,7 @@ from cardiozoo.beats.pulses import Pulses
 from cardiozoo.denoising.analysis import denoise
 from cardiozoo.dsp import bandpass, refine_peaks
 from cardiozoo.errors import InputError
+from cardiozoo.polarity import upright_chance
 from cardiozoo.results import table
 from cardiozoo.signals import Signal
 from cardiozoo.variants import Model
@@ -24,13 +25,14 @@ def transit_time(
     """Per beat, the time from the R peak to the pulse's foot, and the pulse's top and bottom.
 
     `result["beats"]` has `r_peak`, `foot` and `ptt` in seconds and `sbp` and `dbp` in the units of
-    `abp`, which may be a PPG; each has an `_sd`. A beat with no pulse has NaN.
+    `abp`, which may be a PPG; each has an `_sd`. A beat with no pulse has NaN. A signal that falls
+    with each pulse, as raw light counts do, is read upside down: `attrs["upright_prob"]` tells.
     """
     if abp is None:
         raise InputError("Transit time needs a pressure or PPG channel.")
     result = denoise(ecg, abp, fs, model=model, seed=seed)
     result["beats"] = xr.DataTree(measure_pulses(result))
-    result.attrs["analysis"] = "transit_time"
+    result.attrs |= {"analysis": "transit_time"} | result["beats"].attrs
     return result
 
 
@@ -38,7 +40,10 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     fs, clean = denoised.attrs["fs"], denoised["smoothed"].dataset
     beats = denoised["beats"].dataset["time"].values
     r_peak, r_sd = _r_peaks(clean["ecg"].values, clean["ecg_sd"].values, beats, fs)
-    pressure, sd = bandpass(clean["abp"].values, fs, None, _TANGENT_BAND, 4), clean["abp_sd"].values
+    units = clean["abp"].attrs.get("units", "")
+    chance = upright_chance(Signal(clean["abp"].values, fs, units))
+    sign, sd = 1 if chance >= 0.5 else -1, clean["abp_sd"].values
+    pressure = sign * bandpass(clean["abp"].values, fs, None, _TANGENT_BAND, 4)
     slope = np.gradient(pressure)
     expected = beats + Pulses(Signal(pressure, fs)).delay(beats)
     # Each beat looks only at times nearer to its own expected pulse than to a neighbour's.
@@ -68,18 +73,17 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     # The tangent's tilt is as uncertain as a line through two points half a pulse apart.
     tilt_sd = np.sqrt(8) * sd[steepest] / np.maximum(height, 1e-100)
     foot_sd = np.hypot(np.hypot(sd[steepest], sd[bottom]) / rise, lever * tilt_sd) / fs
-    units = clean["abp"].attrs.get("units", "")
     measured = {
         "foot": (foot, foot_sd, "s"),
         "ptt": (foot - r_peak, np.hypot(foot_sd, r_sd), "s"),
-        "sbp": (pressure[top], sd[top], units),
-        "dbp": (pressure[bottom], sd[bottom], units),
+        "sbp": (sign * pressure[top], sd[top], units),
+        "dbp": (sign * pressure[bottom], sd[bottom], units),
     }
     columns = {"r_peak": (r_peak, "s"), "r_peak_sd": (r_sd, "s")}
     for name, (value, spread, unit) in measured.items():
         columns[name] = np.where(found, value, np.nan), unit
         columns[f"{name}_sd"] = np.where(found, spread, np.nan), unit
-    return table(columns)
+    return table(columns).assign_attrs(upright_prob=chance)
 
 
 def _r_peaks(

@@ -44,6 +44,7 @@ _KINDS = {
     "bcg": (r"\b(bcg|ballisto)",),
     "scg": (r"\b(scg|seismo)",),
 }
+_ACCELERATION = re.compile(r"\b[xyz]?(acc|accl|accel|acceler\w+|beschleunigung)[xyz]?\b|^a ?[xyz]$")
 _DERIVED = re.compile(
     r"\b(hr|rate|rr|bpm|mean|sys|systolic|dia|dias|diastolic|sd|quality|status|peaks?|flag|off)\b"
 )
@@ -97,6 +98,10 @@ def rank(name: str, kind: str) -> int | None:
 
 def kind_of(name: str) -> str | None:
     return next((kind for kind in _KINDS if rank(name, kind) is not None), None)
+
+
+def is_acceleration(name: str) -> bool:
+    return bool(_ACCELERATION.search(words(split_units(name)[0])))
 
 
 def is_familiar(label: str) -> bool:

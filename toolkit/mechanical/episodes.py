@@ -54,4 +54,6 @@ def _where_it_fits(support: np.ndarray) -> np.ndarray:
     """At each beat. With this separation and sd, a cue is its own log odds."""
     odds = {"change": np.exp(-_SWITCH), "stray": np.exp(-_MOST_SUPPORT)}
     method = SwitchingKalmanFilter(steady_switch)
-    return method.run(0, support, separation=2.0, cue_sd=2.0, **odds)["map/on"].values > 0
+    return (
+        method.run(0, support, separation=2.0, cue_sd=2.0, **odds)["map"].dataset["on"].values > 0
+    )

@@ -45,7 +45,7 @@ def spaced_peaks(score: np.ndarray, lag: float, spread: float) -> np.ndarray:
     prior = np.where(earlier < 0, 0.0, np.where(lags < _SHORTEST * lag, -1e6, prior))
     weights = np.zeros((len(places) + -len(places) % _ROUND_LENGTH, _REACH))
     weights[: len(places)] = score[places, None] + prior
-    since = SwitchingKalmanFilter(spaced_events).run(0, weights)["map/since"].values
+    since = SwitchingKalmanFilter(spaced_events).run(0, weights)["map"].dataset["since"].values
     chosen = places[since[: len(places)] == 0]
     return chosen if len(chosen) > 1 else places[[0, -1]]
 

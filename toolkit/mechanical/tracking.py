@@ -19,7 +19,7 @@ from cardiozoo.models.beat_train import adaptive_beats
 from cardiozoo.variants import Model, arguments_for
 
 DEFAULT_MODEL = adaptive_beats
-PARTICLES, MOVES, LAG_SECONDS, BLOCK_SECONDS = 64, 0, 2.0, 1.0
+PARTICLES, LAG_SECONDS, BLOCK_SECONDS = 64, 2.0, 1.0
 _MODE_SECONDS = 0.04  # a beat's time is the mean this near its mode; rivals only widen its sd
 _LONGEST_BRIDGE = 4.0  # seconds of interference across which the rhythm still places beats
 
@@ -57,9 +57,7 @@ def model_arguments(model: Model, start: Start, fs: float) -> dict[str, Any]:
 def track(model: Model, start: Start, fs: float, rate: float, seed: int) -> Track:
     """`rate` is the nominal `fs`, which fixes the filter's shapes."""
     lag, block = round(LAG_SECONDS * rate), round(BLOCK_SECONDS * rate)
-    method = VariableRateParticleFilter(
-        model, num_particles=PARTICLES, lag=lag, block=block, moves=MOVES
-    )
+    method = VariableRateParticleFilter(model, num_particles=PARTICLES, lag=lag, block=block)
     arguments = model_arguments(model, start, fs)
     try:
         result = method.run(seed, **arguments)

@@ -1,110 +1,128 @@
-"""Runs the MAM filter on a surveyed view, and judges where it has lock."""
+"""Refines a chosen course of the rate with the harmonic model, sample by sample."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
-from scipy import ndimage
 
-from cardiozoo import dsp
 from cardiozoo.errors import InputError
-from cardiozoo.inference import Description, MAMParticleFilter, describe
+from cardiozoo.inference import KalmanSmoother, MAMParticleFilter, describe
 from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
-from cardiozoo.rate.survey import Survey
-from cardiozoo.variants import Model, arguments_for
+from cardiozoo.rate.views import VIEW_FS
+from cardiozoo.variants import Model, arguments_for, model_name
 
 _PARTICLES, _EXPLORATION = 64, 0.9
 _HARMONICS = 5
 _WANDER = 0.05  # of the rate, as a share of it, in one second
 _MEMORY_SECONDS = 2.0  # of the rate's return to its mean
-_SHAPE_DRIFT, _LEVEL_DRIFT = 0.03, 0.1  # in one second, for a view of unit variance
-_RATE_SECONDS = 3.0  # the reported rate is a mean over this long
-_LOCK_SECONDS = 10.0
-_KEEPS_LOCK, _GAINS_LOCK = 0.3, 0.42  # noise scores about 0.2
+_SHAPE_DRIFT, _LEVEL_DRIFT, _COUPLING_DRIFT = 0.03, 0.1, 0.05  # in one second, at unit variance
+_NOISE = 1.5  # more than the view's own sd: what is not the heart's is far from white
+_LEEWAY = 1.1
+_DRAWS_AT_ONCE = 25
 
 
-class Track(NamedTuple):
-    """At the view's samples."""
+class Refined(NamedTuple):
+    """Arrays over samples, with the draws first."""
 
     bpm: np.ndarray
-    bpm_sd: np.ndarray
-    locked: np.ndarray
-    tracked: np.ndarray
+    sd: np.ndarray
     fitted: np.ndarray
+    drawn: np.ndarray
+    predicted: np.ndarray
 
 
-def track(found: Survey, model: Model, seed: int) -> Track:
-    view = found.view
-    parts = [_filter(found, stretch, model, seed) for stretch in found.stretches]
-    rate, variance, fitted = np.concatenate(parts, axis=1)
-    locked = _lock(view.values, fitted, found.salience, view.fs)
-    scale = view.scale
-    return Track(60 * rate, 60 * np.sqrt(variance), locked, view.values * scale, fitted * scale)
+class Refiner:
+    """A model that follows a `course` and is Gaussian gets the extended Kalman smoother. Any other
+    gets Kim's particle filter, whose best path is given the course's own spread."""
 
+    def __init__(self, model: Model, seed: int, draws: int) -> None:
+        self._model, self._seed, self._draws = model, seed, draws
+        self.method: type[KalmanSmoother] | type[MAMParticleFilter] | None = None
 
-def _filter(found: Survey, stretch: slice, model: Model, seed: int) -> np.ndarray:
-    """Rows: the frequency, its variance, and the fitted view."""
-    y, limits, fs = found.view.values[stretch], found.limits[stretch], found.view.fs
-    offered: dict[str, Any] = {
-        "y": lambda: y,
-        "limits": lambda: limits,
-        "settings": lambda: _settings(limits, fs),
-        "fs": lambda: fs,
-    }
-    arguments = arguments_for(model, offered, multi_harmonic)
-    if not stretch.start:
-        _check_names(describe(model, **arguments))
-    method = MAMParticleFilter(model, num_particles=_PARTICLES, exploration=_EXPLORATION)
-    result = method.run(seed, **arguments)
-    path, online = result["map"].dataset, result["filtered"].dataset
-    rate, at_the_time = (
-        dsp.moving_mean(group["frequency"].values, _RATE_SECONDS * fs) for group in (path, online)
-    )
-    # A best path has no posterior. How far later data moved it is a measure of its error.
-    variance = dsp.moving_mean((rate - at_the_time) ** 2, 2 * _RATE_SECONDS * fs)
-    return np.stack([rate, variance, path["signal"].values])
-
-
-def _check_names(found: Description) -> None:
-    for name in ("frequency", "signal"):
-        if name not in (*found.linear, *found.nonlinear, *found.deterministic):
-            raise InputError(
-                f"The model has no state or deterministic site '{name}'. Tracking a rate needs "
-                "'frequency', in Hz, and 'signal', the observation without its noise."
+    def __call__(
+        self, y: np.ndarray, centre: np.ndarray, spread: np.ndarray, motion: np.ndarray | None
+    ) -> Refined:
+        """`centre` and `spread` are the rate's mean and sd beforehand, in bpm."""
+        arguments, self._seed = self._arguments(y, centre / 60, spread / 60, motion), self._seed + 1
+        self.method = self.method or self._method_for(arguments)
+        if self.method is MAMParticleFilter:
+            method = MAMParticleFilter(
+                self._model, num_particles=_PARTICLES, exploration=_EXPLORATION
             )
+            path = method.run(self._seed, **arguments)["map"].dataset
+            bpm, fitted = 60 * path["frequency"].values, path["signal"].values
+            rng, shape = np.random.default_rng(abs(self._seed)), (self._draws, len(y))
+            drawn = bpm + spread * rng.normal(size=(self._draws, 1))
+            return Refined(bpm, spread, fitted, drawn, fitted + _NOISE * rng.normal(size=shape))
+        smoothed = KalmanSmoother(self._model).run(self._seed, **arguments)["smoothed"].dataset
+        bpm, sd = (60 * smoothed[name].values for name in ("frequency", "frequency_sd"))
+        return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(arguments, len(y)))
+
+    def _drawn(self, arguments: dict[str, Any], length: int) -> np.ndarray:
+        """A few at a time, as a draw holds every state."""
+        found = np.empty((2, self._draws, length), np.float32)
+        method = KalmanSmoother(self._model, num_draws=min(self._draws, _DRAWS_AT_ONCE))
+        for first in range(0, self._draws, _DRAWS_AT_ONCE):
+            result = method.run(self._seed * self._draws + first, **arguments)
+            predicted = next(iter(result["posterior_predictive"].dataset.values()))
+            both = [60 * result["posterior"].dataset["frequency"].values[0], predicted.values[0]]
+            found[:, first : first + _DRAWS_AT_ONCE] = np.array(both)[:, : self._draws - first]
+        return found
+
+    def _arguments(
+        self, y: np.ndarray, centre: np.ndarray, spread: np.ndarray, motion: np.ndarray | None
+    ) -> dict[str, Any]:
+        reach = _LEEWAY + 2 * spread / centre
+        limits = np.column_stack([centre / reach, centre * reach])
+        settings = _settings(limits, centre[0], spread[0])
+        usual = settings.frequency_sd / np.sqrt(1 - settings.persistence**2)
+        offered: dict[str, Any] = {
+            "y": lambda: y,
+            "limits": lambda: limits,
+            "settings": lambda: settings,
+            "fs": lambda: VIEW_FS,
+            "course": lambda: np.column_stack([centre, spread / usual]),
+        }
+        if motion is not None:
+            offered["motion"] = lambda: motion
+            offered["coupling_sd"] = lambda: _COUPLING_DRIFT * VIEW_FS**-0.5
+        return arguments_for(self._model, offered, multi_harmonic)
+
+    def _method_for(self, arguments: dict[str, Any]) -> Any:
+        found = describe(self._model, **arguments)
+        for name in ("frequency", "signal"):
+            if name not in (*found.linear, *found.nonlinear, *found.deterministic):
+                raise InputError(
+                    f"The model {model_name(self._model)} has no state or deterministic site "
+                    f"'{name}'. Tracking a rate needs 'frequency', in Hz, and 'signal', the "
+                    "observation without its noise."
+                )
+        is_guided = "course" in arguments and "mean_step" not in found.noise
+        return (
+            KalmanSmoother if is_guided and "KalmanSmoother" in found.methods else MAMParticleFilter
+        )
 
 
-def _settings(limits: np.ndarray, fs: float) -> HarmonicSettings:
-    typical, per_sample = float(np.median(limits)), fs**-0.5
+def _settings(limits: np.ndarray, first: float, first_sd: float) -> HarmonicSettings:
+    typical, per_sample = float(np.median(limits)), VIEW_FS**-0.5
     sizes = np.arange(1, _HARMONICS + 1) ** -0.5
     coefficients = dist.Normal(0.0, 0.7 * sizes)
     return HarmonicSettings(
         harmonics=_HARMONICS,
         limits=(limits.min(), limits.max()),
-        persistence=np.exp(-1 / (_MEMORY_SECONDS * fs)),
+        persistence=np.exp(-1 / (_MEMORY_SECONDS * VIEW_FS)),
         phase_sd=0.0,
         frequency_sd=_WANDER * typical * per_sample,
-        mean_step=dist.Uniform(-typical / (2 * fs), typical / (2 * fs)),
+        mean_step=dist.Uniform(-typical / (2 * VIEW_FS), typical / (2 * VIEW_FS)),
         coefficient_sd=_SHAPE_DRIFT * sizes * per_sample,
         level_sd=_LEVEL_DRIFT * per_sample,
-        noise_sd=0.7,
+        noise_sd=_NOISE,
         start={
-            "phase": WrappedNormal(0.0, 1.0),
-            "mean_frequency": dist.Uniform(*limits[0]),
+            "phase": WrappedNormal(0.0, 0.01),  # `a` and `b` hold the first phase
+            "mean_frequency": dist.Normal(first, 1e-3 * first_sd),
+            "frequency": dist.Normal(first, first_sd),
             "a": coefficients,
             "b": coefficients,
             "level": dist.Normal(0.0, 0.3),
         },
     )
-
-
-def _lock(view: np.ndarray, fitted: np.ndarray, salience: np.ndarray, fs: float) -> np.ndarray:
-    """Where there are data, the fit explains enough of them, and their spectrum is a comb."""
-
-    def local(values: np.ndarray) -> np.ndarray:
-        return dsp.moving_mean(np.nan_to_num(values), _LOCK_SECONDS * fs)
-
-    explained = 1 - local((view - fitted) ** 2) / (local(view**2) + 1e-12)
-    score = np.minimum(explained, local(salience))
-    has_data = dsp.moving_mean(1.0 * np.isfinite(view), fs) > 0.25
-    return ndimage.binary_propagation(score > _GAINS_LOCK, mask=score > _KEEPS_LOCK) & has_data

@@ -1,0 +1,49 @@
+"""Which of a grid of rates the heart has, window by window."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+RATES = np.geomspace(25, 250, 156)  # bpm, 1.5% apart
+_SPACING = np.log(RATES[1] / RATES[0])
+_NEAR = np.arange(-9, 10)
+_LEAPS = np.round(np.log([1 / 3, 1 / 2, 2 / 3, 3 / 4, 4 / 3, 3 / 2, 2, 3]) / _SPACING).astype(int)
+_MOVES = np.concatenate([_NEAR, _LEAPS])
+
+
+def rate_choice(
+    cues: Any = None,
+    *,
+    wander: Any = 0.016,
+    surge: Any = 0.02,
+    leap: Any = 1e-18,
+    fs: float = 0.5,
+    length: int | None = None,
+) -> None:
+    """The rate is `RATES[place]`. `cues` has a log likelihood for each window and rate.
+
+    In one second the log rate wanders by `wander`, or three times as far with the chance `surge`.
+    `leap` is a step's chance of each jump by a simple ratio, such as to half or double.
+    """
+    squares = (_NEAR * _SPACING * np.sqrt(fs) / wander) ** 2
+    near = (1 - surge) * jax.nn.softmax(-squares / 2) + surge * jax.nn.softmax(-squares / 18)
+    chances = jnp.append((1 - len(_LEAPS) * leap) * near, jnp.full(len(_LEAPS), leap))
+
+    def step(old: dict[str, Array], cue: Any) -> tuple[dict[str, Array], None]:
+        move = numpyro.sample("move", dist.Categorical(logits=jnp.log(chances)))
+        wanted = old["place"] + jnp.asarray(_MOVES)[move]
+        place = jnp.where((wanted >= 0) & (wanted < len(RATES)), wanted, old["place"])
+        if cue is None:  # such cues are their own log likelihoods, up to a constant
+            numpyro.sample("cues_obs", dist.Normal(jax.nn.one_hot(place, len(RATES))).to_event(1))
+        else:
+            numpyro.factor("fit", jnp.where(jnp.isnan(cue[place]), 0.0, cue[place]))
+        return {"place": place}, None
+
+    anywhere = dist.Categorical(np.ones(len(RATES)) / len(RATES))
+    scan(step, {"place": numpyro.sample("place_start", anywhere)}, cues, length=length)

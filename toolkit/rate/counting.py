@@ -1,0 +1,116 @@
+"""The rate that the beats themselves give. Unlike a spectrum, they follow an irregular rhythm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal, stats
+from scipy.special import expit, logsumexp
+
+from cardiozoo import dsp
+from cardiozoo.beats.ecg import EcgBeats, stretches
+from cardiozoo.beats.sequence import Verdict, verdict_on_found
+from cardiozoo.models.rate_choice import RATES
+from cardiozoo.polarity import upright
+from cardiozoo.rate.spectra import WINDOW_SECONDS, Cues
+from cardiozoo.signals import Signal
+
+FEWEST_DRAWS = 40
+_LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
+_OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
+_LEAST_DOUBT = 1e-5
+_PULSE_FS, _UPSTROKE = 50.0, np.arange(-5, 8)
+
+
+class Counted(NamedTuple):
+    """Arrays over candidate beats."""
+
+    times: np.ndarray
+    time_sd: np.ndarray
+    is_beat: np.ndarray  # (1 + draw, candidate): the likely beats, and then each draw's
+    doubt: np.ndarray  # the chance that it was misjudged, or that a beat beside it was missed
+    stretch: np.ndarray
+
+    def slowed(self, scale: float) -> "Counted":
+        return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
+
+    def rate(self, times: np.ndarray, row: int = 0) -> np.ndarray:
+        """In bpm, from the interval that each time lies in. NaN where there is none."""
+        beats, stretch = self.times[self.is_beat[row]], self.stretch[self.is_beat[row]]
+        intervals = np.diff(beats)
+        is_seen = (np.diff(stretch) == 0) & (intervals < _LONGEST_INTERVAL)
+        rates = np.pad(np.where(is_seen, 60 / intervals, np.nan), 1, constant_values=np.nan)
+        return rates[np.searchsorted(beats, times, "right")] if len(beats) else np.nan * times
+
+    def unevenness(self, times: np.ndarray) -> np.ndarray:
+        """The usual change from one interval to the next, as a share, where beats are sure."""
+        if len(beats := self.times[self.is_beat[0]]) < 3:
+            return 0 * times
+        changes = abs(np.diff(np.log(np.diff(beats)))) * (self.doubt[self.is_beat[0]][1:-1] < 0.1)
+        return np.interp(times, beats[1:-1], ndimage.median_filter(changes, 21, mode="mirror"))
+
+    def certainty(self, times: np.ndarray, seconds: float) -> np.ndarray:
+        """That all the candidates in so many seconds about each time were judged rightly."""
+        total = np.append(0, np.log1p(-self.doubt.clip(_LEAST_DOUBT, 0.999)).cumsum())
+        first, last = (np.searchsorted(self.times, times + side * seconds / 2) for side in (-1, 1))
+        return np.exp(total[last] - total[first])
+
+
+def ecg_counted(found: EcgBeats) -> Counted:
+    """`found` has draws. Where the usual beat barely stands out of the noise, some may be lost."""
+    candidates = found.candidates
+    trust = expit(1.5 * (candidates.clarity - 4))
+    return _counted(candidates.times, candidates.time_sd, found.verdict, trust, found.stretch)
+
+
+def pulse_counted(pulse: Signal, seed: int, draws: int) -> Counted | None:
+    """Upstrokes are the candidates. They are trusted where they are sharp and alike."""
+    x, fs = dsp.resample(upright(pulse)[0].values, pulse.fs, _PULSE_FS)
+    slope = np.gradient(dsp.bandpass(dsp.bridge_gaps(x - np.nanmedian(x)), fs, 0.5, 8.0))
+    tops = ndimage.maximum_filter1d(slope, round(1.5 * fs))
+    level = np.maximum(dsp.local_quantile(tops, fs, 10.0, 0.5), 0.2 * np.quantile(tops, 0.75))
+    rise = np.isfinite(x) * slope / (level + 1e-300)
+    peaks = signal.find_peaks(rise, height=0.1, distance=round(0.2 * fs))[0]
+    if (is_tall := rise[peaks] > 0.5).sum() < 4:
+        return None
+    shapes = dsp.windows(rise, peaks, _UPSTROKE)
+    shapes -= shapes.mean(1, keepdims=True)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
+    usual = np.median(shapes[is_tall], 0)
+    likeness = shapes @ usual / np.linalg.norm(usual)
+    skew = dsp.moving_mean(rise**3, 6 * fs) / (dsp.moving_mean(rise**2, 6 * fs) ** 1.5 + 1e-9)
+    alike = ndimage.percentile_filter(likeness[is_tall], 20, 9, mode="mirror")
+    trust = expit(150 * (np.interp(peaks, peaks[is_tall], alike) - 0.93))
+    trust *= expit(12 * (skew[peaks] - 0.6))
+    if trust.max() < 0.5:
+        return None
+    times = dsp.refine_peaks(rise, peaks) / fs
+    odds = 8 * np.log(rise[peaks] / 0.28) + 15 * np.minimum(likeness - 0.8, 0)
+    stretch = stretches(times, [pulse])
+    verdict = verdict_on_found(times, expit(odds), stretch, seed, draws)
+    return _counted(times, np.full(len(times), 0.3 / fs), verdict, trust, stretch)
+
+
+def _counted(
+    times: np.ndarray, sd: np.ndarray, verdict: Verdict, trust: np.ndarray, stretch: np.ndarray
+) -> Counted:
+    chance = verdict.probability
+    misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
+    doubt = 1 - (1 - misjudged) * (1 - chance * (1 - trust))
+    return Counted(times, sd, np.vstack([chance > 0.5, verdict.kinds > 0]), doubt, stretch)
+
+
+def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:
+    """Each window's likelihood becomes a mixture: its beats are right, or its spectrum speaks."""
+    offsets = np.linspace(-0.5, 0.5, 33) * WINDOW_SECONDS
+    rates = counted.rate((centres[:, None] + offsets).ravel()).reshape(len(centres), -1)
+    count = np.isfinite(rates).sum(1)
+    mean = np.nansum(rates, 1) / np.maximum(count, 1) + (count == 0)
+    scatter = np.sqrt(np.nansum((rates / mean[:, None] - 1) ** 2, 1) / np.maximum(count, 1))
+    sure = (counted.certainty(centres, WINDOW_SECONDS) * (count > len(offsets) / 3))[:, None]
+    width = np.hypot(0.015, scatter / 3)[:, None]
+    near = stats.norm.logpdf(np.log(RATES / mean.clip(RATES[0], RATES[-1])[:, None]), 0, width)
+    near += np.log(len(RATES)) - logsumexp(near, 1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        fit = np.logaddexp(np.log(sure) + near, np.log1p(-sure) + cues.fit)
+        clarity = np.logaddexp(np.log(sure) + 3, np.log1p(-sure) + cues.clarity)
+    return Cues(fit, clarity)

@@ -1,0 +1,82 @@
+"""What `track_rate` settles first: the motion, the beats, and how fast the heart is."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from cardiozoo import dsp
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
+from cardiozoo.errors import InputError
+from cardiozoo.rate.counting import FEWEST_DRAWS, Counted, ecg_counted, pulse_counted
+from cardiozoo.rate.views import smoothness
+from cardiozoo.signals import Signal, as_columns
+
+_MOST_AXES = 9
+_FASTEST = 220.0  # bpm; a heart that is mostly faster is slowed down
+_FAST_PULSE_SCALE = 3.5
+_EXCERPT_SECONDS = 300
+
+
+def as_motion(motion: Any, first: Signal) -> list[Signal]:
+    """Its axes, less those that are flat. It may have a rate of its own, as a channel of a file."""
+    if motion is None:
+        return []
+    axes = as_columns(motion, first.fs, "motion", "axis")
+    if len(axes) > _MOST_AXES:
+        raise InputError(f"The motion has {len(axes)} axes, and at most {_MOST_AXES} are taken.")
+    for axis in axes:
+        if abs(axis.seconds - first.seconds) > 1.5 / min(axis.fs, first.fs):
+            raise InputError(
+                f"The motion has {len(axis.values)} samples at {axis.fs:g} Hz, but the signal has "
+                f"{len(first.values)} at {first.fs:g} Hz. They must cover the same time."
+            )
+    if not any(np.isfinite(axis.values).any() for axis in axes):
+        raise InputError("The motion has no finite sample: it is all NaN or infinite.")
+    return [axis for axis in axes if axis.has_data]
+
+
+def slowed(own: Signal, scale: float) -> Signal:
+    return replace(own, fs=own.fs / scale)
+
+
+def beats_and_scale(
+    channels: list[Signal],
+    kind: str | None,
+    is_moving: bool,
+    beats: EcgBeats | None,
+    seed: int,
+    draws: int,
+) -> tuple[Counted | None, float]:
+    """The beats are in slowed time. A moving pulse sensor's are not counted: steps look alike."""
+    first, draws = channels[0], max(draws, FEWEST_DRAWS)
+    start = int(np.isfinite(first.values).argmax())
+    excerpt = first.part(start, start + round(_EXCERPT_SECONDS * first.fs))
+    is_sharp = kind == "ecg" or (kind is None and excerpt.has_data and smoothness(excerpt) < 0.3)
+    if beats is None and is_sharp and first.fs >= LOWEST_ECG_FS:
+        with suppress(InputError):
+            beats = find_ecg_beats(channels, seed=seed, draws=draws)
+    if beats is not None:
+        counted = ecg_counted(beats)
+        if kind == "ecg" or np.quantile(counted.doubt[counted.is_beat[0]], 0.25) < 0.5:
+            is_fast = 60 / np.quantile(np.diff(beats.times), 0.25) > _FASTEST
+            scale = beats.scale if is_fast else 1.0
+            return counted.slowed(scale), scale
+    if kind == "ecg" or not excerpt.has_data:
+        return None, 1.0
+    scale = _FAST_PULSE_SCALE if _is_fast_pulse(excerpt) else 1.0
+    return None if is_moving else pulse_counted(slowed(first, scale), seed, draws), scale
+
+
+def _is_fast_pulse(pulse: Signal) -> bool:
+    """Whether most of its power is in one narrow band, above an adult's rates."""
+    if pulse.fs < 40:
+        return False
+    x = dsp.bridge_gaps(pulse.values)
+    frequencies, power = signal.welch(x, pulse.fs, nperseg=min(round(4 * pulse.fs), len(x)))
+    power = power * ((frequencies > 0.7) & (frequencies < 14))
+    peak = frequencies[power.argmax()]
+    near, below = abs(frequencies / (peak + 1e-9) - 1) < 0.15, frequencies < 0.7 * peak
+    return bool(60 * peak > _FASTEST and power[near].sum() > 2 * power[below].sum())

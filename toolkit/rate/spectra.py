@@ -1,0 +1,119 @@
+"""What the spectra of a view's windows say of each rate: the cues of `rate_choice`."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage, signal
+from scipy.special import logsumexp
+
+from cardiozoo.models.rate_choice import RATES
+from cardiozoo.rate.views import VIEW_FS, WAVEFORM, View
+
+WINDOW_SECONDS, HOP_SECONDS = 8.0, 2.0
+_SIZE, _HOP, _BINS = round(WINDOW_SECONDS * VIEW_FS), round(HOP_SECONDS * VIEW_FS), 1024
+_TAPER = signal.windows.tukey(_SIZE, 0.5)
+_FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
+_RIDGE = 0.03  # of the motion's power in the window
+_FAINTEST, _LOUDEST_HARMONIC = 0.025, 0.3  # powers, as shares of the highest peak
+_STRIDES, _PEAK_WIDTH = (66, 104), 8.0  # a minute
+_NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
+
+
+class Comb(NamedTuple):
+    """Nats for each e-fold of power at a multiple of the rate. What lies between the harmonics
+    speaks for half the rate, and so against this one."""
+
+    teeth: dict[float, float]
+    top_heavy: float = 0.0  # against a second harmonic that outweighs the first
+
+    def score(self, power: np.ndarray) -> np.ndarray:
+        fit = -self.top_heavy * np.log1p(1.4 * _at(power, 2) / (_at(power, 1) + _FAINTEST))
+        for multiple, weight in self.teeth.items():
+            own = _at(power, multiple).clip(0, None if multiple == 1 else _LOUDEST_HARMONIC)
+            fit += weight * np.log1p(own / _FAINTEST)
+        return fit
+
+
+_PULSE = Comb({1: 1.5, 2: 0.75, 3: 0.4, 1.5: -0.45, 2.5: -0.45})
+# Steps, unless they were measured, leave two strong peaks: of the arm's swing and of the footfall.
+_PULSE_OR_GAIT = Comb({1: 1.2, 2: 0.5, 3: 0.2, 0.5: -0.35, 1.5: -0.35, 2.5: -0.35}, 0.6)
+_ENVELOPE = Comb({1: 0.9, 2: 0.55, 3: 0.4, 0.5: -0.1, 1.5: -0.3, 2.5: -0.3})
+
+
+class Cues(NamedTuple):
+    """Arrays are (window, rate)."""
+
+    fit: np.ndarray  # log likelihoods, whose exponentials average one
+    clarity: np.ndarray  # log odds that a rhythm at that rate stands out of the noise
+
+
+def cues_of(view: View, motion: np.ndarray | None) -> Cues:
+    """A window is centred on every `HOP_SECONDS`."""
+    powers = [
+        _power(np.nan_to_num(values), None if motion is None else motion / scale)
+        for values, scale in zip(view.values, view.scale, strict=True)
+    ]
+    seen = _frames(1.0 * (np.nan_to_num(view.values) != 0)) @ _TAPER / _TAPER.sum()
+    shares = seen / np.maximum(seen.sum(0), 1e-9)
+    power = (shares[..., None] * np.sqrt(powers)).sum(0) ** 2
+    comb = _ENVELOPE if view.name != WAVEFORM else _PULSE_OR_GAIT if motion is None else _PULSE
+    fit = comb.score(power)
+    if comb is _PULSE_OR_GAIT:
+        is_gait, rest = _without_gait(power, view)
+        fit = np.where(is_gait[:, None], 0.8 * _PULSE.score(rest), fit)
+    fit *= seen.max(0)[:, None]
+    floor = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect").repeat(4, 1)
+    peaks = power / (floor[:, : power.shape[1]] + 1e-3)
+    height = sum(_at(peaks, k) / k for k in (1, 2, 3))
+    fit += np.log(len(RATES)) - logsumexp(fit, 1, keepdims=True)
+    clarity = (2 * np.log(height / _NOISE_PEAK + 1e-9)).clip(-3, 3)
+    return Cues(fit, clarity)
+
+
+def _without_gait(power: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
+    """Which windows look like running: a swing and a stronger footfall, with no sharp upstroke, in
+    a signal much larger than at rest. And the spectra with those peaks cut down, though a pulse may
+    still hide under the footfall's."""
+    swing, footfall = _at(power, 1), _at(power, 2)
+    is_stride = (_STRIDES[0] < RATES) & (_STRIDES[1] > RATES)
+    pairs = ndimage.uniform_filter1d(np.sqrt(swing) * footfall * is_stride, 3, 0)
+    best = np.arange(len(power)), pairs.argmax(1)
+    size = np.sqrt(_frames(view.scale[0] ** 2).mean(1))
+    slopes = np.diff(_frames(np.nan_to_num(view.values[0])))
+    skew = (slopes**3).mean(1) / ((slopes**2).mean(1) ** 1.5 + 1e-12)
+    is_gait = (footfall[best] > np.maximum(0.2, swing[best] / 3)) & (swing[best] > _FAINTEST)
+    is_gait &= (size > 2 * np.quantile(size, 0.05)) & (abs(skew) < 0.6)
+    for multiple, most in ((1, 0.01), (2, 0.1), (3, 0.01)):
+        is_near = abs(60 * _FREQUENCIES - multiple * RATES[best[1], None]) < _PEAK_WIDTH
+        power = np.where(is_near, np.minimum(power, most), power)
+    return ndimage.median_filter(is_gait, 9), power
+
+
+def _frames(x: np.ndarray) -> np.ndarray:
+    padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(_SIZE // 2, _SIZE // 2 - 1)])
+    return sliding_window_view(padded, _SIZE, -1)[..., ::_HOP, :]
+
+
+def _power(y: np.ndarray, motion: np.ndarray | None) -> np.ndarray:
+    """(window, frequency), as a share of each window's highest peak."""
+    frames, kept = _frames(y) * _TAPER, np.ones(())
+    if motion is not None:
+        inputs = _frames(motion).swapaxes(0, 1) * _TAPER
+        gram = inputs @ inputs.swapaxes(1, 2)
+        ridge = _RIDGE * np.trace(gram, 0, 1, 2) / len(motion) + 1e-200
+        factor = np.linalg.cholesky(gram + ridge[:, None, None] * np.eye(len(motion)))
+        basis = np.linalg.solve(factor, inputs)
+        frames = frames - ((basis @ frames[..., None]) * basis).sum(1)
+        # The regression takes a pulse too if it is in step with the motion. Give some of it back.
+        taken = (abs(np.fft.rfft(basis, _BINS)) ** 2).sum(1) * (_TAPER @ _TAPER) / _TAPER.sum() ** 2
+        kept = np.sqrt(np.clip(1 - taken, 0.05, 1))
+    power = abs(np.fft.rfft(frames, _BINS)) ** 2 / kept
+    is_heart = (_FREQUENCIES > 0.55) & (RATES[-1] / 60 > _FREQUENCIES)
+    return power / (power[:, is_heart].max(1, keepdims=True) + 1e-12)
+
+
+def _at(power: np.ndarray, multiple: float) -> np.ndarray:
+    """A higher harmonic strays further."""
+    wide = ndimage.maximum_filter1d(power, 1 + 2 * max(int(multiple) - 1, 0), axis=1)
+    return wide.take((multiple * RATES / 60 / _FREQUENCIES[1]).round().astype(int), 1, mode="clip")

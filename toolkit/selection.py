@@ -1,0 +1,138 @@
+"""Chooses and loads the channels of a recording that an analysis will use."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from cardiozoo.beats.analysis import KINDS
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats
+from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.errors import InputError
+from cardiozoo.io import names
+from cardiozoo.io.channels import (
+    Sensors,
+    find_name,
+    match_name,
+    names_of_kind,
+    pick_name,
+    sensors_of,
+)
+from cardiozoo.io.reader import open_recording
+from cardiozoo.signals import as_signal
+
+Notes = list[str]
+
+
+class Chosen(NamedTuple):
+    kind: str
+    main: xr.DataArray
+    pulse: xr.DataArray | None  # beside an ECG
+    source: xr.DataArray | xr.Dataset  # of the beats: the main channel, or all the leads
+
+
+def choose_channels(
+    recording: str | Path | xr.Dataset,
+    fs: float | None,
+    kind: str | None,
+    channel: str | Sequence[str] | None,
+    pulse: str | None,
+    start: float | None,
+    stop: float | None,
+    notes: Notes,
+) -> Chosen:
+    """Only the channels that will be used are loaded."""
+    if kind not in (None, *KINDS):
+        raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    sensors: Sensors
+    if isinstance(recording, xr.Dataset):
+        if start is not None or stop is not None:
+            raise InputError("start and stop apply to a file. Pass them to read instead.")
+        opened = None
+        sensors = sensors_of(recording)
+    else:
+        sensors = (opened := open_recording(recording, fs)).sensors
+    named = [
+        match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())
+    ]
+    if kind is None and not named:
+        kind = next((k for k in KINDS if find_name(sensors, k)), None)
+    name = named[0] if named else pick_name(sensors, kind or "ecg", None)
+    kind = kind or names.kind_of(sensors[name] or name)
+    leads = list(dict.fromkeys(named)) or (names_of_kind(sensors, kind) if kind else [name])
+    kind = kind or ("ecg" if len(leads) > 1 else None)
+    for lead in leads if len(leads) > 1 else ():
+        if (own := names.kind_of(sensors[lead] or lead)) not in (None, kind):
+            wanted = "an ECG lead. A pulse is --pulse" if kind == "ecg" else kind
+            raise InputError(f"{lead} is named as {own}, not as {wanted}.")
+    others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
+    if kind in ("ecg", None) and (pulse or "").lower() != "none":
+        second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
+    data: Any = opened.read([n for n in (name, second) if n], start, stop) if opened else recording
+    source = data[name]
+    if len(leads) > 1:
+        source = _as_one_kind(opened.read(leads, start, stop) if opened else data, leads, kind)
+    if kind is None:
+        kind = _guess_kind(data[name], fs)
+        notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
+    if second and kind == "ecg":
+        with optional("pulse channel", notes):
+            as_signal(data[second], fs, f"channel {second}", 0)
+            return Chosen(kind, data[name], data[second], source)
+    return Chosen(kind, data[name], None, source)
+
+
+def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:
+    """So that each counts as of that kind, in this order, whatever its name."""
+    sensor = "PPG" if kind == "pulse" else str(kind).upper()
+    return xr.Dataset(
+        {name: data[name].assign_attrs(sensor=sensor) for name in chosen}, attrs=data.attrs
+    )
+
+
+def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
+    """An ECG has brief, sharp complexes. A pulse is smooth, and a bed's signal rings."""
+    whole = as_signal(channel, fs, "signal", 10.0)
+    first = int(np.isfinite(whole.values).argmax())
+    signal = whole.part(first, first + round(120 * whole.fs))
+    x = bridge_gaps(signal.values)
+    slow, fast = bandpass(x, signal.fs, 0.7, 4.0), bandpass(x, signal.fs, 4.0, 30.0)
+    if np.quantile(np.abs(fast), 0.95) < 0.4 * np.quantile(np.abs(slow), 0.95):
+        return "pulse"
+    try:
+        found = find_ecg_beats([signal]) if signal.fs >= LOWEST_ECG_FS else None
+    except InputError:
+        return "bcg"
+    return "ecg" if found and np.median(found.candidates.clarity[found.rows]) > 10 else "bcg"
+
+
+def choose_motion(
+    recording: str | Path | xr.Dataset,
+    fs: float | None,
+    wanted: Sequence[str] | None,
+    start: float | None,
+    stop: float | None,
+    taken: Collection[Any],
+) -> xr.Dataset | None:
+    """The acceleration channels that are `wanted`, or else those that their names show."""
+    if [name.lower() for name in wanted or ()] == ["none"]:
+        return None
+    opened: Any = recording if isinstance(recording, xr.Dataset) else open_recording(recording, fs)
+    sensors = sensors_of(opened) if opened is recording else opened.sensors
+    found = [
+        n for n, sensor in sensors.items() if names.is_acceleration(sensor or n) and n not in taken
+    ]
+    if not (axes := list(dict.fromkeys(match_name(sensors, n) for n in wanted or ())) or found):
+        return None
+    return opened[axes] if opened is recording else opened.read(axes, start, stop)
+
+
+@contextmanager
+def optional(part: str, notes: Notes) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        notes.append(f"No {part}: {error}")
