@@ -120,14 +120,15 @@ def choose_motion(
     """The acceleration channels that are `wanted`, or else those that their names show."""
     if [name.lower() for name in wanted or ()] == ["none"]:
         return None
-    opened: Any = recording if isinstance(recording, xr.Dataset) else open_recording(recording, fs)
-    sensors = sensors_of(opened) if opened is recording else opened.sensors
+    loaded: Any = recording if isinstance(recording, xr.Dataset) else None
+    opened: Any = None if isinstance(recording, xr.Dataset) else open_recording(recording, fs)
+    sensors = opened.sensors if opened else sensors_of(loaded)
     found = [
         n for n, sensor in sensors.items() if names.is_acceleration(sensor or n) and n not in taken
     ]
     if not (axes := list(dict.fromkeys(match_name(sensors, n) for n in wanted or ())) or found):
         return None
-    return opened[axes] if opened is recording else opened.read(axes, start, stop)
+    return opened.read(axes, start, stop) if opened else loaded[axes]
 
 
 @contextmanager

@@ -68,10 +68,12 @@ def propose_timing(guide: Guide | None, track: Array, uniforms: Any, site: Any) 
     mark = jnp.zeros((), int)
     if guide is not None:
         guided = jax.nn.sigmoid(jnp.log(chance) - log_none + guide.odds[track])
-        chance = (1 - _FROM_PRIOR) * guided + _FROM_PRIOR * chance
-        mark, mark_chance, _ = _pick([row[track] for row in guide.marks], which)
+        chance, blind = (1 - _FROM_PRIOR) * guided + _FROM_PRIOR * chance, _FROM_PRIOR * chance
+        # Where the guide expects no changepoint, its word on the mark and the place is idle.
+        blind = jnp.clip(blind / (chance + 1e-300), _FROM_PRIOR, 1.0)
+        mark, mark_chance, _ = _pick([row[track] for row in guide.marks], blind, which)
         shares = sum((mark == k) * row for k, row in enumerate(guide.cells))
-        cell, share, within = _pick(shares, when)
+        cell, share, within = _pick(shares, blind, when)
         fraction = jnp.minimum((cell + within) / CELLS, 1 - 1e-12)
         density = CELLS * share * mark_chance
     changed = whether < chance
@@ -80,9 +82,9 @@ def propose_timing(guide: Guide | None, track: Array, uniforms: Any, site: Any) 
     return Proposed(fraction, mark, site.log_prob(fraction * site.horizon) - jnp.log(proposed))
 
 
-def _pick(chances: Any, uniform: Array) -> tuple[Array, Array, Array]:
+def _pick(chances: Any, blind: Array, uniform: Array) -> tuple[Array, Array, Array]:
     """By the inverse CDF: an index, its chance, and a uniform draw that is left over."""
-    chances = (1 - _FROM_PRIOR) * jnp.asarray(chances) + _FROM_PRIOR / len(chances)
+    chances = (1 - blind) * jnp.asarray(chances) + blind / len(chances)
     below = (np.tri(len(chances), k=-1) * chances).sum(1)
     index = (below[1:] <= uniform).sum()
     is_picked = np.arange(len(chances)) == index

@@ -21,6 +21,7 @@ from cardiozoo.models.piecewise_level import piecewise_level
 LEVEL, Y = {"duration": 8.0, "noise": 0.5}, level_data()
 PLAIN = {"num_particles": 2000}
 GUIDED = {"num_particles": 2000, "lag": 7, "block": 3, "num_draws": 500}
+MOVED = PLAIN | {"lag": 3, "block": 2, "proposal": "prior", "moves": 2}
 
 
 def assert_agrees(runs, truth, slack):
@@ -32,7 +33,7 @@ def assert_agrees(runs, truth, slack):
 
 
 @pytest.mark.parametrize(
-    "options", [PLAIN, PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, GUIDED], ids=str
+    "options", [PLAIN, PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, GUIDED, MOVED], ids=str
 )
 def test_level_matches_the_exact_recursion(options):
     method = VariableRateParticleFilter(piecewise_level, **options)
@@ -114,6 +115,38 @@ def test_outliers_and_coupled_states_match_enumeration():
     assert_agrees([s["total_sd"][-1] for s in states], spread, 0.003)
 
 
+def marked(y):
+    """A changepoint picks one of three levels, by odds that rest on the last. The first datum
+    rules out most starts."""
+
+    def step(state, y_t):
+        wait = numpyro.sample("wait", Changepoint(dist.Exponential(RATE), 0.0))
+        pick = numpyro.sample("pick", dist.Categorical(jnp.asarray(PICKS)[state["level"]]))
+        level = jnp.where(wait < 1, pick, state["level"])
+        numpyro.sample("y", dist.Normal(level + (wait == 1) * state["offset"], 0.4), obs=y_t)
+        return {"level": level, "offset": 0.0}, None
+
+    scan(step, {"level": 0, "offset": numpyro.sample("start", dist.Uniform(-20, 20))}, y)
+
+
+PICKS = np.array([[0.1, 0.88, 0.02], [0.5, 0.2, 0.3], [0.7, 0.2, 0.1]])
+
+
+def test_guided_marks_and_a_tried_start_match_the_forward_recursion():
+    y, stay = np.array([7.0, 0.2, 2.1, 1.8, 1.2, 0.9, -0.1]), np.exp(-RATE)
+    moves, belief = stay * np.eye(3) + (1 - stay) * PICKS, np.array([1.0, 0, 0])
+    belief = stay * belief / 40
+    for value in y[1:]:
+        belief = belief @ moves * stats.norm.pdf(value, np.arange(3), 0.4)
+    method = VariableRateParticleFilter(marked, num_particles=200, lag=4, block=2)
+    with jax.enable_x64(True):
+        assert method._exact_kernel(read(marked, y).declaration).scheme.mark.name == "pick"
+    results = [method.run(seed, y) for seed in range(30)]
+    assert_agrees([np.exp(r.attrs["log_evidence"]) / belief.sum() for r in results], 1.0, 0.005)
+    last = [r["smoothed"]["level"].values[-1] for r in results]
+    assert_agrees(last, belief @ np.arange(3) / belief.sum(), 0.002)
+
+
 @pytest.mark.parametrize(
     ("model", "y", "linear", "diagonal"),
     [
@@ -165,6 +198,7 @@ def test_a_model_without_changepoints_is_refused():
         {"lag": 1.5},
         {"num_particles": 1},
         {"proposal": "best"},
+        {"moves": 1},
     ],
 )
 def test_bad_options_are_refused(options):

@@ -1,3 +1,4 @@
+from functools import partial
 from itertools import product
 
 import jax
@@ -65,3 +66,22 @@ def test_the_inverse_gaussian_is_scipys():
 def test_an_impossible_rhythm_is_refused(change):
     with pytest.raises(ValueError, match=f"Rhythm.{next(iter(change))} is a"):
         cm.beat_sequence(rhythm=cm.Rhythm(**change), length=3)
+
+
+def test_the_rate_chain_equals_its_matrix():
+    count, spacing = len(cm.RATES), np.log(10) / 155
+    sizes = np.arange(-9, 10)
+    near = [stats.norm.pdf(sizes * spacing, 0, k * 0.02 * np.sqrt(2)) for k in (1, 3)]
+    chances = dict(
+        zip(sizes, 0.92 * np.dot([0.9, 0.1], near / np.sum(near, 1, keepdims=True)), strict=True)
+    )
+    chances |= {side * size: 0.01 for size in (19, 27, 47, 74) for side in (-1, 1)}
+    moves = sum(chance * np.eye(count, k=size) for size, chance in chances.items())
+    moves += np.diag(1 - moves.sum(1))
+    cues = np.random.default_rng(0).normal(0, 2, (3, count))
+    first, second, third = np.exp(cues)
+    middle = (moves.mean(0) * first) @ moves * second * (moves @ third)
+    model = partial(cm.rate_choice, wander=0.02, surge=0.1, leap=0.01)
+    result = ci.SwitchingKalmanSmoother(model).run(0, cues)
+    np.testing.assert_allclose(result["smoothed/place_prob"][1], middle / middle.sum(), atol=1e-12)
+    assert result.attrs["log_evidence"] == pytest.approx(np.log(middle.sum()))

@@ -118,7 +118,7 @@ def test_kernels_are_recovered():
     assert fit.noise == pytest.approx(0.05, rel=0.2)
 
 
-@pytest.mark.parametrize("unit", [1, 1e-3], ids=["pressure", "PPG"])
+@pytest.mark.parametrize("unit", [1, 1e-3, -300.0], ids=["pressure", "PPG", "light counts"])
 def test_transit_time_follows_each_beat(unit):
     delays = 0.2 + 0.015 * np.sin(BEATS / 2)
     pulses = 75 + waves(np.delete(BEATS + delays, 20), 60, shape=PULSE)

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from synthetic import noisy, waves
 from toy_models import local_level
 from typer.testing import CliRunner
 
 import cardiozoo as cz
 from cardiozoo.cli import app
-from cardiozoo.models import multi_harmonic
+from cardiozoo.models import RATES, multi_harmonic, rate_choice
 from cardiozoo.models.gaussian_kernels import TYPICAL_ABP, TYPICAL_ECG
 
 FS = 250.0
@@ -64,7 +65,7 @@ def test_says_where_it_has_no_lock(filler):
     x[5000:10000] = filler * np.random.default_rng(1).normal(size=5000)
     rate = cz.track_rate(x, FS)["rate"].to_dataset()
     lost, held = rate.sel(time=slice(24, 36)), rate.where(abs(rate["time"] - 30) > 15, drop=True)
-    assert not lost["locked"].any() and (lost["bpm_sd"] > 5).all()
+    assert not lost["locked"].any() and lost["bpm_sd"].min() > 3 * held["bpm_sd"].median()
     assert held["locked"].all() and abs(held["bpm"] - 72).max() < 2
     assert np.isfinite(rate["bpm"] + rate["bpm_sd"]).all()
 
@@ -102,25 +103,100 @@ def test_bad_input_is_refused(x, cause):
         cz.track_rate(x, FS)
 
 
-def test_goes_through_the_model_it_is_given():
-    def narrowed(y, limits, **arguments):
-        multi_harmonic(y, limits=limits * [1.05, 0.95], **arguments)
+def pulses(beats, seconds, fs=100.0):
+    age = np.maximum(np.arange(round(seconds * fs))[:, None] / fs - beats, 0)
+    x = ((1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)).sum(1)
+    return x + np.random.default_rng(0).normal(0, 0.01, len(x))
+
+
+@pytest.mark.parametrize("kind", ["ecg", "pulse"])
+@pytest.mark.parametrize("rhythm", ["fibrillation", "bigeminy"])
+def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
+    rng = np.random.default_rng(0)
+    steps = rng.uniform(0.45, 1.1, 50) if rhythm == "fibrillation" else np.tile([0.5, 1.05], 25)
+    beats = steps.cumsum()
+    x = noisy(waves(beats, 36), 0.02) if kind == "ecg" else pulses(beats - 0.05, 36, FS)
+    rate = cz.track_rate(x, FS)["rate"].to_dataset().sel(time=slice(4, 32))
+    counts = (np.interp(rate["time"] + lag, beats, np.arange(50)) for lag in (-1.5, 1.5))
+    assert abs(rate["bpm"] - 20 * np.diff(list(counts), axis=0)[0]).quantile(0.9) < 1.5
+    assert rate["locked"].all()
+
+
+def test_a_mouses_pulse():
+    x = simulate("pulse", lambda _: 590, 10, 500.0)
+    assert errors(cz.track_rate(x, 500.0), lambda _: 590).median() < 3
+
+
+def running(seconds=60, fs=50.0):
+    """A pulse at 120 to 150 bpm, under steps five times its size whose coupling drifts."""
+    t, rng = np.arange(round(seconds * fs)) / fs, np.random.default_rng(0)
+    phase = 2 * np.pi * (1.45 * t + 0.3 * np.sin(0.1 * t))
+    motion = np.column_stack([np.sin(phase), np.sin(2 * phase + 1), rng.normal(size=len(t))])
+    artefact = (4 + np.sin(0.1 * t)) * np.roll(motion[:, 0], 3) + 3 * motion[:, 1]
+    return simulate("pulse", sprint, seconds, fs) / 10 + artefact, motion
+
+
+def sprint(t):
+    return 120 + t / 2
+
+
+def test_motion_is_taken_out_and_a_dead_channel_ignored():
+    x, motion = running()
+    assert errors(cz.track_rate(x, 50.0), sprint).median() > 15
+    channels = np.column_stack([np.where(np.arange(len(x)) < 1500, x, np.nan), -x, 0 * x])
+    result = cz.track_rate(channels, 50.0, motion=9.81 * motion)
+    error = errors(result, sprint)
+    assert error.median() < 1 and (error < 2 * result["rate"]["bpm_sd"]).mean() > 0.9
+    for wrong, cause in (
+        (motion[:-50], "same time"),
+        (motion.T, "Transpose"),
+        (motion * np.nan, "NaN"),
+    ):
+        with pytest.raises(cz.InputError, match=cause):
+            cz.track_rate(x, 50.0, motion=wrong)
+
+
+def test_draws_have_both_modes_and_the_stated_spread():
+    def undecided(cues, fs):
+        """Later on, the rate and its double look alike."""
+        peaks = np.where(np.isin(np.arange(len(RATES)), [60, 107]), 0.0, -30.0)
+        late = np.arange(len(cues))[:, None] > 7
+        rate_choice(peaks + np.where(late, 0.0, 30.0) * (RATES < 80), fs=fs, leap=1 / 40)
+
+    x = simulate("sine", lambda _: RATES[60], 30, 50.0)
+    result = cz.track_rate(x, 50.0, model=undecided, num_draws=300)
+    drawn, rate = (result[n].to_dataset().sel(time=24) for n in ("posterior", "rate"))
+    high = (drawn["bpm"] > 100).mean().item()
+    assert 0.1 < high < 0.4 and rate["bpm"] == pytest.approx(RATES[60], abs=0.5)
+    assert not rate["locked"]
+    spread = np.sqrt(((drawn["bpm"] - rate["bpm"]) ** 2).mean())
+    assert spread == pytest.approx(rate["bpm_sd"], rel=2 * np.sqrt((1 - high) / high / 300))
+    assert result["posterior_predictive"]["tracked"].shape == (1, 300, 750)
+
+
+def test_the_harmonic_variant_decides():
+    def pinned(y, limits, **arguments):
+        multi_harmonic(y, limits=0 * limits + 1.05, **arguments)
+
+    def without_a_course(y, settings, limits, fs):
+        multi_harmonic(y, settings=settings, limits=limits, fs=fs)
 
     x = simulate("ecg", lambda _: 60, 20)
-    plain = cz.track_rate(x, FS, seed=1)
-    assert plain.identical(cz.track_rate(x, FS, seed=1))
-    changed = cz.track_rate(x, FS, model=narrowed, seed=1)
-    assert changed.attrs["model"] == "narrowed"
-    assert not changed["rate"].equals(plain["rate"])
+    assert cz.track_rate(x, FS, seed=1).identical(cz.track_rate(x, FS, seed=1))
+    assert errors(cz.track_rate(x, FS, model=pinned), lambda _: 63).median() < 0.3
+    assert errors(cz.track_rate(x, FS, model=without_a_course), lambda _: 60).median() < 1
     with pytest.raises(cz.InputError, match="'frequency'"):
         cz.track_rate(x, FS, model=local_level)
 
 
 def test_command(tmp_path):
-    x = simulate("pulse", lambda _: 84, 20, 100.0)
-    np.savetxt(tmp_path / "wrist.csv", x, header="PPG", comments="")
-    arguments = ["rate", str(tmp_path / "wrist.csv"), "--fs", "100", "--out", str(tmp_path)]
-    assert "median 84 bpm" in CliRunner().invoke(app, arguments).output
+    x, motion = running()
+    table = np.column_stack([x, motion])
+    np.savetxt(
+        tmp_path / "wrist.csv", table, delimiter=",", header="PPG,AccX,acc_y,az", comments=""
+    )
+    arguments = ["rate", str(tmp_path / "wrist.csv"), "--fs", "50", "--out", str(tmp_path)]
+    assert "AccX, acc_y, az: median 135 bpm" in CliRunner().invoke(app, arguments).output
     assert (tmp_path / "wrist.rate.csv").read_text().startswith("time")
     assert (tmp_path / "wrist.rate.png").stat().st_size > 10_000
     assert cz.load(tmp_path / "wrist.rate.nc")["rate"]["locked"].all()

@@ -16,6 +16,7 @@ from cardiozoo.signals import Signal
 from cardiozoo.variants import Model
 
 _TANGENT_BAND = 15.0  # Hz; ringing above this would tilt the tangent
+_LEAST_SHARE = 0.03  # of the channel's variance; the mean beat of mere noise has less
 _WEAKEST_PULSE = 0.15  # of the neighbouring pulses' height
 
 
@@ -41,7 +42,8 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     beats = denoised["beats"].dataset["time"].values
     r_peak, r_sd = _r_peaks(clean["ecg"].values, clean["ecg_sd"].values, beats, fs)
     units = clean["abp"].attrs.get("units", "")
-    chance = upright_chance(Signal(clean["abp"].values, fs, units))
+    seen = denoised["observed_data"].dataset["abp"].values
+    chance = upright_chance(Signal(seen, fs, units))
     sign, sd = 1 if chance >= 0.5 else -1, clean["abp_sd"].values
     pressure = sign * bandpass(clean["abp"].values, fs, None, _TANGENT_BAND, 4)
     slope = np.gradient(pressure)
@@ -55,7 +57,7 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
     height, rise = pressure[top] - pressure[bottom], np.maximum(slope[steepest], 1e-100)
     inner = np.clip(steepest, 1, len(slope) - 2)
     is_upstroke = slope[steepest] >= np.maximum(slope[inner - 1], slope[inner + 1])
-    missing = np.cumsum(np.isnan(denoised["observed_data"].dataset["abp"].values))
+    missing = np.cumsum(np.isnan(seen))
     found = (
         is_upstroke
         & (slope[steepest] > 0)
@@ -65,7 +67,7 @@ def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
         & (bottom > 0)
         & (top < len(pressure) - 1)
     )
-    if not found.any():
+    if not found.any() or pressure[np.isfinite(seen)].var() < _LEAST_SHARE * np.nanvar(seen):
         raise InputError("No beat is followed by a pulse. Check the pressure or PPG channel.")
     # The foot is where the steepest tangent meets the level of the preceding minimum.
     lever = (pressure[steepest] - pressure[bottom]) / rise

@@ -106,11 +106,15 @@ def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:
     count = np.isfinite(rates).sum(1)
     mean = np.nansum(rates, 1) / np.maximum(count, 1) + (count == 0)
     scatter = np.sqrt(np.nansum((rates / mean[:, None] - 1) ** 2, 1) / np.maximum(count, 1))
-    sure = (counted.certainty(centres, WINDOW_SECONDS) * (count > len(offsets) / 3))[:, None]
+    certainty, is_beating = (
+        counted.certainty(centres, WINDOW_SECONDS)[:, None],
+        count > len(offsets) / 3,
+    )
+    sure = certainty * is_beating[:, None]
     width = np.hypot(0.015, scatter / 3)[:, None]
     near = stats.norm.logpdf(np.log(RATES / mean.clip(RATES[0], RATES[-1])[:, None]), 0, width)
     near += np.log(len(RATES)) - logsumexp(near, 1, keepdims=True)
     with np.errstate(divide="ignore"):
         fit = np.logaddexp(np.log(sure) + near, np.log1p(-sure) + cues.fit)
-        clarity = np.logaddexp(np.log(sure) + 3, np.log1p(-sure) + cues.clarity)
-    return Cues(fit, clarity)
+    by_beats = np.where(is_beating, 3.0, -3.0)[:, None]
+    return Cues(fit, certainty * by_beats + (1 - certainty) * cues.clarity)

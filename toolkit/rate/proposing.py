@@ -8,7 +8,15 @@ from scipy import ndimage
 from cardiozoo import dsp
 from cardiozoo.models.rate_choice import RATES
 from cardiozoo.rate.spectra import HOP_SECONDS, Cues, cues_of
-from cardiozoo.rate.views import VIEW_FS, WAVEFORM, View, lagged_motion, smoothness, views_of
+from cardiozoo.rate.views import (
+    VIEW_FS,
+    WAVEFORM,
+    View,
+    calm_size,
+    lagged_motion,
+    smoothness,
+    views_of,
+)
 from cardiozoo.signals import Signal
 
 _SEGMENT_WINDOWS, _MARGIN_WINDOWS = 150, 10
@@ -54,7 +62,8 @@ def propose(
         if axes
         else None
     )
-    rivals = [(cues_of(view, motion), view) for view in views]
+    calm = calm_size(channels[0])
+    rivals = [(cues_of(view, motion, calm), view) for view in views]
     # A signal with little fast power is no ECG, and a rhythm in its envelopes a stray one.
     head_start = 4 * float(np.clip(smoothness(parts[0]), -0.3, 0.3)) if len(views) > 1 else 0.0
 
@@ -62,7 +71,7 @@ def propose(
         return _lasting_best(rival[0].fit) + head_start * (rival[1].name == WAVEFORM)
 
     cues, view = max(rivals, key=merit)
-    tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), view.scale[0]))
+    tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), _scale(view)))
     return Proposal(
         segment, view.name, tracked, scale, Cues(*(a.take(kept, 0, mode="clip") for a in cues))
     )
@@ -77,13 +86,23 @@ def _lasting_best(scores: np.ndarray) -> float:
 def motion_in(proposal: Proposal, axes: list[Signal]) -> np.ndarray:
     """(sample, input), levelled as the tracked signal is, and then of about unit size."""
     inputs = fitted_to(lagged_motion(parts_in(proposal.segment, axes)), len(proposal.scale))
-    inputs = np.nan_to_num(inputs / proposal.scale)
+    inputs = np.nan_to_num(inputs / proposal.scale) * (np.nan_to_num(proposal.tracked) != 0)
     return inputs.T / (np.sqrt(np.mean(inputs**2)) + 1e-300)
 
 
 def fitted_to(x: np.ndarray, size: int) -> np.ndarray:
     """Rounding can leave a view a sample short or long."""
     return x.take(np.arange(size), -1, mode="clip")
+
+
+def _scale(view: View) -> np.ndarray:
+    """The first channel's, bridged wherever it holds nothing."""
+    is_live = np.nan_to_num(view.values[0]) != 0
+    return (
+        dsp.bridge_gaps(np.where(is_live, view.scale[0], np.nan))
+        if is_live.any()
+        else view.scale[0]
+    )
 
 
 def _merged(values: np.ndarray) -> np.ndarray:

@@ -31,7 +31,10 @@ class Comb(NamedTuple):
         fit = -self.top_heavy * np.log1p(1.4 * _at(power, 2) / (_at(power, 1) + _FAINTEST))
         for multiple, weight in self.teeth.items():
             own = _at(power, multiple).clip(0, None if multiple == 1 else _LOUDEST_HARMONIC)
-            fit += weight * np.log1p(own / _FAINTEST)
+            own = np.log1p(own / _FAINTEST)
+            if multiple % 1:  # blurred, or a stray peak there would push the rate aside
+                own = ndimage.uniform_filter1d(ndimage.maximum_filter1d(own, 5, 1), 13, 1)
+            fit += weight * own
         return fit
 
 
@@ -48,8 +51,8 @@ class Cues(NamedTuple):
     clarity: np.ndarray  # log odds that a rhythm at that rate stands out of the noise
 
 
-def cues_of(view: View, motion: np.ndarray | None) -> Cues:
-    """A window is centred on every `HOP_SECONDS`."""
+def cues_of(view: View, motion: np.ndarray | None, calm: float) -> Cues:
+    """A window is centred on every `HOP_SECONDS`. `calm` is the waveform's size at rest."""
     powers = [
         _power(np.nan_to_num(values), None if motion is None else motion / scale)
         for values, scale in zip(view.values, view.scale, strict=True)
@@ -60,7 +63,7 @@ def cues_of(view: View, motion: np.ndarray | None) -> Cues:
     comb = _ENVELOPE if view.name != WAVEFORM else _PULSE_OR_GAIT if motion is None else _PULSE
     fit = comb.score(power)
     if comb is _PULSE_OR_GAIT:
-        is_gait, rest = _without_gait(power, view)
+        is_gait, rest = _without_gait(power, view, calm)
         fit = np.where(is_gait[:, None], 0.8 * _PULSE.score(rest), fit)
     fit *= seen.max(0)[:, None]
     floor = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect").repeat(4, 1)
@@ -71,7 +74,7 @@ def cues_of(view: View, motion: np.ndarray | None) -> Cues:
     return Cues(fit, clarity)
 
 
-def _without_gait(power: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
+def _without_gait(power: np.ndarray, view: View, calm: float) -> tuple[np.ndarray, np.ndarray]:
     """Which windows look like running: a swing and a stronger footfall, with no sharp upstroke, in
     a signal much larger than at rest. And the spectra with those peaks cut down, though a pulse may
     still hide under the footfall's."""
@@ -82,8 +85,8 @@ def _without_gait(power: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray
     size = np.sqrt(_frames(view.scale[0] ** 2).mean(1))
     slopes = np.diff(_frames(np.nan_to_num(view.values[0])))
     skew = (slopes**3).mean(1) / ((slopes**2).mean(1) ** 1.5 + 1e-12)
-    is_gait = (footfall[best] > np.maximum(0.2, swing[best] / 3)) & (swing[best] > _FAINTEST)
-    is_gait &= (size > 2 * np.quantile(size, 0.05)) & (abs(skew) < 0.6)
+    is_gait = (footfall[best] > np.maximum(0.3, swing[best] / 2)) & (swing[best] > _FAINTEST)
+    is_gait &= (size > 2 * calm) & (abs(skew) < 0.6)
     for multiple, most in ((1, 0.01), (2, 0.1), (3, 0.01)):
         is_near = abs(60 * _FREQUENCIES - multiple * RATES[best[1], None]) < _PEAK_WIDTH
         power = np.where(is_near, np.minimum(power, most), power)

@@ -16,6 +16,7 @@ _GAIN_SECONDS = {True: 1.0, False: 3.0}  # for a waveform, and for an envelope
 _LEAKAGE = 3e-4  # of the signal's size: what the filters let through of hum or breathing alone
 _RIPPLE = 0.1  # of an envelope's height: what a steady tone leaves on it
 _FAST_SHARE = 0.01  # of the power, in the middle band: ECGs have more and pulses less
+_EXCERPT_SECONDS, _MOST_EXCERPTS = 8.0, 200
 _LAGS = (-4, -2, 0, 2, 4)  # samples by which motion may lead or trail what it causes
 
 
@@ -59,6 +60,17 @@ def lagged_motion(axes: list[Signal]) -> np.ndarray:
     return np.array(rows)
 
 
+def calm_size(channel: Signal) -> float:
+    """The waveform's sd in the quietest twentieth of some excerpts from all over the recording."""
+    size = min(round(_EXCERPT_SECONDS * channel.fs), len(channel.values))
+    frames = channel.values[: len(channel.values) // size * size].reshape(-1, size)
+    frames = frames[:: len(frames) // _MOST_EXCERPTS + 1]
+    if not len(frames := frames[np.isfinite(frames).all(1)]):
+        return np.inf
+    passed = dsp.bandpass(frames - frames.mean(1, keepdims=True), channel.fs, 0.5, TOP_HZ)
+    return float(np.quantile(_lifted(passed, channel.fs).std(1), 0.05))
+
+
 def smoothness(channel: Signal) -> float:
     """Decades by which its fast power falls short of an ECG's."""
     x, fs, _, _ = _working(channel)
@@ -94,7 +106,7 @@ def _slow(x: np.ndarray, fs: float, length: int) -> np.ndarray:
 def _level(values: np.ndarray, seconds: float) -> tuple[np.ndarray, np.ndarray]:
     """The swings of `values` at unit variance, and their size. Mere leakage becomes zero."""
     known, filled = np.isfinite(values), dsp.bridge_gaps(values)
-    swings = known * dsp.bandpass(filled, VIEW_FS, 0.3, None)
+    swings = known * dsp.bandpass(filled, VIEW_FS, 0.4, None, 4)
     power, share = (dsp.moving_mean(v, seconds * VIEW_FS) for v in (swings**2, 1.0 * known))
     size = np.sqrt(power / np.maximum(share, 1e-3))
     lasting, mean = (dsp.moving_mean(v, 3 * VIEW_FS) for v in (size, filled))

@@ -109,12 +109,31 @@ def test_segments_leave_no_seams(monkeypatch):
     assert np.isfinite(result["beats"]["interval"][1:]).all()
 
 
-def test_an_irregular_pulse_is_timed_at_its_rise():
+@pytest.mark.parametrize("gain", [120, -3e4])
+def test_an_irregular_pulse_is_timed_at_its_rise(gain):
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1.1, 48))
     age = np.maximum(np.arange(round((times[-1] + 0.5) * FS))[:, None] / FS - times, 0)
-    x = 80 + 120 * ((1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)).sum(1)
-    assert_finds(
-        find(x + np.random.default_rng(1).normal(0, 2, len(x)), kind="pulse"), times + 0.05
+    x = ((1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)).sum(1)
+    result = find(
+        80 + gain * (x + np.random.default_rng(1).normal(0, 1 / 60, len(x))), kind="pulse"
+    )
+    assert_finds(result, times + 0.05)
+    assert result.attrs["upright_prob"] == pytest.approx(float(gain > 0), abs=0.01)
+
+
+def test_the_cells_of_a_bed_time_its_beats_together():
+    """Four cells with noises of their own halve the error. One of them is shaken for a while."""
+    clean, rng = draw_bed(TIMES, 40, noise=0.0), np.random.default_rng(0)
+    cells = np.column_stack([sign * np.roll(clean, k) for k, sign in enumerate([1, -1, 1, -1])])
+    cells += rng.normal(0, 0.4, cells.shape)
+    alone = find(cells[:, 0])["beats"]
+    cells[:, 1] += ((CLOCK > 20) & (CLOCK < 24)) * rng.normal(0, 20, len(CLOCK))
+    assert_finds(result := find(cells), TIMES)
+    together = result["beats"]
+    assert together["time_sd"].median() / alone["time_sd"].median() == pytest.approx(0.5, abs=0.12)
+    assert (
+        errors(TIMES, together["time"].values).std()
+        < 0.75 * errors(TIMES, alone["time"].values).std()
     )
 
 
