@@ -1,12 +1,16 @@
-"""How many times faster than real time `find_beats` runs on mechanical signals once compiled."""
+"""How many times faster than real time `find_beats` runs on mechanical signals once compiled.
 
+python benchmarks/mechanical_speed.py [KIND...]
+"""
+
+import sys
 import time
 
 import numpy as np
 
 import cardiozoo as cz
 
-FS, SECONDS = 250.0, 360
+FS, SECONDS = 250.0, 1800
 RINGING = {"bcg": 6.0, "pulse": 2.0, "scg": 18.0}  # Hz
 
 
@@ -21,8 +25,8 @@ def simulate(frequency: float) -> np.ndarray:
 def main() -> None:
     print("| kind | first call, on 10 s | times real time | minutes for 8 hours |")
     print("| --- | --- | --- | --- |")
-    for kind, frequency in RINGING.items():
-        x, spent = simulate(frequency), []
+    for kind in sys.argv[1:] or RINGING:
+        x, spent = simulate(RINGING[kind]), []
         for part in (x[: int(10 * FS)], x):
             start = time.perf_counter()
             cz.find_beats(part, fs=FS, kind=kind)

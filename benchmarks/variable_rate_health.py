@@ -18,7 +18,7 @@ FS, SECONDS, PERIOD = 30.0, 60, 0.9
 RECORDS, REPEATED, SEEDS = 40, 4, 4
 
 
-def main(particles: int = 64, chains: int = 8, moves: int = 0) -> None:
+def main(particles: int = 128, chains: int = 8, moves: int = 0) -> None:
     drawn = Predictive(bunch_bcg, num_samples=RECORDS)(jax.random.key(1), length=int(SECONDS * FS))
     method = VariableRateParticleFilter(
         bunch_bcg, num_particles=particles, lag=60, block=30, moves=moves, num_chains=chains

@@ -118,13 +118,21 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
     x = noisy(waves(beats, 36), 0.02) if kind == "ecg" else pulses(beats - 0.05, 36, FS)
     rate = cz.track_rate(x, FS)["rate"].to_dataset().sel(time=slice(4, 32))
     counts = (np.interp(rate["time"] + lag, beats, np.arange(50)) for lag in (-1.5, 1.5))
-    assert abs(rate["bpm"] - 20 * np.diff(list(counts), axis=0)[0]).quantile(0.9) < 1.5
+    assert abs(rate["bpm"] - 20 * np.diff(list(counts), axis=0)[0]).quantile(0.9) < 0.3
     assert rate["locked"].all()
 
 
-def test_a_mouses_pulse():
-    x = simulate("pulse", lambda _: 590, 10, 500.0)
-    assert errors(cz.track_rate(x, 500.0), lambda _: 590).median() < 3
+@pytest.mark.parametrize("bpm", [260, 590])
+def test_a_small_animals_pulse(bpm):
+    x = simulate("pulse", lambda _: bpm, 10, 500.0)
+    assert errors(cz.track_rate(x, 500.0), lambda _: bpm).median() < 3
+
+
+@pytest.mark.parametrize("bpm", [240, 280])
+def test_a_run_at_three_times_the_rate_is_followed_or_out_of_lock(bpm):
+    x = simulate("pulse", lambda t: np.where(abs(t - 45) < 15, bpm, 80), 90, 100.0, noise=0.02)
+    rate = cz.track_rate(x, 100.0, kind="pulse")["rate"].to_dataset().sel(time=slice(36, 54))
+    assert (~rate["locked"] | (abs(rate["bpm"] - bpm) < 5)).all()
 
 
 def running(seconds=60, fs=50.0):

@@ -10,7 +10,7 @@ import xarray as xr
 from cardiozoo import dsp
 from cardiozoo.errors import InputError
 from cardiozoo.mechanical.episodes import MARGIN, find_episodes
-from cardiozoo.mechanical.landmark import find_landmark, mean_beat
+from cardiozoo.mechanical.landmark import find_landmark, mean_beat, showing_the_beat
 from cardiozoo.mechanical.sensors import SENSORS, Sensor, channels_of
 from cardiozoo.mechanical.starting import FEWEST_BEATS, SHORTEST_PERIOD
 from cardiozoo.mechanical.tracking import DEFAULT_MODEL, Track, track
@@ -33,6 +33,7 @@ class _Tracked(NamedTuple):
     times: np.ndarray  # of all the track's beats, margins included
     track: Track
     mean_beat: np.ndarray
+    channel: int  # on which it is read
 
 
 def find_mechanical_beats(
@@ -51,10 +52,10 @@ def find_mechanical_beats(
         )
     attrs: dict[str, Any] = {"kind": kind, "model": model_name(model), "seed": seed}
     raws, attrs["channels"] = list(channels.values()), json.dumps(list(channels))
-    if sensor.times_rise:
-        turned = [upright(own) for own in raws]
-        raws, attrs["upright_prob"] = [own for own, _ in turned], turned[0][1]
-    episodes = list(_track_episodes(raws, sensor, model, seed))
+    turned = [upright(own) for own in raws] if sensor.times_rise else []
+    episodes = list(_track_episodes([own for own, _ in turned] or raws, sensor, model, seed))
+    if turned:
+        attrs["upright_prob"] = turned[episodes[0].channel if episodes else 0][1]
     spans = {cause: _spans(episodes, cause) for cause in ("clutter", "disturbed")}
     spans["untracked"] = _untracked(episodes, raw.seconds)
     groups = {
@@ -68,7 +69,7 @@ def find_mechanical_beats(
 def _track_episodes(
     raws: list[Signal], sensor: Sensor, model: Model, seed: int
 ) -> Iterator[_Tracked]:
-    """A beat's time is read on the first channel that has data there."""
+    """A beat's time is read on the first channel that shows the beat."""
     raw, landmark = raws[0], None
 
     def follow(segment: dsp.Segment) -> list[tuple[Any, ...]]:
@@ -87,13 +88,13 @@ def _track_episodes(
             if len(clear := found.starts[found.obscured < 0.5]) < FEWEST_BEATS:
                 continue
             channels, origin = channels[:, offset : offset + len(start.y)], zero + offset / fs
-            seen = np.isfinite(channels).sum(1)
-            x = channels[(seen > seen.max() / 2).argmax()]
+            x = channels[row := showing_the_beat(channels[: len(raws)], fs, clear, start.period)]
             reach = min(0.8 * start.period, sensor.taps / fs)
             landmark = find_landmark(x, fs, clear, reach, sensor.times_rise, landmark)
             shape = mean_beat(x, fs, clear + landmark.delay, MEAN_BEAT_LAGS)
             span = zero + first / fs, min(zero + last / fs, raw.seconds)
-            yield _Tracked(span, origin, fs, origin + found.starts + landmark.delay, found, shape)
+            times = origin + found.starts + landmark.delay
+            yield _Tracked(span, origin, fs, times, found, shape, row)
 
 
 def _beat_table(episodes: list[_Tracked], untracked: np.ndarray, seconds: float) -> xr.Dataset:

@@ -22,6 +22,8 @@ def start_from(channels: np.ndarray, fs: float, taps: int) -> Start | None:
     """`starting_values` for a (channel, sample) array."""
     channels = channels[np.isfinite(channels).sum(1) >= 3 * fs]
     channels = channels[np.array([np.nanstd(own) > 0 for own in channels], bool)]
+    if len(channels) > 1:  # a copy would take the place of a channel that knows more
+        channels = channels[~np.tril(abs(np.corrcoef(np.nan_to_num(channels))) > 0.999, -1).any(1)]
     if len(channels) < 2:
         return starting_values(channels[0], fs, taps) if len(channels) else None
     order = np.argsort([-_periodicity(own, fs) for own in channels])[:_TRIED]

@@ -23,6 +23,17 @@ def mean_beat(x: np.ndarray, fs: float, times: np.ndarray, lags: np.ndarray) -> 
     return dsp.windows(fine, times * fs * _FINE, lags * fs * _FINE).mean(0)
 
 
+def showing_the_beat(channels: np.ndarray, fs: float, starts: np.ndarray, period: float) -> int:
+    """The first whose mean beat stands out of its noise, or else the clearest."""
+    lags = np.arange(round(period * fs))
+    shares = np.zeros(len(channels))
+    for row, x in enumerate(channels):
+        beats = dsp.windows(np.nan_to_num(x), starts * fs, lags)
+        beats /= np.linalg.norm(beats, axis=1, keepdims=True) + 1e-300
+        shares[row] = (beats.mean(0) ** 2).sum() - 1 / len(starts)
+    return int((shares >= min(shares.max() / 5, shares.max())).argmax())
+
+
 def find_landmark(
     x: np.ndarray, fs: float, starts: np.ndarray, seconds: float, slope: bool, last: Landmark | None
 ) -> Landmark:

@@ -12,6 +12,7 @@ from cardiozoo.beats.sequence import Verdict, verdict_on_found
 from cardiozoo.models.rate_choice import RATES
 from cardiozoo.polarity import upright
 from cardiozoo.rate.spectra import WINDOW_SECONDS, Cues
+from cardiozoo.rate.views import VIEW_FS
 from cardiozoo.signals import Signal
 
 FEWEST_DRAWS = 40
@@ -34,12 +35,15 @@ class Counted(NamedTuple):
         return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
 
     def rate(self, times: np.ndarray, row: int = 0) -> np.ndarray:
-        """In bpm, from the interval that each time lies in. NaN where there is none."""
+        """In bpm, over the sample at each time. NaN if that lies in no interval."""
         beats, stretch = self.times[self.is_beat[row]], self.stretch[self.is_beat[row]]
-        intervals = np.diff(beats)
-        is_seen = (np.diff(stretch) == 0) & (intervals < _LONGEST_INTERVAL)
-        rates = np.pad(np.where(is_seen, 60 / intervals, np.nan), 1, constant_values=np.nan)
-        return rates[np.searchsorted(beats, times, "right")] if len(beats) else np.nan * times
+        if len(beats) < 2:
+            return np.nan * times
+        is_seen = np.pad((np.diff(stretch) == 0) & (np.diff(beats) < _LONGEST_INTERVAL), 1)
+        edges = times + np.array([[-0.5], [0.5]]) / VIEW_FS
+        before, after = np.interp(edges, beats, np.arange(len(beats)))
+        is_known = is_seen[np.searchsorted(beats, edges, "right")].all(0)
+        return np.where(is_known, 60 * VIEW_FS * (after - before), np.nan)
 
     def unevenness(self, times: np.ndarray) -> np.ndarray:
         """The usual change from one interval to the next, as a share, where beats are sure."""

@@ -15,33 +15,15 @@ _SIZE, _HOP, _BINS = round(WINDOW_SECONDS * VIEW_FS), round(HOP_SECONDS * VIEW_F
 _TAPER = signal.windows.tukey(_SIZE, 0.5)
 _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
-_FAINTEST, _LOUDEST_HARMONIC = 0.025, 0.3  # powers, as shares of the highest peak
+_ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
 _STRIDES, _PEAK_WIDTH = (66, 104), 8.0  # a minute
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
 
-class Comb(NamedTuple):
-    """Nats for each e-fold of power at a multiple of the rate. What lies between the harmonics
-    speaks for half the rate, and so against this one."""
-
-    teeth: dict[float, float]
-    top_heavy: float = 0.0  # against a second harmonic that outweighs the first
-
-    def score(self, power: np.ndarray) -> np.ndarray:
-        fit = -self.top_heavy * np.log1p(1.4 * _at(power, 2) / (_at(power, 1) + _FAINTEST))
-        for multiple, weight in self.teeth.items():
-            own = _at(power, multiple).clip(0, None if multiple == 1 else _LOUDEST_HARMONIC)
-            own = np.log1p(own / _FAINTEST)
-            if multiple % 1:  # blurred, or a stray peak there would push the rate aside
-                own = ndimage.uniform_filter1d(ndimage.maximum_filter1d(own, 5, 1), 13, 1)
-            fit += weight * own
-        return fit
-
-
-_PULSE = Comb({1: 1.5, 2: 0.75, 3: 0.4, 1.5: -0.45, 2.5: -0.45})
-# Steps, unless they were measured, leave two strong peaks: of the arm's swing and of the footfall.
-_PULSE_OR_GAIT = Comb({1: 1.2, 2: 0.5, 3: 0.2, 0.5: -0.35, 1.5: -0.35, 2.5: -0.35}, 0.6)
-_ENVELOPE = Comb({1: 0.9, 2: 0.55, 3: 0.4, 0.5: -0.1, 1.5: -0.3, 2.5: -0.3})
+# Nats for each e-fold of power at a multiple of the rate. What lies between the harmonics speaks
+# for half the rate, and so against this one.
+_PULSE = {1: 1.5, 2: 0.75, 3: 0.4, 1.5: -0.45, 2.5: -0.45}
+_ENVELOPE = {1: 0.9, 2: 0.55, 3: 0.4, 0.5: -0.1, 1.5: -0.3, 2.5: -0.3}
 
 
 class Cues(NamedTuple):
@@ -60,18 +42,33 @@ def cues_of(view: View, motion: np.ndarray | None, calm: float) -> Cues:
     seen = _frames(1.0 * (np.nan_to_num(view.values) != 0)) @ _TAPER / _TAPER.sum()
     shares = seen / np.maximum(seen.sum(0), 1e-9)
     power = (shares[..., None] * np.sqrt(powers)).sum(0) ** 2
-    comb = _ENVELOPE if view.name != WAVEFORM else _PULSE_OR_GAIT if motion is None else _PULSE
-    fit = comb.score(power)
-    if comb is _PULSE_OR_GAIT:
+    fit = _score(power, _PULSE if view.name == WAVEFORM else _ENVELOPE)
+    if view.name == WAVEFORM and motion is None:
         is_gait, rest = _without_gait(power, view, calm)
-        fit = np.where(is_gait[:, None], 0.8 * _PULSE.score(rest), fit)
+        fit = np.where(is_gait[:, None], 0.8 * _score(rest, _PULSE), fit)
     fit *= seen.max(0)[:, None]
     floor = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect").repeat(4, 1)
     peaks = power / (floor[:, : power.shape[1]] + 1e-3)
-    height = sum(_at(peaks, k) / k for k in (1, 2, 3))
+    first, second, third = (_at(peaks, k) / k for k in (1, 2, 3))
+    # One upper harmonic alone is no sign of this rate.
+    height = (
+        first + np.minimum(second, 3 * (first + third)) + np.minimum(third, 3 * (first + second))
+    )
     fit += np.log(len(RATES)) - logsumexp(fit, 1, keepdims=True)
     clarity = (2 * np.log(height / _NOISE_PEAK + 1e-9)).clip(-3, 3)
     return Cues(fit, clarity)
+
+
+def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
+    # With next to nothing at the rate itself, the peaks are some faster rhythm's.
+    fit = -1.5 * np.log1p(_ABSENT / (_at(power, 1) + _ABSENT / 10))
+    for multiple, weight in comb.items():
+        own = _at(power, multiple).clip(0, None if multiple == 1 else _LOUDEST_HARMONIC)
+        own = np.log1p(own / _FAINTEST)
+        if multiple % 1:  # blurred, or a stray peak there would push the rate aside
+            own = ndimage.uniform_filter1d(ndimage.maximum_filter1d(own, 5, 1), 13, 1)
+        fit += weight * own
+    return fit
 
 
 def _without_gait(power: np.ndarray, view: View, calm: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,8 +109,9 @@ def _power(y: np.ndarray, motion: np.ndarray | None) -> np.ndarray:
         taken = (abs(np.fft.rfft(basis, _BINS)) ** 2).sum(1) * (_TAPER @ _TAPER) / _TAPER.sum() ** 2
         kept = np.sqrt(np.clip(1 - taken, 0.05, 1))
     power = abs(np.fft.rfft(frames, _BINS)) ** 2 / kept
-    is_heart = (_FREQUENCIES > 0.55) & (RATES[-1] / 60 > _FREQUENCIES)
-    return power / (power[:, is_heart].max(1, keepdims=True) + 1e-12)
+    # A rhythm that is too fast for the grid counts too, or the noise below it would look strong.
+    weights = np.select([_FREQUENCIES < 0.55, RATES[-1] / 60 > _FREQUENCIES], [0.0, 1.0], 0.3)
+    return power / ((weights * power).max(1, keepdims=True) + 1e-12)
 
 
 def _at(power: np.ndarray, multiple: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Refines a chosen course of the rate with the harmonic model, sample by sample."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,12 @@ class Refiner:
     ) -> Refined:
         """`centre` and `spread` are the rate's mean and sd beforehand, in bpm."""
         arguments, self._seed = self._arguments(y, centre / 60, spread / 60, motion), self._seed + 1
+        if not self.method and motion is not None and "motion" not in arguments:
+            warnings.warn(
+                f"The model {model_name(self._model)} takes no 'motion', which may then draw its "
+                "fit away from the heart.",
+                stacklevel=2,
+            )
         self.method = self.method or self._method_for(arguments)
         if self.method is MAMParticleFilter:
             method = MAMParticleFilter(
@@ -89,7 +96,15 @@ class Refiner:
         return arguments_for(self._model, offered, multi_harmonic)
 
     def _method_for(self, arguments: dict[str, Any]) -> Any:
-        found = describe(self._model, **arguments)
+        try:
+            found = describe(self._model, **arguments)
+        except TypeError as error:
+            if "unexpected keyword" not in str(error):
+                raise
+            raise InputError(
+                f"The model was run as a variant of multi_harmonic, but {error}. A variant of "
+                "rate_choice names the argument 'cues'."
+            ) from error
         for name in ("frequency", "signal"):
             if name not in (*found.linear, *found.nonlinear, *found.deterministic):
                 raise InputError(

@@ -129,6 +129,7 @@ def test_the_cells_of_a_bed_time_its_beats_together():
     alone = find(cells[:, 0])["beats"]
     cells[:, 1] += ((CLOCK > 20) & (CLOCK < 24)) * rng.normal(0, 20, len(CLOCK))
     assert_finds(result := find(cells), TIMES)
+    assert_finds(find(np.column_stack([rng.normal(size=len(clean)), cells[:, 0]])), TIMES)
     together = result["beats"]
     assert together["time_sd"].median() / alone["time_sd"].median() == pytest.approx(0.5, abs=0.12)
     assert (
