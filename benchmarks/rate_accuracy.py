@@ -16,12 +16,13 @@ from accuracy import Recordings
 from beats_examples import BEATS
 
 import cardiozoo as cz
+from cardiozoo.beats.pulses import Pulses
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.models import RATES
 from cardiozoo.rate.inputs import as_motion
 from cardiozoo.rate.proposing import propose, segments_of
 from cardiozoo.rate.spectra import HOP_SECONDS
-from cardiozoo.signals import as_channels
+from cardiozoo.signals import Signal, as_channels
 
 Case = tuple[str, np.ndarray, float, Any, np.ndarray]
 """A label, the signal, its rate, any motion, and rows of start, stop and the true bpm."""
@@ -31,10 +32,11 @@ def held_out(folder: Path) -> list[str]:
     return [str(header.with_suffix("")) for header in sorted(folder.glob("*.hea"))[2::3]]
 
 
-def in_windows(beats: np.ndarray) -> np.ndarray:
-    starts = np.arange(beats[0], beats[-1] - 8, 2.0)
-    first, last = (np.interp(starts + k, beats, np.arange(len(beats))) for k in (0, 8))
-    return np.array([starts, starts + 8, (last - first) * 60 / 8])
+def over_three_seconds(beats: np.ndarray, delay: float) -> np.ndarray:
+    """As `bpm` is defined. A pulse comes `delay` seconds after its R peak."""
+    times = np.arange(beats[0] + 2, beats[-1] - 2, 0.4)
+    first, last = (np.interp(times + k, beats + delay, np.arange(len(beats))) for k in (-1.5, 1.5))
+    return np.array([times, times, (last - first) * 20])
 
 
 def cases(root: Path) -> Iterator[Case]:
@@ -55,7 +57,7 @@ def cases(root: Path) -> Iterator[Case]:
             record, marks = cz.read(path, stop=280), wfdb.rdann(path, extension)
             x, fs = bridge_gaps(record[name or next(iter(record))].values), record.fs
             beats = marks.sample[np.isin(marks.symbol, BEATS) & (marks.sample < len(x))] / fs
-            truth = in_windows(beats)
+            truth = over_three_seconds(beats, Pulses(Signal(x, fs)).delay(beats) if name else 0.0)
             if np.quantile(np.abs(np.diff(np.log(np.diff(beats)))), 0.9) >= 0.1:
                 yield f"irregular {'pressure' if name else 'ECG'}", x, fs, None, truth
             elif name:

@@ -13,9 +13,9 @@ from cardiozoo.models import bunch_bcg
 
 FS, SECONDS, RECORDS, TOLERANCE = 30.0, 60, 4, 0.075
 METHODS = {  # the numbers of particles make the run times alike
-    "plain filter": {"num_particles": 200},
+    "plain filter": {"num_particles": 320},
     "fixed lag, proposals from the prior": {
-        "num_particles": 100,
+        "num_particles": 160,
         "lag": 10,
         "block": 5,
         "proposal": "prior",

@@ -30,6 +30,7 @@ def test_breathing_helps_when_the_amplitude_swings():
     assert error(x, truth, VARIANTS["breathing"]) < error(x, truth)
 
 
+@pytest.mark.slow
 def test_heavy_tails_help_when_there_are_spikes():
     x = noisy(ECG, 0.02)
     x[::150] += 0.5 * np.random.default_rng(0).choice([-1, 1], len(x[::150]))

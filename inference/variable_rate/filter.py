@@ -18,6 +18,7 @@ from cardiozoo.inference.particle.loop import ParticleKernel
 from cardiozoo.inference.particle.split import Split, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import Weighed
 from cardiozoo.inference.result import Groups, dataset, moments
+from cardiozoo.inference.variable_rate.marks import find_mark
 from cardiozoo.inference.variable_rate.sampler import Blocks, Changepoints
 from cardiozoo.inference.variable_rate.start import tried_start
 from cardiozoo.inference.variable_rate.timing import (
@@ -25,7 +26,6 @@ from cardiozoo.inference.variable_rate.timing import (
     FRACTION,
     MARK,
     changepoint_sites,
-    find_mark,
 )
 
 

@@ -193,6 +193,7 @@ def test_the_papers_rule_compares_neighbours_only_and_never_goes_back():
     assert decoding.stepwise_path(probability).argmax(-1).tolist() == [[0, 0, 1, 1, 2]]
 
 
+@pytest.mark.slow
 def test_the_papers_model_finds_clean_waves():
     x, truth = drawn_ecg(seconds=8)
     options = {"calibration": marks_of(truth[:4]), "model": switching_waves}

@@ -30,7 +30,7 @@ _LOWEST_SCALED_FS = 30.0
 _EXCERPTS, _EXCERPT_SECONDS = 3, 10.0
 _SUREST = 0.9  # noise has look-alikes, but none as sure as this
 _CUE_SD = 1.1  # the networks see some of the rhythm too, so their cues count for less
-_ARTEFACTS = 2.0  # a period; where any candidate is in doubt, they come thick
+_ARTEFACTS = 1.5  # a period; where any candidate is in doubt, they come thick
 _HIDING_GAP = 0.05  # s, in an adult
 _NO_BEATS = (
     "No heartbeats stand out of the noise. Check that the channel is an ECG; "

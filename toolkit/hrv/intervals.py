@@ -9,6 +9,7 @@ from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.results import series
 
 _MOST_BEATS, _MARGIN = 2000, 40
+_TINY = 1e-7  # s; particles may all agree on a time, and a normal's scale cannot be zero
 _BLOCK = 512  # beats; the Laplace smoother compiles for each length
 _LEAST_TRUE_SHARE = 0.1  # of the successive differences' power, however large the timing errors
 
@@ -23,7 +24,7 @@ def timing_errors(intervals: np.ndarray, sd: np.ndarray, seed: int, draws: int) 
     """(draw, beat). Errors drawn blindly would add to the variability that they have inflated."""
     errors = np.empty((draws, len(sd)), np.float32)
     for number, part in enumerate(segments(len(sd), _MOST_BEATS, _MARGIN)):
-        own, own_sd = intervals[part.start : part.stop], sd[part.start : part.stop]
+        own, own_sd = intervals[part.start : part.stop], sd[part.start : part.stop] + _TINY
         smoother = KalmanSmoother(timed_intervals, num_draws=draws)
         found = smoother.run(seed + number, own, own_sd, change=_true_change(own, own_sd))
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
