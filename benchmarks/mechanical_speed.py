@@ -1,37 +1,42 @@
 """How many times faster than real time `find_beats` runs on mechanical signals once compiled.
 
-python benchmarks/mechanical_speed.py [KIND...]
+python benchmarks/mechanical_speed.py [--hours H] [KIND...]
 """
 
-import sys
+import argparse
 import time
 
 import numpy as np
 
 import cardiozoo as cz
 
-FS, SECONDS = 250.0, 1800
+FS = 250.0
 RINGING = {"bcg": 6.0, "pulse": 2.0, "scg": 18.0}  # Hz
 
 
-def simulate(frequency: float) -> np.ndarray:
+def simulate(frequency: float, seconds: int) -> np.ndarray:
     rng, lags = np.random.default_rng(0), np.arange(-100, 100) / FS
-    beats = np.cumsum(rng.normal(0.9, 0.03, 2 * SECONDS))
-    pulses = np.bincount((beats * FS).astype(int))[: int(SECONDS * FS)]
+    beats = np.cumsum(rng.normal(0.9, 0.03, 2 * seconds))
+    pulses = np.bincount((beats * FS).astype(int))[: int(seconds * FS)]
     shape = np.cos(2 * np.pi * frequency * lags) * np.exp(-((lags * frequency) ** 2))
     return np.convolve(pulses, shape, "same") + rng.normal(0, 0.2, len(pulses))
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=list(RINGING))
+    parser.add_argument("--hours", type=float, default=0.5)
+    options = parser.parse_args()
+    seconds = round(3600 * options.hours)
     print("| kind | first call, on 10 s | times real time | minutes for 8 hours |")
     print("| --- | --- | --- | --- |")
-    for kind in sys.argv[1:] or RINGING:
-        x, spent = simulate(RINGING[kind]), []
+    for kind in options.kinds:
+        x, spent = simulate(RINGING[kind], seconds), []
         for part in (x[: int(10 * FS)], x):
             start = time.perf_counter()
             cz.find_beats(part, fs=FS, kind=kind)
             spent.append(time.perf_counter() - start)
-        speed = SECONDS / spent[1]
+        speed = seconds / spent[1]
         print(f"| `{kind}` | {spent[0]:.1f} s | {speed:.0f} | {480 / speed:.1f} |")
 
 
