@@ -161,7 +161,8 @@ def test_a_variant_with_another_rhythm_has_other_beats():
     np.testing.assert_allclose(
         found(x, model=partial(beat_sequence, rhythm=strict)), beats, atol=0.02
     )
-    assert len(found(x)) >= len(beats) + len(extra) - 2
+    loose = Rhythm(early=0.2, interpolated=0.5)
+    assert len(found(x, model=partial(beat_sequence, rhythm=loose))) >= len(beats) + len(extra) - 2
     with pytest.raises(cz.InputError, match="variant of beat_sequence"):
         found(x, model="kernel_ecg")
 

@@ -45,6 +45,15 @@ class Counted(NamedTuple):
         is_known = is_seen[np.searchsorted(beats, edges, "right")].all(0)
         return np.where(is_known, 60 * VIEW_FS * (after - before), np.nan)
 
+    def standstill(self, times: np.ndarray) -> np.ndarray:
+        """The chance that each time lies in an interval too long to give a rate."""
+        if not len(beats := self.times[self.is_beat[0]]):
+            return 0 * times
+        after = np.searchsorted(beats, times)
+        last, following = (beats.take(after + k, mode="clip") for k in (-1, 0))
+        is_long = np.maximum(following, times) - np.minimum(last, times) > _LONGEST_INTERVAL
+        return is_long * self.certainty(times, WINDOW_SECONDS)
+
     def unevenness(self, times: np.ndarray) -> np.ndarray:
         """The usual change from one interval to the next, as a share, where beats are sure."""
         if len(beats := self.times[self.is_beat[0]]) < 3:

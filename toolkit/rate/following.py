@@ -49,13 +49,18 @@ def follow(
         centre, spread, beyond = np.where(is_better, by_beats, [centre, spread, beyond])
         strays = np.where(is_better, drawn[: len(strays)], strays)
         lock = np.where(is_better, np.maximum(lock, 1 - doubt), lock)
+        # A standstill is one more mode, at no rate at all.
+        still = counted.standstill(times) * np.isfinite(y)
+        beyond, lock = (1 - still) * beyond + still * centre**2, (1 - still) * lock
+        is_still = (np.arange(len(strays))[:, None] + 0.5) < still * len(strays)
+        strays = np.where(is_still, -centre, strays)
     found = refine(y, centre, spread, motion_in(proposal, axes) if axes else None)
     has_data = dsp.moving_mean(1.0 * np.isfinite(y), VIEW_FS) > 0.25
     rates = _mean(found.bpm), np.sqrt(_mean(found.sd) ** 2 + beyond), lock * has_data
     first, last = ((edge - segment.start) * HOP for edge in segment[2:])
     signals = (own * proposal.scale for own in (y, found.fitted, found.predicted))
     return Track(
-        *(own[..., first:last:STRIDE] for own in (*rates, _mean(found.drawn) + strays)),
+        *(own[..., first:last:STRIDE] for own in (*rates, (_mean(found.drawn) + strays).clip(0))),
         *(own[..., first:last] for own in signals),
     )
 
