@@ -182,3 +182,8 @@ def test_the_cardiologists_beats_in_a_real_record(data):
     marks = wfdb.rdann(record, "atr")
     expected = marks.sample[np.isin(marks.symbol, ["N", "V"])] / 360
     np.testing.assert_allclose(found(cz.read(record)["MLII"], None), expected, atol=0.1)
+
+
+def test_the_spikes_of_a_dual_chamber_pacemaker_are_no_small_heart(data):
+    lead = cz.read(data / "icu" / "b722s", stop=30)["II"]
+    assert cz.find_beats(lead)["beats"]["interval"].mean() == pytest.approx(0.69, abs=0.03)

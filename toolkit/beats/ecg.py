@@ -26,6 +26,7 @@ _PLAINLY_ADULT, _SURE_ODDS = 1.3, 6.0
 # In nats: what noise gathers by chance for each candidate, the least for a quick scale, and the
 # head start of the adult's.
 _CHANCE, _LEAST_EVIDENCE, _ADULT_ODDS = 0.4, 10.0, 40.0
+_STEADY, _LOPSIDED = 0.2, 0.8  # the usual change in the log interval
 _LOWEST_SCALED_FS = 30.0
 _EXCERPTS, _EXCERPT_SECONDS = 3, 10.0
 _SUREST = 0.9  # noise has look-alikes, but none as sure as this
@@ -121,6 +122,9 @@ def _time_scale(leads: Sequence[Signal]) -> tuple[float, Proposals | None]:
         for k in range(1, len(scales))
         if evidence[k] > _LEAST_EVIDENCE and rates[k] > _SLOWEST_RATE
     ]
+    # Slowed down, the two spikes of a dual-chamber pacemaker pass for beats in lopsided pairs.
+    if evidence[0] > _LEAST_EVIDENCE and _unevenness(found[0]) < _STEADY:
+        quick = [k for k in quick if _unevenness(found[k]) < _LOPSIDED]
     # Neighbouring scales can see the same beats, and then the heart's own speed decides.
     fitting = [
         k
@@ -165,6 +169,11 @@ def _speed(found: Proposals) -> float:
 def _rate(found: Proposals) -> float:
     intervals = np.diff(found.times[found.log_odds > 0])
     return 60 / float(np.median(intervals)) if len(intervals) else 0.0
+
+
+def _unevenness(found: Proposals) -> float:
+    changes = np.abs(np.diff(np.log(np.diff(found.times[found.log_odds > 0]))))
+    return float(np.median(changes)) if len(changes) else np.inf
 
 
 def _with_pulses(found: Proposals, pulse: Signal) -> Proposals:
