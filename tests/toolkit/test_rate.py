@@ -154,7 +154,7 @@ def test_motion_is_taken_out_and_a_dead_channel_ignored():
     channels = np.column_stack([np.where(np.arange(len(x)) < 1500, x, np.nan), -x, 0 * x])
     result = cz.track_rate(channels, 50.0, motion=9.81 * motion)
     error = errors(result, sprint)
-    assert error.median() < 1 and (error < 2 * result["rate"]["bpm_sd"]).mean() > 0.9
+    assert error.median() < 0.5 and (error < 2 * result["rate"]["bpm_sd"]).mean() > 0.9
     for wrong, cause in (
         (motion[:-50], "same time"),
         (motion.T, "Transpose"),
