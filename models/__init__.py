@@ -4,6 +4,7 @@ from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
 from cardiozoo.models.beat_sequence import Rhythm, beat_sequence
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
+from cardiozoo.models.counted_rate import counted_rate
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.distributions import InverseGaussian, WrappedNormal, observe, wrap_angle
 from cardiozoo.models.gaussian_kernels import (
@@ -13,6 +14,7 @@ from cardiozoo.models.gaussian_kernels import (
     kernel_ecg,
 )
 from cardiozoo.models.harmonic import HarmonicSettings, multi_harmonic
+from cardiozoo.models.heart_size import heart_size
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.parts import Bands, Drift, Oscillation
 from cardiozoo.models.piecewise_level import piecewise_level
@@ -44,8 +46,10 @@ __all__ = [
     "adaptive_ecg",
     "beat_sequence",
     "bunch_bcg",
+    "counted_rate",
     "cued_segments",
     "drifting_kernel_ecg",
+    "heart_size",
     "joint_ecg_abp",
     "kernel_ecg",
     "multi_harmonic",

@@ -88,6 +88,8 @@ PRIORS: dict[str, dict[str, Prior]] = {
     "bunch_bcg": _BEAT_TRAIN | _scales(0.5, "drift", "shift_sd"),
     "beat_sequence": _scales(0.5, "spread", "irregular_spread", within="rhythm.")
     | {name: Prior(f"rhythm.{name}", "chance", 1.5) for name in ("early", "odd", "early_odd")},
+    "heart_size": _scales(0.2, "adult_bpm") | {"adult": Prior("adult", "chance", 1.5)},
+    "counted_rate": _scales(0.5, "miscount", "upset_sd"),
     "point_process": _scales(1.0, "coefficient_sd", "spread_sd"),
     "rate_choice": _scales(0.5, "wander") | {"surge": Prior("surge", "chance", 1.0)},
     "steady_switch": _scales(0.5, "separation", "cue_sd")

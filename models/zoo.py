@@ -6,9 +6,11 @@ from typing import NamedTuple
 from cardiozoo.models.adaptive import adaptive_ecg
 from cardiozoo.models.beat_sequence import beat_sequence
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
+from cardiozoo.models.counted_rate import counted_rate
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
 from cardiozoo.models.harmonic import multi_harmonic
+from cardiozoo.models.heart_size import heart_size
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.priors import PRIORS, Prior
 from cardiozoo.models.rate_choice import rate_choice
@@ -65,6 +67,12 @@ _ENTRIES = [
         "which rate, half and double included (used by rate)",
     ),
     ZooEntry(
+        counted_rate,
+        _observed("counted"),
+        "none",
+        "the rate of counted beats against its slow course (used by rate)",
+    ),
+    ZooEntry(
         adaptive_beats,
         {"y": "recording"},
         f"after {_BUNCH}",
@@ -76,6 +84,12 @@ _ENTRIES = [
         _observed("cues"),
         "none",
         "beats among candidates, with their kinds and rhythm (default of beats)",
+    ),
+    ZooEntry(
+        heart_size,
+        _observed("readings"),
+        "none",
+        "how much quicker than an adult's a heart is (used by beats)",
     ),
     ZooEntry(
         point_process,

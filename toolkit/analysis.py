@@ -73,13 +73,12 @@ def _of_ecg(
     from cardiozoo.denoising.analysis import denoise_with
     from cardiozoo.denoising.transit import measure_pulses
     from cardiozoo.models import adaptive_ecg
-    from cardiozoo.rate.counting import FEWEST_DRAWS
 
     model, leads = resolve_model(model, adaptive_ecg), as_leads(chosen.source, fs, LOWEST_ECG_FS)
     channels = {"ecg": (ecg := as_signal(chosen.main, fs, "ECG", LOWEST_ECG_FS))}
     if chosen.pulse is not None:
         channels["abp"] = as_companion(chosen.pulse, fs, "pressure", ecg)
-    beats = find_ecg_beats(list(leads.values()), channels.get("abp"), seed=seed, draws=FEWEST_DRAWS)
+    beats = find_ecg_beats(list(leads.values()), channels.get("abp"), seed=seed)
     groups = _groups(denoised := denoise_with(beats, channels, model, seed=seed))
     if chosen.pulse is not None:
         with optional("transit time", notes):

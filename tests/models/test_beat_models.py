@@ -50,6 +50,33 @@ def test_the_beat_sequence_equals_enumeration():
     np.testing.assert_allclose(result["smoothed"]["kind_prob"], exact, atol=1e-9)
 
 
+def test_the_size_of_a_heart_equals_enumeration():
+    """The weights are those of docs/zoo/beat_sequence.md."""
+    readings = np.array([[0.4, 5.0, 1.2, -2.0], [0.1, 4.2, 1.0, np.nan], [0.1, 3.5, -0.2, -1.0]])
+    left = np.log(np.geomspace(1, 12, 14)[:, None] / [1, 2.5, 6.25])
+    sees = 0.98 / (1 + np.exp(-np.minimum(left - np.log(0.4), np.log(3.3) - left) / 0.15))
+    seen = np.stack(
+        [0.6 * left.clip(0, 1), np.log(75) + left, 2.1 - 0.7 * left**2, 0 * left - 2.6], -1
+    )
+    if_seen = np.nanprod(stats.t.pdf(readings, 6, seen, [0.1, 0.3, 0.45, 0.8]), -1)
+    if_not = np.nanprod(stats.t.pdf(readings, 6, [0.15, 4, -0.7, -0.5], [0.25, 1, 0.8, 0.9]), -1)
+    exact = np.r_[0.98, [0.02 / 13] * 13] * (sees * if_seen + (1 - sees) * if_not).prod(1)
+    result = ci.SwitchingKalmanSmoother(cm.heart_size).run(0, readings, np.array([1, 2.5, 6.25]))
+    np.testing.assert_allclose(result["smoothed"]["size_prob"][0], exact / exact.sum(), atol=1e-9)
+
+
+def test_the_counted_rate_equals_its_mixture():
+    counted, prior_sd = np.array([72.5, 80.0, 110.0]), np.hypot(2, [[0], [0.15 * 72]])
+    chances = 0.9 * np.array([0.7, -0.7 * np.log(0.7), 0.3 + 0.7 * np.log(0.7), 1 / 9])
+    total = prior_sd**2 + np.array([0.2, 0.12 * 72, 72, 72]) ** 2
+    weights = [[0.95], [0.05]] * chances * stats.norm.pdf(counted[:, None, None], 72, total**0.5)
+    weights /= weights.sum((1, 2), keepdims=True)
+    result = ci.SwitchingKalmanSmoother(cm.counted_rate).run(0, counted, doubt=0.3, standstill=0.1)
+    np.testing.assert_allclose(result["smoothed"]["count_prob"], weights.sum(1), atol=1e-9)
+    mean = 72 + (counted - 72) * (weights * prior_sd**2 / total).sum((1, 2))
+    np.testing.assert_allclose(result["smoothed"]["rate"], mean)
+
+
 def test_the_inverse_gaussian_is_scipys():
     exact, values = stats.invgauss(0.8 / 3, scale=3), np.array([0.2, 0.8, 2.5])
     with jax.enable_x64(True):

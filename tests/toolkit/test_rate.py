@@ -182,6 +182,15 @@ def test_draws_have_both_modes_and_the_stated_spread():
     assert result["posterior_predictive"]["tracked"].shape == (1, 300, 750)
 
 
+def test_draws_of_doubtful_beats_in_fibrillation_have_the_stated_spread():
+    beats = np.random.default_rng(0).uniform(0.45, 1.1, 50).cumsum()
+    result = cz.track_rate(noisy(waves(beats, 36), 0.35), FS, kind="ecg", num_draws=200)
+    rate = result["rate"]
+    spread = np.sqrt(((result["posterior"]["bpm"] - rate["bpm"]) ** 2).mean())
+    assert spread > 2  # so the upsets are in it
+    assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.15)
+
+
 def test_the_harmonic_variant_decides():
     def pinned(y, limits, **arguments):
         multi_harmonic(y, limits=0 * limits + 1.05, **arguments)

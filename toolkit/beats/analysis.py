@@ -58,7 +58,8 @@ def find_beats(
         groups |= _draws(times, sd, found.stretch, found.verdict, seed)
         groups["observed_data"] = observed(leads, "ecg")
     attrs = {"kind": kind, "model": model_name(model), "seed": seed, "time_scale": found.speed}
-    return analysis_result("find_beats", groups, first.fs, leads=json.dumps(list(leads)), **attrs)
+    attrs |= {"small_prob": found.small_prob, "leads": json.dumps(list(leads))}
+    return analysis_result("find_beats", groups, first.fs, **attrs)
 
 
 def beat_table(found: EcgBeats) -> xr.Dataset:

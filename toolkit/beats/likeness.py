@@ -22,7 +22,6 @@ _BEFORE, _AFTER = np.arange(-75, -15, 3), np.arange(18, 105, 3)  # the P and the
 _SLACK = 10  # samples by which a candidate may move
 _NEIGHBOURS = 60  # candidates on each side
 _SAMPLES_A_VALUE = 3.5  # of whitened noise, whose band is that much narrower than it could be
-_LEAST_JITTER = 0.15  # samples; no two beats have quite the same shape
 _TAPER = signal.windows.tukey(len(QRS), 0.4)
 
 
@@ -94,9 +93,34 @@ def _aligned(
         membership = prior * np.clip(likeness / max(_typical(likeness, prior, 0.7), 0.1), 0, 1) ** 8
     left, top, right = (match[rows, (best + k).clip(0, 2 * _SLACK)] for k in (-1, 0, 1))
     between = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-300)
-    information = weights @ (np.gradient(usual, axis=1) ** 2).sum(1) / _SAMPLES_A_VALUE
-    spread = np.sqrt(1 / (information + _SLACK**-2) + _LEAST_JITTER**2)
-    return at + best - _SLACK + between.clip(-0.5, 0.5), membership, weights, spread
+    places = at + best - _SLACK + between.clip(-0.5, 0.5)
+    slope = np.gradient(usual, axis=1)
+    variance = 1 / (weights @ (slope**2).sum(1) / _SAMPLES_A_VALUE + _SLACK**-2)
+    residual = beats - usual + between.clip(-0.5, 0.5)[:, None, None] * slope
+    jitter = _shape_jitter(residual, slope, weights, membership, variance)
+    return places, membership, weights, np.sqrt(variance + jitter)
+
+
+def _shape_jitter(
+    residual: np.ndarray,
+    slope: np.ndarray,
+    weights: np.ndarray,
+    membership: np.ndarray,
+    variance: np.ndarray,
+) -> float:
+    """The variance that changes of shape add to a beat's time, in samples squared.
+
+    Each half of the complex gives a time. Half their difference errs as much as their mean does.
+    """
+    information = (np.median(weights, 0) @ slope**2).cumsum()
+    is_early = information < information[-1] / 2
+    shifts = [
+        np.einsum("clo,lo,cl->c", residual, half * slope, weights)
+        / (weights @ (half * slope**2).sum(1) + 1e-300)
+        for half in (is_early, ~is_early)
+    ]
+    half_difference = _typical(np.abs(shifts[0] - shifts[1]) / 2, membership, 0.68)
+    return max(half_difference**2 - _typical(variance, membership), 0.0)
 
 
 def _like_the_commonest(unit: np.ndarray, prior: np.ndarray) -> np.ndarray:

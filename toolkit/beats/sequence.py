@@ -17,7 +17,6 @@ from cardiozoo.variants import Model, arguments_for, model_name
 
 REFRACTORY = 0.2  # s, in an adult
 _MOST_CANDIDATES, _MARGIN = 4000, 48
-_DOUBT = 20.0  # the cues presume a heart, so mere noise would gather evidence for one
 _LOOSE = Rhythm(spread=0.06)
 _LIKE_PERIODS = 0.15  # apart in logarithms
 _WEIGHED = 41  # candidates about each one
@@ -43,7 +42,7 @@ def infer(events: Events, model: Model = beat_sequence, seed: int = 0, draws: in
 
 
 def verdict_on_found(
-    times: np.ndarray, probability: np.ndarray, stretch: np.ndarray, seed: int, draws: int
+    times: np.ndarray, probability: np.ndarray, stretch: np.ndarray, seed: int = 0, draws: int = 0
 ) -> Verdict:
     """On beats that another model found, and of whose shapes nothing is known."""
     odds = logit(probability.clip(1e-4, 1 - 1e-4))
@@ -70,39 +69,21 @@ def _likeliest_period(events: Events) -> np.ndarray:
         return rivals[0]
     stretch = events.stretch[rows] + np.cumsum(np.diff(rows, prepend=0) > 1)
     own = events.take(rows)._replace(stretch=stretch)
-    gains = _gains([own] * len(rivals), list(rivals[:, rows]), [1.0] * len(rivals))
+    gains = _gains(own, rivals[:, rows])
     best = np.zeros(len(is_open), int)
-    best[rows] = ndimage.uniform_filter1d(np.array(gains), _WEIGHED, mode="constant").argmax(0)
+    best[rows] = ndimage.uniform_filter1d(gains, _WEIGHED, mode="constant").argmax(0)
     return rivals[best, np.arange(len(best))]
 
 
-def evidence_of_a_heart(rivals: list[Events]) -> np.ndarray:
-    """For each, the log Bayes factor against artefacts alone."""
-    if not any(len(own.times) for own in rivals):
-        return np.zeros(len(rivals))
-    periods, rates = (
-        [first_periods(own)[0] for own in rivals],
-        np.repeat([_DOUBT, 1e100], len(rivals)),
+def _gains(events: Events, periods: np.ndarray) -> np.ndarray:
+    """(rival, candidate): log evidence under the default model. One run serves all the periods."""
+    count = len(periods)
+    stretch = (events.stretch * count + np.arange(count)[:, None]).ravel()
+    repeated = Events(
+        np.tile(events.times, count), np.tile(events.cues, (count, 1)), stretch, events.refractory
     )
-    with_one, without = np.reshape(
-        [own.sum() for own in _gains(rivals * 2, periods * 2, rates)], (2, -1)
-    )
-    return with_one - without
-
-
-def _gains(rivals: list[Events], periods: list[np.ndarray], artefacts: Any) -> list[np.ndarray]:
-    """Each rival's log evidence by candidate, under the default model. One run serves them all."""
-    sizes = [len(own.times) for own in rivals]
-    times, cues, stretch = (np.concatenate([own[k] for own in rivals]) for k in range(3))
-    unit = np.repeat([own.refractory for own in rivals], sizes)
-    events = Events(
-        times / unit, cues, stretch * len(sizes) + np.repeat(range(len(sizes)), sizes), 1.0
-    )
-    learned = {"period": np.concatenate(periods) / unit, "artefacts": np.repeat(artefacts, sizes)}
-    result = _run(beat_sequence, events, learned | {"rhythm": _LOOSE})
-    return np.split(
-        result["sample_stats"].dataset["log_evidence_increment"].values, np.cumsum(sizes)[:-1]
-    )
+    result = _run(beat_sequence, repeated, {"period": periods.ravel(), "rhythm": _LOOSE})
+    return result["sample_stats"].dataset["log_evidence_increment"].values.reshape(count, -1)
 
 
 def _run(

@@ -5,7 +5,7 @@ from typing import Any, get_args
 import numpy as np
 import xarray as xr
 
-from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats, is_small_heart
+from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.delineation.calibration import calibrate, checked_marks, learn_families
 from cardiozoo.delineation.decoding import Points
 from cardiozoo.delineation.marks import POINTS, WAVES
@@ -59,7 +59,7 @@ def delineate_beats(
     """`delineate`, given the beats. The result has one row for each."""
     if decoding not in get_args(Decoding):
         raise InputError(f"decoding is 'smoothed' or 'stepwise', not {decoding!r}.")
-    if is_small_heart(found_beats.speed, found_beats.intervals):
+    if found_beats.small_prob > 0.5:
         raise InputError(
             f"This heart's waves are about {found_beats.speed:.1f} times as quick as an adult's, "
             "and the wave marks were learned from adults. Its beats and their variability can be "

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.analysis import find_beats
-from cardiozoo.beats.ecg import is_small_heart
 from cardiozoo.errors import InputError
 from cardiozoo.hrv.intervals import course, normal_intervals, timing_errors
 from cardiozoo.hrv.measures import ADULT_BANDS, UNITS, Bands, measures, seconds_needed
@@ -58,7 +57,7 @@ def variability(
             f"Too few normal beats in a row: {len(likely)} beats give {steps} successive "
             f"differences of normal intervals, and at least {_FEWEST_STEPS} are needed."
         )
-    bands = bands or _bands_for(intervals, found.attrs.get("time_scale", 1.0))
+    bands = bands or _bands_for(intervals, found.attrs.get("small_prob", 0.0))
     errors, rows = timing_errors(intervals, sd[likely], seed, num_draws), []
     kinds, blind = (found["posterior"].dataset[name].values[0] for name in ("kind", "time"))
     for draw in tracked(np.array_split(np.arange(num_draws), min(num_draws, 5))):
@@ -98,9 +97,9 @@ def _are_edges(bands: Any) -> bool:
     return edges.shape == (3,) and bool(np.all(np.diff(edges, prepend=0, append=100) > 0))
 
 
-def _bands_for(intervals: np.ndarray, time_scale: float) -> Bands:
+def _bands_for(intervals: np.ndarray, small_prob: float) -> Bands:
     """For a small heart, the adult's bands in cycles a beat, at 75 bpm."""
-    factor = 0.8 / np.nanmedian(intervals) if is_small_heart(time_scale, intervals) else 1.0
+    factor = 0.8 / np.nanmedian(intervals) if small_prob > 0.5 else 1.0
     low, middle, high = (float(factor * edge) for edge in ADULT_BANDS)
     return low, middle, high
 

@@ -15,10 +15,10 @@ from cardiozoo.rate.spectra import WINDOW_SECONDS, Cues
 from cardiozoo.rate.views import VIEW_FS
 from cardiozoo.signals import Signal
 
-FEWEST_DRAWS = 40
 _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
 _LEAST_DOUBT = 1e-5
+_ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _PULSE_FS, _UPSTROKE = 50.0, np.arange(-5, 8)
 
 
@@ -27,16 +27,24 @@ class Counted(NamedTuple):
 
     times: np.ndarray
     time_sd: np.ndarray
-    is_beat: np.ndarray  # (1 + draw, candidate): the likely beats, and then each draw's
+    is_beat: np.ndarray
     doubt: np.ndarray  # the chance that it was misjudged, or that a beat beside it was missed
     stretch: np.ndarray
 
     def slowed(self, scale: float) -> "Counted":
         return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
 
-    def rate(self, times: np.ndarray, row: int = 0) -> np.ndarray:
+    def between(self, start: float, stop: float) -> "Counted":
+        return Counted(*(own[slice(*np.searchsorted(self.times, [start, stop]))] for own in self))
+
+    def timing_sd(self, times: np.ndarray) -> np.ndarray:
+        if not self.is_beat.any():
+            return 0 * times
+        return np.interp(times, self.times[self.is_beat], self.time_sd[self.is_beat])
+
+    def rate(self, times: np.ndarray) -> np.ndarray:
         """In bpm, over the sample at each time. NaN if that lies in no interval."""
-        beats, stretch = self.times[self.is_beat[row]], self.stretch[self.is_beat[row]]
+        beats, stretch = self.times[self.is_beat], self.stretch[self.is_beat]
         if len(beats) < 2:
             return np.nan * times
         is_seen = np.pad((np.diff(stretch) == 0) & (np.diff(beats) < _LONGEST_INTERVAL), 1)
@@ -47,19 +55,20 @@ class Counted(NamedTuple):
 
     def standstill(self, times: np.ndarray) -> np.ndarray:
         """The chance that each time lies in an interval too long to give a rate."""
-        if not len(beats := self.times[self.is_beat[0]]):
+        if not len(beats := self.times[self.is_beat]):
             return 0 * times
         after = np.searchsorted(beats, times)
         last, following = (beats.take(after + k, mode="clip") for k in (-1, 0))
         is_long = np.maximum(following, times) - np.minimum(last, times) > _LONGEST_INTERVAL
         return is_long * self.certainty(times, WINDOW_SECONDS)
 
-    def unevenness(self, times: np.ndarray) -> np.ndarray:
-        """The usual change from one interval to the next, as a share, where beats are sure."""
-        if len(beats := self.times[self.is_beat[0]]) < 3:
-            return 0 * times
-        changes = abs(np.diff(np.log(np.diff(beats)))) * (self.doubt[self.is_beat[0]][1:-1] < 0.1)
-        return np.interp(times, beats[1:-1], ndimage.median_filter(changes, 21, mode="mirror"))
+    def upsets(self, times: np.ndarray) -> np.ndarray:
+        """The share of nearby intervals that plainly differ from the one before."""
+        if len(beats := self.times[self.is_beat]) < 3:
+            return 0 * times + _FEWEST_UPSETS
+        is_abrupt = abs(np.diff(np.log(np.diff(beats)))) > _ABRUPT
+        shares = ndimage.uniform_filter1d(is_abrupt * (1 - self.doubt[self.is_beat][1:-1]), 11)
+        return np.interp(times, beats[1:-1], shares).clip(_FEWEST_UPSETS, 1)
 
     def certainty(self, times: np.ndarray, seconds: float) -> np.ndarray:
         """That all the candidates in so many seconds about each time were judged rightly."""
@@ -69,13 +78,13 @@ class Counted(NamedTuple):
 
 
 def ecg_counted(found: EcgBeats) -> Counted:
-    """`found` has draws. Where the usual beat barely stands out of the noise, some may be lost."""
+    """Where the usual beat barely stands out of the noise, some may be lost."""
     candidates = found.candidates
     trust = expit(1.5 * (candidates.clarity - 4))
     return _counted(candidates.times, candidates.time_sd, found.verdict, trust, found.stretch)
 
 
-def pulse_counted(pulse: Signal, seed: int, draws: int) -> Counted | None:
+def pulse_counted(pulse: Signal) -> Counted | None:
     """Upstrokes are the candidates. They are trusted where they are sharp and alike."""
     x, fs = dsp.resample(upright(pulse)[0].values, pulse.fs, _PULSE_FS)
     slope = np.gradient(dsp.bandpass(dsp.bridge_gaps(x - np.nanmedian(x)), fs, 0.5, 8.0))
@@ -99,7 +108,7 @@ def pulse_counted(pulse: Signal, seed: int, draws: int) -> Counted | None:
     times = dsp.refine_peaks(rise, peaks) / fs
     odds = 8 * np.log(rise[peaks] / 0.28) + 15 * np.minimum(likeness - 0.8, 0)
     stretch = stretches(times, [pulse])
-    verdict = verdict_on_found(times, expit(odds), stretch, seed, draws)
+    verdict = verdict_on_found(times, expit(odds), stretch)
     return _counted(times, np.full(len(times), 0.3 / fs), verdict, trust, stretch)
 
 
@@ -109,7 +118,7 @@ def _counted(
     chance = verdict.probability
     misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
     doubt = 1 - (1 - misjudged) * (1 - chance * (1 - trust))
-    return Counted(times, sd, np.vstack([chance > 0.5, verdict.kinds > 0]), doubt, stretch)
+    return Counted(times, sd, chance > 0.5, doubt, stretch)
 
 
 def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:

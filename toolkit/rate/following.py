@@ -6,6 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from cardiozoo import dsp
+from cardiozoo.inference import SwitchingKalmanSmoother
+from cardiozoo.models.counted_rate import counted_rate
 from cardiozoo.rate.choosing import Choice
 from cardiozoo.rate.counting import Counted
 from cardiozoo.rate.proposing import HOP, Proposal, motion_in
@@ -16,7 +18,6 @@ from cardiozoo.signals import Signal
 _MEAN_SECONDS = 3.0  # the reported rate is a mean over this long
 STRIDE = 5  # and is given at 5 Hz
 _QUICK_CHANGE = 0.008  # of the rate: how far it strays from its mean over a window
-_MISCOUNT = 0.12  # of the rate: what a false beat or a lost one does to it
 
 
 class Track(NamedTuple):
@@ -38,22 +39,12 @@ def follow(
     segment, y = proposal.segment, proposal.tracked
     samples = segment.start * HOP + np.arange(len(y))
     windows = np.arange(len(choice.centre)) * HOP
-    centre, spread, beyond, lock = (np.interp(samples, windows, own) for own in choice[:4])
     strays = choice.strays.take((samples + HOP // 2) // HOP, 1, mode="clip")
-    spread = np.hypot(spread, _QUICK_CHANGE * centre)
+    centre, spread, beyond, lock = (np.interp(samples, windows, own) for own in choice[:4])
+    course = Choice(centre, np.hypot(spread, _QUICK_CHANGE * centre), beyond, lock, strays)
     if counted:
-        times = samples / VIEW_FS
-        beyond += (counted.unevenness(times) / 2 * centre) ** 2
-        doubt, *by_beats, drawn = _by_beats(counted, times, centre)
-        is_better = (doubt * (_MISCOUNT * centre) ** 2 < spread**2 + beyond) & (doubt < 0.8)
-        centre, spread, beyond = np.where(is_better, by_beats, [centre, spread, beyond])
-        strays = np.where(is_better, drawn[: len(strays)], strays)
-        lock = np.where(is_better, np.maximum(lock, 1 - doubt), lock)
-        # A standstill is one more mode, at no rate at all.
-        still = counted.standstill(times) * np.isfinite(y)
-        beyond, lock = (1 - still) * beyond + still * centre**2, (1 - still) * lock
-        is_still = (np.arange(len(strays))[:, None] + 0.5) < still * len(strays)
-        strays = np.where(is_still, -centre, strays)
+        course = _with_counts(course, counted, samples / VIEW_FS, np.isfinite(y), refine.seed)
+    centre, spread, beyond, lock, strays = course
     found = refine(y, centre, spread, motion_in(proposal, axes) if axes else None)
     has_data = dsp.moving_mean(1.0 * np.isfinite(y), VIEW_FS) > 0.25
     rates = _mean(found.bpm), np.sqrt(_mean(found.sd) ** 2 + beyond), lock * has_data
@@ -65,18 +56,45 @@ def follow(
     )
 
 
-def _by_beats(counted: Counted, times: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The chance of a miscount; the beats' rate, its sd from their timing and its variance from
-    their doubt; and each draw's departure."""
-    rows = np.flatnonzero((counted.times > times[0] - 10) & (counted.times < times[-1] + 10))
-    own = Counted(*(column[..., rows] for column in counted))
-    rates = np.array([own.rate(times, row) for row in range(len(own.is_beat))])
-    doubt = 1 - np.isfinite(rates[0]) * own.certainty(times, _MEAN_SECONDS + 2)
-    rate = np.where(np.isnan(rates[0]), chosen, rates[0])
-    strays = _mean(np.nan_to_num(rates[1:] - rate))
-    time_sd = np.interp(times, own.times, own.time_sd) if len(rows) else 0.0
-    spread = rate * np.sqrt(2) * time_sd / _MEAN_SECONDS + 1e-6
-    return doubt, rate, spread, np.mean(strays**2, 0), strays
+def _with_counts(
+    course: Choice, counted: Counted, times: np.ndarray, is_seen: np.ndarray, seed: int
+) -> Choice:
+    """`counted_rate` weighs the beats against the course. A standstill is one more mode."""
+    counted = counted.between(times[0] - 10, times[-1] + 10)
+    by_beats = counted.rate(times)
+    is_counted = np.isfinite(by_beats)
+    mean = _mean(by_beats := np.where(is_counted, by_beats, course.centre))
+    given = {
+        "counted": np.where(is_counted, mean, np.nan),
+        "course": course.centre,
+        "course_sd": course.spread,
+        "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / _MEAN_SECONDS + 1e-6,
+        "doubt": 1 - is_counted * counted.certainty(times, _MEAN_SECONDS + 2),
+        "standstill": counted.standstill(times) * is_seen,
+        "upset": counted.upsets(times),
+    }
+    found = (
+        SwitchingKalmanSmoother(counted_rate)
+        .run(0, **{name: own[::STRIDE] for name, own in given.items()})["smoothed"]
+        .dataset
+    )
+    right, one_off, lost, still, rate, spread = (
+        np.interp(times, times[::STRIDE], own)
+        for own in (*found["count_prob"].values.T, found["rate"].values, found["rate_sd"].values)
+    )
+    wrong = one_off + lost
+    # Harmonics can sharpen the steady course, but know nothing of an upset.
+    steady = np.minimum(spread, course.spread)
+    # One random number serves a window, so that a draw stays in a mode for so long.
+    rng, shape = np.random.default_rng(abs(seed)), (len(course.strays), len(times) // HOP + 1)
+    place, noise = (
+        own.repeat(HOP, 1)[:, : len(times)] for own in (rng.random(shape), rng.normal(size=shape))
+    )
+    strays = np.select([place < still, place < still + wrong], [-rate, course.strays])
+    strays += noise * np.sqrt(spread**2 - steady**2)
+    beyond = spread**2 - steady**2 + wrong * course.beyond + still * rate**2
+    lock = (right + wrong * course.lock_prob).clip(0, 1)
+    return Choice(rate + right * (by_beats - mean), steady, beyond, lock, strays)
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy import signal
 from cardiozoo import dsp
 from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.errors import InputError
-from cardiozoo.rate.counting import FEWEST_DRAWS, Counted, ecg_counted, pulse_counted
+from cardiozoo.rate.counting import Counted, ecg_counted, pulse_counted
 from cardiozoo.rate.views import smoothness
 from cardiozoo.signals import Signal, as_columns
 
@@ -52,28 +52,26 @@ def beats_and_scale(
     kind: str | None,
     is_moving: bool,
     beats: EcgBeats | None,
-    seed: int,
-    draws: int,
 ) -> tuple[Counted | None, float]:
     """The beats are in slowed time. A moving pulse sensor's are not counted: steps look alike."""
-    first, draws = channels[0], max(draws, FEWEST_DRAWS)
+    first = channels[0]
     start = int(np.isfinite(first.values).argmax())
     excerpt = first.part(start, start + round(_EXCERPT_SECONDS * first.fs))
     is_sharp = kind == "ecg" or (kind is None and excerpt.has_data and smoothness(excerpt) < 0.3)
     fast_share = _fast_share(excerpt) if kind != "ecg" and excerpt.has_data else 0.0
     if beats is None and is_sharp and fast_share < 0.5 and first.fs >= LOWEST_ECG_FS:
         with suppress(InputError):
-            beats = find_ecg_beats(channels, seed=seed, draws=draws)
+            beats = find_ecg_beats(channels)
     if beats is not None:
         counted = ecg_counted(beats)
-        if kind == "ecg" or np.quantile(counted.doubt[counted.is_beat[0]], 0.25) < 0.5:
+        if kind == "ecg" or np.quantile(counted.doubt[counted.is_beat], 0.25) < 0.5:
             rate = 60 / float(np.quantile(np.diff(beats.times), 0.25))
             scale = max(beats.scale, 1.2 * rate / _FASTEST) if rate > _FASTEST else 1.0
             return counted.slowed(scale), scale
     if kind == "ecg" or not excerpt.has_data:
         return None, 1.0
     scale = _FAST_PULSE_SCALE if fast_share > 0.25 else 1.0
-    return None if is_moving else pulse_counted(slowed(first, scale), seed, draws), scale
+    return None if is_moving else pulse_counted(slowed(first, scale)), scale
 
 
 def _fast_share(pulse: Signal) -> float:

@@ -7,7 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 from scipy.special import logsumexp
 
+from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.models.rate_choice import RATES
+from cardiozoo.models.steady_switch import steady_switch
 from cardiozoo.rate.views import VIEW_FS, WAVEFORM, View
 
 WINDOW_SECONDS, HOP_SECONDS = 8.0, 2.0
@@ -17,6 +19,7 @@ _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
 _ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
 _STRIDES, _PEAK_WIDTH = (66, 104), 8.0  # a minute
+_GAIT = {"change": 0.01, "separation": 0.5, "cue_sd": 0.5, "stray": 0.02}
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
 
@@ -44,8 +47,8 @@ def cues_of(view: View, motion: np.ndarray | None, calm: float) -> Cues:
     power = (shares[..., None] * np.sqrt(powers)).sum(0) ** 2
     fit = _score(power, _PULSE if view.name == WAVEFORM else _ENVELOPE)
     if view.name == WAVEFORM and motion is None:
-        is_gait, rest = _without_gait(power, view, calm)
-        fit = np.where(is_gait[:, None], 0.8 * _score(rest, _PULSE), fit)
+        running, rest = _without_gait(power, view, calm)
+        fit = running[:, None] * 0.8 * _score(rest, _PULSE) + (1 - running[:, None]) * fit
     fit *= seen.max(0)[:, None]
     floor = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect").repeat(4, 1)
     peaks = power / (floor[:, : power.shape[1]] + 1e-3)
@@ -72,9 +75,9 @@ def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
 
 
 def _without_gait(power: np.ndarray, view: View, calm: float) -> tuple[np.ndarray, np.ndarray]:
-    """Which windows look like running: a swing and a stronger footfall, with no sharp upstroke, in
-    a signal much larger than at rest. And the spectra with those peaks cut down, though a pulse may
-    still hide under the footfall's."""
+    """The chance of running: a swing and a stronger footfall, with no sharp upstroke, in a signal
+    much larger than at rest. And the spectra with those peaks cut down, though a pulse may still
+    hide under the footfall's."""
     swing, footfall = _at(power, 1), _at(power, 2)
     is_stride = (_STRIDES[0] < RATES) & (_STRIDES[1] > RATES)
     pairs = ndimage.uniform_filter1d(np.sqrt(swing) * footfall * is_stride, 3, 0)
@@ -82,12 +85,18 @@ def _without_gait(power: np.ndarray, view: View, calm: float) -> tuple[np.ndarra
     size = np.sqrt(_frames(view.scale[0] ** 2).mean(1))
     slopes = np.diff(_frames(np.nan_to_num(view.values[0])))
     skew = (slopes**3).mean(1) / ((slopes**2).mean(1) ** 1.5 + 1e-12)
-    is_gait = (footfall[best] > np.maximum(0.3, swing[best] / 2)) & (swing[best] > _FAINTEST)
-    is_gait &= (size > 2 * calm) & (abs(skew) < 0.6)
+    signs = [  # each is about 1 at the edge between running and rest
+        footfall[best] / np.maximum(0.3, swing[best] / 2),
+        swing[best] / _FAINTEST,
+        size / (2 * calm),
+        0.6 / (abs(skew) + 1e-9),
+    ]
+    cues = np.log(np.min(signs, 0) + 1e-9).clip(-1, 1)
+    found = SwitchingKalmanSmoother(steady_switch).run(0, cues, **_GAIT)
     for multiple, most in ((1, 0.01), (2, 0.1), (3, 0.01)):
         is_near = abs(60 * _FREQUENCIES - multiple * RATES[best[1], None]) < _PEAK_WIDTH
         power = np.where(is_near, np.minimum(power, most), power)
-    return ndimage.median_filter(is_gait, 9), power
+    return found["smoothed"].dataset["on_prob"].values[:, 1], power
 
 
 def _frames(x: np.ndarray) -> np.ndarray:

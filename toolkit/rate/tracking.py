@@ -37,14 +37,14 @@ class Refiner:
     gets Kim's particle filter, whose best path is given the course's own spread."""
 
     def __init__(self, model: Model, seed: int, draws: int) -> None:
-        self._model, self._seed, self._draws = model, seed, draws
+        self._model, self.seed, self._draws = model, seed, draws
         self.method: type[KalmanSmoother] | type[MAMParticleFilter] | None = None
 
     def __call__(
         self, y: np.ndarray, centre: np.ndarray, spread: np.ndarray, motion: np.ndarray | None
     ) -> Refined:
         """`centre` and `spread` are the rate's mean and sd beforehand, in bpm."""
-        arguments, self._seed = self._arguments(y, centre / 60, spread / 60, motion), self._seed + 1
+        arguments, self.seed = self._arguments(y, centre / 60, spread / 60, motion), self.seed + 1
         if not self.method and motion is not None and "motion" not in arguments:
             warnings.warn(
                 f"The model {model_name(self._model)} takes no 'motion', which may then draw its "
@@ -56,12 +56,12 @@ class Refiner:
             method = MAMParticleFilter(
                 self._model, num_particles=_PARTICLES, exploration=_EXPLORATION
             )
-            path = method.run(self._seed, **arguments)["map"].dataset
+            path = method.run(self.seed, **arguments)["map"].dataset
             bpm, fitted = 60 * path["frequency"].values, path["signal"].values
-            rng, shape = np.random.default_rng(abs(self._seed)), (self._draws, len(y))
+            rng, shape = np.random.default_rng(abs(self.seed)), (self._draws, len(y))
             drawn = bpm + spread * rng.normal(size=(self._draws, 1))
             return Refined(bpm, spread, fitted, drawn, fitted + _NOISE * rng.normal(size=shape))
-        smoothed = KalmanSmoother(self._model).run(self._seed, **arguments)["smoothed"].dataset
+        smoothed = KalmanSmoother(self._model).run(self.seed, **arguments)["smoothed"].dataset
         bpm, sd = (60 * smoothed[name].values for name in ("frequency", "frequency_sd"))
         return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(arguments, len(y)))
 
@@ -70,7 +70,7 @@ class Refiner:
         found = np.empty((2, self._draws, length), np.float32)
         method = KalmanSmoother(self._model, num_draws=min(self._draws, _DRAWS_AT_ONCE))
         for first in range(0, self._draws, _DRAWS_AT_ONCE):
-            result = method.run(self._seed * self._draws + first, **arguments)
+            result = method.run(self.seed * self._draws + first, **arguments)
             predicted = next(iter(result["posterior_predictive"].dataset.values()))
             both = [60 * result["posterior"].dataset["frequency"].values[0], predicted.values[0]]
             found[:, first : first + _DRAWS_AT_ONCE] = np.array(both)[:, : self._draws - first]
