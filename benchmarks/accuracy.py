@@ -21,6 +21,7 @@ from scipy import signal
 import cardiozoo as cz
 from cardiozoo.diagnostics import snr_gain
 from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.models import adaptive_ecg
 
 Scores = Iterator[tuple[str, float, float]]  # the measure, ours, and the peer's
 NOISES = {
@@ -68,7 +69,7 @@ class Recordings:
         return x + x.std() / 10 ** (snr / 20) * (noise - noise.mean()) / noise.std()
 
     def _headers(self, folder: str) -> list[Path]:
-        return sorted((self.root / folder).glob("*.hea"))[:: self.every]
+        return sorted((self.root / folder).glob("*.hea"))[self.every - 1 :: self.every]
 
 
 def peer_beats(x: np.ndarray, fs: float, kind: str = "ecg") -> np.ndarray:
@@ -83,51 +84,65 @@ def f1(truth: np.ndarray, found: np.ndarray, tolerance: float) -> float:
 
 
 def denoise(data: Recordings) -> Scores:
-    cases = [("white", -6), ("white", 0), ("white", 6), ("pink", 0), ("em", 0), ("ma", 0)]
+    def template(ecg: np.ndarray, **given: Any) -> None:
+        adaptive_ecg(np.nan * ecg, **given)
+
+    cases = [("white", -6), ("white", 0), ("white", 6), ("pink", 0), ("ma", 0), *[("em", 0)] * 4]
     for ecg, abp, fs in data.intensive_care():
         for kind, snr in cases:
             y, z = data.spoil(ecg, fs, kind, snr), data.spoil(abp, fs, "white", snr)
-            ours = cz.denoise(y, z, fs)["smoothed"]
-            gains = (
-                snr_gain(ecg, y, estimate) for estimate in (ours["ecg"], nk.ecg_clean(y, int(fs)))
+            ours, alone = (cz.denoise(y, z, fs, model=own)["smoothed"] for own in (None, template))
+            gain, plain, peer = (
+                snr_gain(ecg, y, own)
+                for own in (ours["ecg"], alone["ecg"], nk.ecg_clean(y, int(fs)))
             )
-            yield (f"ECG gain in dB, {NOISES[kind]} at {snr} dB", *gains)
-            if (kind, snr) in (("white", 0), ("em", 0)):
-                error = ours["ecg"] - ecg
+            case, error = f"{NOISES[kind]} at {snr} dB", ours["ecg"] - ecg
+            yield f"ECG gain in dB, {case}", gain, peer
+            yield f"gain beyond its own template's, {case}", gain - plain, np.nan
+            if snr == 0 and kind in ("white", "em"):
                 covered = float((abs(error - error.mean()) < 1.96 * ours["ecg_sd"]).mean())
-                yield f"share within the 95% band, {NOISES[kind]} at 0 dB", covered, np.nan
+                yield f"share within the 95% band, {case}", covered, np.nan
             if (kind, snr) == ("white", 0):
-                yield (
-                    "pressure gain in dB, white noise at 0 dB",
-                    snr_gain(abp, z, ours["abp"]),
-                    np.nan,
-                )
+                yield f"pressure gain in dB, {case}", snr_gain(abp, z, ours["abp"]), np.nan
 
 
 def transit(data: Recordings) -> Scores:
-    for ecg, abp, fs in data.intensive_care():
-        truth = cz.transit_time(ecg, abp, fs)["beats"].to_dataset()
-        noisy = (data.spoil(x, fs, "white", 6) for x in (ecg, abp))
-        ours = cz.transit_time(*noisy, fs)["beats"].to_dataset()
-        ours = ours.isel(
-            beat=np.abs(truth["r_peak"].values[:, None] - ours["r_peak"].values).argmin(1)
-        )
-        error = ours.assign_coords(beat=truth["beat"]) - truth
-        yield (
-            "transit time, median absolute error in ms",
-            1000 * float(abs(error["ptt"]).median()),
-            np.nan,
-        )
-        covered = (abs(error["ptt"]).values < 1.96 * ours["ptt_sd"].values).sum() / int(
-            error["ptt"].count()
-        )
-        yield "transit time, share within its 95% interval", covered, np.nan
-        for name in ("sbp", "dbp"):
-            yield (
-                f"{name.upper()}, mean absolute error in mmHg",
-                float(abs(error[name]).mean()),
-                np.nan,
+    def scores(label: str, found: Any, r_peaks: Any, truth: dict[str, Any]) -> Scores:
+        rows = np.abs(np.asarray(r_peaks)[:, None] - found["r_peak"].values).argmin(1)
+        for name, true in truth.items():
+            error, sd = found[name].values[rows] - true, found[f"{name}_sd"].values[rows]
+            error, sd = error[np.isfinite(error)], sd[np.isfinite(error)]
+            what, size = (
+                ("transit time", 1000 * error.std())
+                if name == "ptt"
+                else (name.upper(), error.std())
             )
+            yield f"{what}, error sd in {'ms' if name == 'ptt' else 'mmHg'}, {label}", size, np.nan
+            if name == "ptt":
+                covered = np.mean(np.abs(error - np.median(error)) < 1.96 * sd)
+                yield f"transit time, share within its 95% interval, {label}", covered, np.nan
+
+    for ecg, abp, fs in data.intensive_care():
+        clean, y = cz.transit_time(ecg, abp, fs)["beats"], data.spoil(ecg, fs, "white", 6)
+        truth = {name: clean[name].values for name in ("ptt", "sbp", "dbp")}
+        found = cz.transit_time(y, data.spoil(abp, fs, "white", 6), fs)["beats"]
+        yield from scores("real pressure", found, clean["r_peak"], truth)
+        beats = clean["r_peak"].values
+        pressure, delays = _simulated_pressure(beats, len(ecg), fs, data.rng)
+        for snr in (6, 20):
+            found = cz.transit_time(y, data.spoil(pressure, fs, "white", snr), fs)["beats"]
+            yield from scores(f"known delays at {snr} dB", found, beats, {"ptt": delays})
+
+
+def _simulated_pressure(beats: np.ndarray, length: int, fs: float, rng: Any) -> tuple[Any, Any]:
+    """Ejections into a Windkessel. Their delays swing by 6 ms with the breath, by 15 ms more
+    slowly, and by 2 ms from beat to beat."""
+    breath = np.sin(2 * np.pi * 0.25 * beats)
+    delays = 0.2 + 0.006 * breath + 0.015 * np.sin(beats / 12) + rng.normal(0, 0.002, len(beats))
+    ages = (np.arange(length)[:, None] / fs - beats - delays).clip(0, 0.25)
+    flow = np.sin(np.pi * (ages / 0.25) ** 0.8) ** 2 @ (1 + 0.05 * breath)
+    stored = signal.lfilter([1 / fs], [1, -np.exp(-1 / (1.2 * fs))], flow - flow.mean())
+    return 85 + 25 * flow + 220 * stored, delays
 
 
 def rate(data: Recordings) -> Scores:
@@ -169,15 +184,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--every", type=int, default=1, help="take every such record")
+    parser.add_argument("--every", type=int, default=3, help="every third record tuned nothing")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| measure | records | cardiozoo | NeuroKit2 |\n|---|---|---|---|")
+    print("| measure | cases | cardiozoo | lowest tenth | NeuroKit2 |\n|---|---|---|---|---|")
     for name in options.suites:
         scores = pd.DataFrame(suites[name](Recordings(options.data, options.every)))
         for measure, rows in scores.groupby(0, sort=False):
-            cells = " | ".join(f"{mean:.3g}".replace("nan", "") for mean in rows[[1, 2]].mean())
-            print(f"| {measure} | {len(rows)} | {cells} |", flush=True)
+            low = np.nan if "error" in measure else rows[1].quantile(0.1)
+            cells = (
+                f"{own:.3g}".replace("nan", "") for own in (rows[1].mean(), low, rows[2].mean())
+            )
+            print(f"| {measure} | {len(rows)} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

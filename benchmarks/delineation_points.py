@@ -26,21 +26,27 @@ from delineation_examples import records
 from cardiozoo.beats.ecg import EcgBeats, find_ecg_beats
 from cardiozoo.delineation import cues
 from cardiozoo.delineation.analysis import delineate_beats
+from cardiozoo.delineation.intervals import INTERVALS
 from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
-from cardiozoo.delineation.segmenting import Decoding, find_points
+from cardiozoo.delineation.segmenting import Decoding, Marked, find_points
 from cardiozoo.delineation.windows import cut_windows
-from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
-from cardiozoo.models.switching_waves import switching_waves
-from cardiozoo.signals import Signal, as_signal
+from cardiozoo.models.switching_waves import switching_waves, timed_waves
+from cardiozoo.signals import Signal, as_leads, as_signal
 
 SCORED = [point for point in POINTS if point != "t_on"]  # few QT records mark it
-SOURCES = {"qtdb": (0, "q1c"), "ludb": (1, "ii")}
+BOUNDS = ["p_on", "p_off", "qrs_on", "qrs_off", "t_off"]
+# The extension of the marks, and by name the leads that are read.
+SOURCES = {
+    "qtdb": ("q1c", {"first lead": [0], "both leads": [0, 1]}),
+    "ludb": ("ii", {"lead II": [1]}),
+    "rdb": ("wave", {"lead II": [1], "12 leads": list(range(12))}),
+}
 
 Marks = dict[str, np.ndarray]
 
 
 class Case(NamedTuple):
-    ecg: Signal
+    leads: list[Signal]
     found: EcgBeats
     given: Marks | None
     scored: Marks
@@ -51,29 +57,32 @@ class Case(NamedTuple):
 
 
 def ours(case: Case) -> Marks:
-    table = delineate_beats(case.ecg, case.found, case.given)["beats"]
-    return {str(name): column.values for name, column in table.data_vars.items()}
+    result = delineate_beats(case.leads, case.found, case.given)
+    found = {str(name): column.values for name, column in result["beats"].data_vars.items()}
+    return found | {
+        f"typical_{name}": own.values for name, own in result["typical"].data_vars.items()
+    }
 
 
 def paper(case: Case) -> dict[str, Marks]:
-    """The model is slow, so it reads only the scored beats, and one run serves both decodings."""
+    """These models are slow, so they read only the scored beats. They are fitted to the given
+    ones."""
+    windows, marked = cut_windows(case.leads[0], case.beats), None
     rows = np.isfinite(marks_by_beat(case.scored, case.beats)).any(1)
-    windows, beats = cut_windows(case.ecg, case.beats).take(rows), case.beats[rows, None]
-    marked = case.given and marks_by_beat(case.given, case.beats)
-    results, run = [], SwitchingKalmanSmoother.run
+    if case.given:
+        given = np.isfinite(marks := marks_by_beat(case.given, case.beats)).any(1)
+        marked = Marked(windows.take(given), marks[given])
 
-    def run_once(*args: Any, **kwargs: Any) -> Any:
-        if not results:
-            results.append(run(*args, **kwargs))
-        return results[0]
+    def decoded(model: Any, decoding: Decoding) -> Marks:
+        offset, sd, presence = find_points([windows.take(rows)], marked, model, decoding, 0)
+        columns = np.hstack([np.where(presence > 0.5, case.beats[rows, None] + offset, np.nan), sd])
+        return dict(zip([*POINTS, *(f"{point}_sd" for point in POINTS)], columns.T, strict=True))
 
-    def decoded(decoding: Decoding) -> Marks:
-        offset, sd, presence = find_points(windows, marked, switching_waves, decoding, 0)
-        columns = np.hstack([np.where(presence > 0.5, beats + offset, np.nan), sd]).T
-        return dict(zip([*POINTS, *(f"{point}_sd" for point in POINTS)], columns, strict=True))
-
-    with mock.patch.object(SwitchingKalmanSmoother, "run", run_once):
-        return {"paper": decoded("stepwise"), "paper, smoothed": decoded("smoothed")}
+    found = {
+        "paper": decoded(switching_waves, "stepwise"),
+        "paper, smoothed": decoded(switching_waves, "smoothed"),
+    }
+    return found | ({"timed": decoded(timed_waves, "smoothed")} if marked else {})
 
 
 def control(case: Case) -> Marks:
@@ -89,11 +98,11 @@ def neurokit(case: Case) -> Marks:
     import neurokit2 as nk
 
     fs, keys = (
-        round(case.ecg.fs),
+        round(case.leads[0].fs),
         "P_Onsets P_Peaks P_Offsets R_Onsets R_Peaks R_Offsets T_Peaks T_Offsets",
     )
     try:
-        clean = nk.ecg_clean(case.ecg.values, fs)
+        clean = nk.ecg_clean(case.leads[0].values, fs)
         peaks = nk.ecg_peaks(clean, fs)[1]["ECG_R_Peaks"]
         found = nk.ecg_delineate(clean, peaks, fs, method="prominence")[1] | {"ECG_R_Peaks": peaks}
     except (ValueError, IndexError, ZeroDivisionError):
@@ -115,19 +124,19 @@ METHODS: dict[str, Callable[[Case], dict[str, Marks]]] = {
 
 def cases(path: Path, database: str) -> Iterator[tuple[str, Case]]:
     """The record without marks; for the QT Database also each half given the other's marks."""
-    lead, extension = SOURCES[database]
-    record = wfdb.rdrecord(str(path), channels=[lead])
-    ecg = as_signal(record.p_signal, record.fs, "ECG", 0.0)
-    marks = {p: t for p, t in read_marks(f"{path}.{extension}", ecg.fs).items() if p in SCORED}
-    beats = find_ecg_beats([ecg])
-    yield f"{database}, no marks", Case(ecg, beats, None, marks)
+    (extension, choices), record = SOURCES[database], wfdb.rdrecord(str(path))
+    scored = BOUNDS if database == "rdb" else SCORED  # its peaks are only midpoints
+    marks = {p: t for p, t in read_marks(f"{path}.{extension}", record.fs).items() if p in scored}
+    for name, columns in reversed(choices.items()):
+        ecg = list(as_leads(record.p_signal[:, columns], record.fs, 0.0).values())
+        yield f"{database}, {name}", Case(ecg, beats := find_ecg_beats(ecg), None, marks)
     if database == "qtdb":
         before, middle = marks["r_peak"][len(marks["r_peak"]) // 2 - 1 :][:2]
         cut = middle - 0.35 * min(middle - before, 1.2)
         halves = [{p: t[(t < cut) == side] for p, t in marks.items()} for side in (True, False)]
         for given, other in (halves, halves[::-1]):
             scored = {point: other[point] for point in given if len(given[point])}
-            yield "qtdb, half the marks given", Case(ecg, beats, given, scored)
+            yield "qtdb, first lead, half the marks given", Case(ecg, beats, given, scored)
 
 
 class Tally:
@@ -135,39 +144,60 @@ class Tally:
         self.errors: dict[str, list[float]] = defaultdict(list)
         self.sds: dict[str, list[float]] = defaultdict(list)
         self.invented: list[bool] = []
+        self.covered: dict[str, list[bool]] = defaultdict(list)
 
-    def add(self, case: Case, found: Marks) -> None:
+    def add(self, case: Case, found: Marks, lacks_p: bool) -> None:
         for point, times in case.scored.items():
             gaps = np.nan_to_num(np.append(found[point], np.nan) - times[:, None], nan=np.inf)
             nearest = np.abs(gaps).argmin(1)
             self.errors[point] += list(gaps[np.arange(len(times)), nearest])
             sds = found.get(f"{point}_sd", np.nan * found[point])
             self.sds[point] += list(np.append(sds, np.nan)[nearest])
-        if "p_peak" not in case.scored:
+        if lacks_p:
             self.invented += list(np.isfinite(found["p_peak"]))
+        marks = marks_by_beat(case.scored, case.beats)
+        for name in {"pr", "qrs", "qt"} & found.keys():
+            true = np.diff(marks[:, [POINTS.index(own) for own in INTERVALS[name][:2]]])[:, 0]
+            error = np.abs(found[name] - true)
+            self.covered["beat"] += list((error < 1.96 * found[f"{name}_sd"])[np.isfinite(error)])
+            if np.isfinite(true).any() and (key := f"typical_{name}") in found:
+                own = abs(found[key] - np.nanmedian(true)) < 1.96 * found[f"{key}_sd"]
+                self.covered["recording"].append(bool(own))
 
-    def rows(self, name: str, with_invented: bool) -> Iterator[str]:
-        errors, sds = ([np.array(d[p]) for p in SCORED] for d in (self.errors, self.sds))
-        errors, sds = [*errors, np.concatenate(errors)], [*sds, np.concatenate(sds)]
-        hits = [np.abs(error) <= 0.15 for error in errors]
-        cells = [
-            f"{1000 * np.sqrt(np.mean(e[h] ** 2)):.1f}" for e, h in zip(errors, hits, strict=True)
+    def cells(self) -> list[str]:
+        def errors(points: list[str]) -> np.ndarray:
+            return np.concatenate([self.errors[point] for point in points])
+
+        def rmse(points: list[str]) -> str:
+            near = errors(points)[np.abs(errors(points)) <= 0.15]
+            return f"{1000 * np.sqrt(np.mean(near**2)):.1f}" if len(near) else ""
+
+        def share(flags: Any) -> str:
+            return f"{np.mean(flags):.1%}" if len(flags) else ""
+
+        error, sd = np.abs(errors(SCORED)), np.concatenate([self.sds[point] for point in SCORED])
+        covered = (error < 1.96 * sd)[(error <= 0.15) & np.isfinite(sd)]
+        shares = (
+            error <= 0.15,
+            covered,
+            self.covered["beat"],
+            self.covered["recording"],
+            self.invented,
+        )
+        return [
+            *(rmse([point]) for point in SCORED),
+            rmse(BOUNDS),
+            rmse(SCORED),
+            *map(share, shares),
         ]
-        invented = f"{np.mean(self.invented):.0%}" if with_invented and self.invented else ""
-        yield row([name, *cells, f"{hits[-1].mean():.1%}", invented])
-        if np.isfinite(sds[-1]).any():
-            inside = [(np.abs(e) < 1.96 * s)[h] for e, s, h in zip(errors, sds, hits, strict=True)]
-            yield row(
-                [f"{name}: 95% interval covers", *(f"{i.mean():.0%}" for i in inside), "", ""]
-            )
 
 
 def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]:
     with_p: dict[str, list[bool]] = {"N": [], "V": []}
-    for path, fold in records(data, "mitdb")[::every]:
+    for path, fold in records(data, "mitdb")[every - 1 :: every]:
         record, labels = wfdb.rdrecord(str(path), channels=[0]), wfdb.rdann(str(path), "atr")
         ecg = as_signal(record.p_signal, record.fs, "ECG", 0.0)
-        case = Case(ecg, find_ecg_beats([ecg]), None, {})
+        case = Case([ecg], find_ecg_beats([ecg]), None, {})
         with unseen_by(folds, fold):
             found = np.isfinite(ours(case)["p_peak"])
         for symbol, flags in with_p.items():
@@ -193,23 +223,41 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
     parser.add_argument("--folds", type=Path)
-    parser.add_argument("--every", type=int, default=1)
+    parser.add_argument(
+        "--every", type=int, default=1, help="3 takes the records that chose no constant"
+    )
+    parser.add_argument("--databases", nargs="+", default=[*SOURCES, "mitdb"])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     args = parser.parse_args()
     warnings.filterwarnings("ignore", module="neurokit2")
     tallies: dict[str, dict[str, Tally]] = defaultdict(lambda: defaultdict(Tally))
-    for database in SOURCES:
-        for path, fold in records(args.data, database)[:: args.every]:
-            with unseen_by(args.folds, fold):
+    for database in (own for own in SOURCES if own in args.databases):
+        for path, fold in records(args.data, database)[args.every - 1 :: args.every]:
+            with unseen_by(None if database == "rdb" else args.folds, fold):
                 for (setting, case), method in product(cases(path, database), args.methods):
+                    if method != "default" and len(case.leads) > 1:
+                        continue
+                    lacks_p = path.name.startswith("AF") or (
+                        database == "ludb" and "p_peak" not in case.scored
+                    )
                     for name, found in METHODS[method](case).items():
-                        tallies[setting][name].add(case, found)
-    for setting, methods in tallies.items():
-        print(f"\n{setting}: RMSE in ms\n")
-        print(row(["method", *SCORED, "all", "found", "P invented"]), row(["---"] * 12), sep="\n")
-        for name, tally in methods.items():
-            print(*tally.rows(name, setting.startswith("ludb")), sep="\n")
-    if "default" in args.methods:
+                        tallies[setting][name].add(case, found, lacks_p)
+    heads = [
+        "data",
+        "method",
+        *SCORED,
+        "bounds",
+        "all",
+        "found",
+        "points cover",
+        "intervals cover",
+        "typical cover",
+        "P invented",
+    ]
+    print(row(heads), row(["---"] * len(heads)), sep="\n")
+    for setting, methods in sorted(tallies.items()):
+        print(*(row([setting, name, *own.cells()]) for name, own in methods.items()), sep="\n")
+    if "default" in args.methods and "mitdb" in args.databases:
         print("\nmitdb, default\n", *p_waves_by_beat(args.data, args.folds, args.every), sep="\n")
 
 

@@ -15,15 +15,17 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from delineation_examples import Examples, distort, load_examples, noise_bank
+from delineation_distortions import distort, noise_bank
+from delineation_examples import Examples, Record, load_records, pick
 from jax import Array
 
 from cardiozoo.delineation.cues import CUE_FS, FRAMES, Weights, apply_filters, describe_beats
 from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chain
 
-WIDTHS = (16, 24, 32, 40, 48)
+WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = 3000
+STEPS, LATE_STEPS = 6500, 1200
+LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
 
@@ -35,22 +37,26 @@ def first_weights(features: int, rng: np.random.Generator) -> Weights:
         shapes[f"down{level}"] = 6 * fine, coarse
         shapes[f"spread{level}"] = coarse, 2 * fine
         shapes[f"up{level}"] = 3 * fine, fine
+    shapes["trust"] = top, 1
     shapes["last"] = WIDTHS[0], len(SEGMENTS)
     weights = {name: rng.normal(0, shape[0] ** -0.5, shape) for name, shape in shapes.items()}
     weights["last"] *= 0.1
+    weights["trust"] *= 0.1
+    weights |= {f"join{k}": np.zeros((2 * width + 1, width)) for k, width in enumerate(WIDTHS)}
     weights |= {f"{name}_bias": np.zeros(shape[1]) for name, shape in shapes.items()}
     return {name: array.astype(np.float32) for name, array in weights.items()}
 
 
-def mark_likelihood(batch: Examples) -> np.ndarray:
+def mark_likelihood(batch: Examples, leads: int) -> np.ndarray:
     """(beat, frame, segment) log likelihood of the marks. Unmarked points constrain nothing."""
-    after = (FRAMES[:, None] - batch.marks[:, None]) / 0.002
+    marks, present = batch.marks[::leads], batch.present[::leads]
+    after = (FRAMES[:, None] - marks[:, None]) / 0.002
     passed = (np.arange(9)[:, None] < POINTS_PASSED).astype(float)
     short, beyond = (np.nan_to_num(np.clip(side * after + 1, 0, 20)) for side in (1, -1))
     total = -short @ (1 - passed) - beyond @ passed
     for wave, absent, others in ((0, "no_p", slice(1, 5)), (1, "no_t", slice(7, 11))):
-        total[batch.present[:, wave] == 1, :, SEGMENTS.index(absent)] = MISMATCH
-        total[batch.present[:, wave] == 0, :, others] = MISMATCH
+        total[present[:, wave] == 1, :, SEGMENTS.index(absent)] = MISMATCH
+        total[present[:, wave] == 0, :, others] = MISMATCH
     total[:, -1, : SEGMENTS.index("after_t")] += MISMATCH / 2
     return np.maximum(total, MISMATCH).astype(np.float32)
 
@@ -99,19 +105,22 @@ def improve(
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 
-def train(examples: Examples, chances: np.ndarray, steps: int = STEPS, seed: int = 0) -> Weights:
-    rng = np.random.default_rng(seed)
-    noise = noise_bank(rng)
-    batches = rng.choice(len(chances), (steps, BATCH), p=chances / chances.sum())
-    features = describe_beats(distort(examples, batches[0], noise, rng).windows)
-    weights, losses = first_weights(features.shape[-1], rng), []
-    momenta = jax.tree.map(np.zeros_like, weights)
+def train(pool: list[Record], start: Weights | None = None) -> Weights:
+    """From scratch; or, with a `start`, the late and gentler part."""
+    is_late, rng = start is not None, np.random.default_rng(int(start is not None))
+    noise, steps = noise_bank(rng), LATE_STEPS if is_late else STEPS
+    features = describe_beats(distort(pick(pool, 1, 1, rng), 1, noise, rng).windows)
+    weights = start or first_weights(features.shape[-1], rng)
+    weights, losses = {name: own.astype(np.float32) for name, own in weights.items()}, []
+    momenta, top = jax.tree.map(np.zeros_like, weights), RATE / (1 + 2 * is_late)
     with jax.enable_x64(True):
-        for step, rows in enumerate(batches, 1):
-            batch = distort(examples, rows, noise, rng)
-            rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
-            inputs = describe_beats(batch.windows), mark_likelihood(batch)
-            weights, momenta, value = improve(weights, momenta, *inputs, rate)
+        for step in range(1, steps + 1):
+            leads = LEADS[step % len(LEADS)]
+            batch = distort(pick(pool, BATCH, leads, rng), leads, noise, rng, is_late)
+            rate = np.float32(top * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
+            features = describe_beats(batch.windows).reshape(BATCH, leads, len(FRAMES), -1)
+            marks = mark_likelihood(batch, leads)
+            weights, momenta, value = improve(weights, momenta, features, marks, rate)
             losses.append(float(value))
             if step % 250 == 0:
                 print(f"step {step}: loss {np.mean(losses[-250:]):.2f}", flush=True)
@@ -124,9 +133,9 @@ def main() -> None:
     parser.add_argument("--without-fold", type=int, default=-1)
     parser.add_argument("--out", type=Path, required=True)
     args = parser.parse_args()
-    examples, folds, chances = load_examples(args.data)
+    pool = [own for own in load_records(args.data) if own.fold != args.without_fold]
     args.out.parent.mkdir(parents=True, exist_ok=True)
-    np.savez_compressed(args.out, **train(examples, chances * (folds != args.without_fold)))
+    np.savez_compressed(args.out, **train(pool, train(pool)))
 
 
 if __name__ == "__main__":

@@ -54,6 +54,7 @@ METHODS: dict[str, Callable[[np.ndarray, np.ndarray], Pair]] = {
     "EKF2": partial(by_model, "kernel_ecg", ci.KalmanFilter, False),
     "EKS2": partial(by_model, "kernel_ecg", ci.KalmanSmoother, False),
     "EKF17": partial(by_model, "drifting_kernel_ecg", ci.KalmanFilter, False),
+    "EKF4": partial(by_model, "paired_ecg_abp", ci.KalmanFilter, True),
     "JEKF": partial(by_model, "joint_ecg_abp", ci.KalmanFilter, True),
     "JEKS": partial(by_model, "joint_ecg_abp", ci.KalmanSmoother, True),
     "default": partial(by_model, "adaptive_ecg", ci.KalmanSmoother, True),
@@ -67,6 +68,14 @@ def with_noise(x: np.ndarray, kind: str, snr: float, recorded: np.ndarray, rng: 
         frequencies = np.maximum(np.fft.rfftfreq(len(x), 1 / FS), 0.05)
         noise = np.fft.irfft(np.fft.rfft(rng.normal(size=len(x))) / frequencies**exponent, len(x))
     return x + (noise - noise.mean()) * x.std() / noise.std() * 10 ** (-snr / 20)
+
+
+def with_pressure_noise(x: np.ndarray, snr: float, motion: np.ndarray, rng: Any) -> np.ndarray:
+    """The paper's realistic kind: the quick part of electrode motion, and Brownian motion. It gives
+    no corner or mix, so these are 5 Hz and equal powers."""
+    quick = bandpass(motion[rng.integers(len(motion) - len(x)) :][: len(x)], FS, 5.0, None)
+    noise = sum((own - own.mean()) / own.std() for own in (quick, rng.normal(size=len(x)).cumsum()))
+    return x + noise * x.std() / np.std(noise) * 10 ** (-snr / 20)
 
 
 def at_beats(reference: np.ndarray, times: Any, values: Any) -> np.ndarray:
@@ -96,60 +105,26 @@ def pressure_errors(clean: np.ndarray, estimate: np.ndarray, beats: np.ndarray) 
     }
 
 
-def threshold_transit(abp: np.ndarray, beats: np.ndarray) -> np.ndarray:
-    """Derivative and threshold: where the slope last rose through 30% of the upstroke's."""
-    slope = np.gradient(bandpass(abp, FS, None, 10.0, 4))
-    gap = 0.6 * np.median(np.diff(beats)) * FS
-    tops = signal.find_peaks(slope, distance=gap, height=0.3 * np.quantile(slope, 0.99))[0]
-    feet = []
-    for top in tops[tops > 0.2 * FS]:
-        low = np.flatnonzero(slope[:top] < 0.3 * slope[top]).max(initial=0)
-        feet.append(np.interp(0.3 * slope[top], slope[low : low + 2], [low, low + 1]) / FS)
-    return np.append(feet, np.nan)[np.searchsorted(feet, beats + 0.05)] - beats
-
-
-def transit_errors(ecg: np.ndarray, abp: np.ndarray, rng: Any) -> dict:
-    """Each method under 6 dB of white noise, against itself on the clean signals."""
-    noisy = [with_noise(x, "white", 6, ecg, rng) for x in (ecg, abp)]
-
-    def by_threshold(ecg: np.ndarray, abp: np.ndarray) -> Pair:
-        beats = cz.find_beats(ecg, fs=FS)["beats"]["time"].values
-        return beats, threshold_transit(abp, beats)
-
-    def by_joint_model(model: str, ecg: np.ndarray, abp: np.ndarray) -> Pair:
-        beats = cz.transit_time(ecg, abp, fs=FS, model=model)["beats"]
-        return beats["r_peak"].values, beats["ptt"].values
-
-    ways = {"derivative and threshold": by_threshold}
-    ways |= {"JEKS": partial(by_joint_model, "joint_ecg_abp")}
-    ways |= {"default": partial(by_joint_model, "adaptive_ecg")}
-    row = {}
-    for name, way in ways.items():
-        beats, truth = way(ecg, abp)
-        errors = 1000 * (at_beats(beats, *way(*noisy)) - truth)
-        row[name] = errors[np.abs(errors) < 100].std()
-    return row
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--every", type=int, default=5, help="take every such record")
+    parser.add_argument("--first", type=int, default=2, help="of every third record")
     parser.add_argument("--seconds", type=float, default=40)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     em, ma = (next(iter(cz.read(options.data / "nstdb" / n).values())).values for n in ("em", "ma"))
     recorded = signal.resample_poly(em / em.std() + ma / ma.std(), FS, 360)
-    rows, transits = [], []
-    for header in sorted((options.data / "icu").glob("*.hea"))[:: options.every]:
+    motion, rows = signal.resample_poly(em, FS, 360), []
+    for header in sorted((options.data / "icu").glob("*.hea"))[options.first :: 3]:
         record = cz.read(header, stop=options.seconds)
         ecg = bandpass(bridge_gaps(record["II"].values), FS, 0.5, None)
         abp = bridge_gaps(record["ABP"].values)
         marks = cz.delineate(ecg, fs=FS)["beats"].to_dataset()
-        transits.append(transit_errors(ecg, abp, rng))
         for kind, snr in ((kind, snr) for kind in NOISES for snr in (-6, 0, 6)):
             noisy = (
                 with_noise(ecg, kind, snr, recorded, rng),
-                with_noise(abp, "white", snr, ecg, rng),
+                with_pressure_noise(abp, snr, motion, rng)
+                if kind == "recorded"
+                else with_noise(abp, kind, snr, recorded, rng),
             )
             for name, method in METHODS.items():
                 estimate, pressure = method(*noisy)
@@ -160,8 +135,7 @@ def main() -> None:
     table = pd.DataFrame(rows)
     gains = table.pivot_table("gain", ["noise", "dB"], "method", sort=False)
     others = table.drop(columns=["noise", "dB"]).groupby("method", sort=False).mean().T
-    transit = pd.DataFrame(transits).median().to_frame("error sd (ms)")
-    for result in (gains.reset_index().set_index("noise"), others, transit):
+    for result in (gains.reset_index().set_index("noise"), others):
         print(result.to_markdown(floatfmt=".1f"), end="\n\n")
 
 

@@ -45,7 +45,7 @@ class Course(NamedTuple):
     lags: Any  # (time, OVERLAPPING) seconds since each nearby beat
     kinds: Any  # (time, OVERLAPPING) their rows of the table
     sizes: Any  # (time, OVERLAPPING) their amplitudes: 1 as a rule, 0 for a beat with no shape
-    detail: Any  # (time, bands) level of the signal's departure from its shapes
+    detail: Any  # (time, bands) level of the departure from the shapes; an ECG's third is `fine`
     noise: Any  # (time, bands) level of coloured noise
     white: Any  # (time,) level of white noise
     hum: Any  # (time,) level of mains hum
@@ -61,6 +61,12 @@ class ChannelFit(NamedTuple):
     shift_sd: float = 0.002  # s; error in a beat's time
     mains: float = 50.0  # Hz
     rest: float = 0.0  # the level of an ECG's summed shapes that counts as zero
+    slowed: float = 1.0  # for a small heart, all its times and frequencies are slowed so many times
+
+
+def fine_detail(fs: float) -> Oscillation:
+    """Notches, pacing spikes and the edges of a QRS complex: about 20 to 50 Hz."""
+    return Oscillation(min(35.0, 0.3 * fs), 0.012, fs)
 
 
 @dataclass(frozen=True)
@@ -74,14 +80,17 @@ class AdaptiveChannel:
 
     @property
     def parts(self) -> dict[str, Any]:
+        fs = self.fs / self.fit.slowed
         parts = {
-            "gain": Drift(1.0, self.fs),
-            "shift": Drift(0.4, self.fs),
-            "detail": Bands(ECG_BANDS[1:] if self.noisy else ABP_BANDS, self.fs),
+            "gain": Drift(1.0, fs),
+            "shift": Drift(0.4, fs),
+            "detail": Bands(ECG_BANDS[1:] if self.noisy else ABP_BANDS, fs),
         }
         if self.noisy:
-            parts["noise"] = Bands(ECG_BANDS, self.fs)
+            parts["noise"] = Bands(ECG_BANDS, fs)
             parts["hum"] = Oscillation(self.fit.mains, 20.0, self.fs)
+        if np.shape(self.fit.course.detail)[-1] > 2:
+            parts["fine"] = fine_detail(fs)
         return {f"{self.name}_{part}": process for part, process in parts.items()}
 
     def start(self) -> dict[str, Array]:
@@ -91,15 +100,16 @@ class AdaptiveChannel:
         """The new states, the clean signal, and the interference that is added to it."""
         new = {site: part.step(site, state[site]) for site, part in self.parts.items()}
         own, fit = {site.removeprefix(f"{self.name}_"): new[site] for site in new}, self.fit
-        beats = (now.sizes * fit.shapes.at(now.kinds, now.lags - fit.shift_sd * own["shift"])).sum()
-        clean = (1 + fit.gain_sd * own["gain"]) * beats + (now.detail * own["detail"][0]).sum()
+        gain, shift = 1 + fit.gain_sd * own["gain"], fit.shift_sd * own["shift"]
+        beats = (now.sizes * fit.shapes.at(now.kinds, now.lags - shift)).sum()
+        detail = (now.detail[:2] * own["detail"][0]).sum()
+        if "fine" in own:
+            detail += now.detail[2] * own["fine"][0]
+        heart = gain * beats + detail
         if not self.noisy:
-            return new, clean + fit.offset, jnp.zeros(())
-        return (
-            new,
-            clean - fit.rest,
-            fit.offset + fit.rest + (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0],
-        )
+            return new, heart + fit.offset, jnp.zeros(())
+        noise = (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0]
+        return new, heart - fit.rest, fit.offset + fit.rest + noise
 
 
 def adaptive_ecg(

@@ -73,7 +73,9 @@ def kernel_ecg(
     length: int | None = None,
 ) -> None:
     """A phase and an ECG of Gaussian kernels. (2), (3); `omega` is a number or a series."""
-    _kernel_model({"ecg": (ecg, ecg_wave)}, phase, omega, omega_sd, phase_sd, fs, length)
+    _kernel_model(
+        {"": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)})}, omega_sd, phase_sd, fs, length
+    )
 
 
 def joint_ecg_abp(
@@ -91,7 +93,30 @@ def joint_ecg_abp(
 ) -> None:
     """One phase that drives an ECG and a pressure. (8), (9)."""
     channels = {"ecg": (ecg, ecg_wave), "abp": (abp, abp_wave)}
-    _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length)
+    _kernel_model({"": _Clock(phase, omega, channels)}, omega_sd, phase_sd, fs, length)
+
+
+def paired_ecg_abp(
+    ecg: Any = None,
+    abp: Any = None,
+    phase: Any = None,
+    abp_phase: Any = None,
+    *,
+    omega: Any = RESTING_OMEGA,
+    abp_omega: Any = RESTING_OMEGA,
+    ecg_wave: KernelWave = TYPICAL_ECG,
+    abp_wave: KernelWave = TYPICAL_ABP,
+    omega_sd: float = 0.5,
+    phase_sd: float = 0.05,
+    fs: float = 250.0,
+    length: int | None = None,
+) -> None:
+    """The diagonal model of four states (5): the pressure has a phase of its own."""
+    clocks = {
+        "": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)}),
+        "abp_": _Clock(abp_phase, abp_omega, {"abp": (abp, abp_wave)}),
+    }
+    _kernel_model(clocks, omega_sd, phase_sd, fs, length)
 
 
 def drifting_kernel_ecg(
@@ -107,45 +132,58 @@ def drifting_kernel_ecg(
     memory: float = 5.0,
 ) -> None:
     """`kernel_ecg` whose kernels are states that forget in `memory` seconds ("EKF17")."""
-    channels = {"ecg": (ecg, ecg_wave)}
-    _kernel_model(channels, phase, omega, omega_sd, phase_sd, fs, length, np.exp(-1 / memory / fs))
+    clocks = {"": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)})}
+    _kernel_model(clocks, omega_sd, phase_sd, fs, length, np.exp(-1 / memory / fs))
+
+
+class _Clock(NamedTuple):
+    phase: Any
+    omega: Any
+    channels: dict[str, tuple[Any, KernelWave]]  # that it drives, each with its data
 
 
 def _kernel_model(
-    channels: dict[str, tuple[Any, KernelWave]],
-    phase: Any,
-    omega: Any,
+    clocks: dict[str, _Clock],
     omega_sd: float,
     phase_sd: float,
     fs: float,
     length: int | None,
     persistence: float = 0.0,
 ) -> None:
-    """Without `persistence` the kernels are process noise, as in (12); with it they are states."""
-    waves = {name: wave for name, (_, wave) in channels.items()}
+    """`clocks` are by the prefix of their sites. Without `persistence` the kernels are process
+    noise, as in (12); with it they are states."""
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
-        advance = numpyro.sample("omega", dist.Normal(now.get("omega", omega), omega_sd)) / fs
-        new = {"phase": numpyro.deterministic("phase", wrap_angle(state["phase"] + advance))}
-        for name, wave in waves.items():
-            site = f"{name}_kernels"
-            kernels = numpyro.sample(site, _kernel_prior(wave, state.get(site), persistence))
-            mean = state[name] + advance * kernel_slope(state["phase"], *kernels, turns=2)
-            new[name] = numpyro.sample(name, dist.Normal(mean, wave.drift))
-            new |= {site: kernels} if persistence else {}
-            observe(f"{name}_obs", dist.Normal(new[name], wave.noise), now[name])
-        observe("phase_obs", WrappedNormal(new["phase"], phase_sd), now["phase"])
+        new = {}
+        for prefix, clock in clocks.items():
+            phase, omega = f"{prefix}phase", f"{prefix}omega"
+            advance = numpyro.sample(omega, dist.Normal(now.get(omega, clock.omega), omega_sd)) / fs
+            new[phase] = numpyro.deterministic(phase, wrap_angle(state[phase] + advance))
+            for name, (_, wave) in clock.channels.items():
+                site = f"{name}_kernels"
+                kernels = numpyro.sample(site, _kernel_prior(wave, state.get(site), persistence))
+                mean = state[name] + advance * kernel_slope(state[phase], *kernels, turns=2)
+                new[name] = numpyro.sample(name, dist.Normal(mean, wave.drift))
+                new |= {site: kernels} if persistence else {}
+                observe(f"{name}_obs", dist.Normal(new[name], wave.noise), now[name])
+            observe(f"{phase}_obs", WrappedNormal(new[phase], phase_sd), now[phase])
         return new, None
 
-    first_phase = -2.5 if phase is None else jnp.nan_to_num(phase[0])
-    first = {"phase": numpyro.sample("phase_start", WrappedNormal(first_phase, phase_sd))}
-    for name, wave in waves.items():
-        level = dist.Normal(wave.at(first["phase"]), wave.noise)
-        first[name] = numpyro.sample(f"{name}_start", level)
-        if persistence:
-            first[f"{name}_kernels"] = numpyro.sample(f"{name}_kernels_start", _kernel_prior(wave))
-    series = {name: data for name, (data, _) in channels.items()} | {"phase": phase}
-    scan(step, first, series | ({"omega": omega} if np.ndim(omega) else {}), length=length)
+    first: dict[str, Any] = {}
+    series: dict[str, Any] = {}
+    for prefix, (seen, omega, channels) in clocks.items():
+        phase, angle = f"{prefix}phase", -2.5 if seen is None else jnp.nan_to_num(seen[0])
+        first[phase] = numpyro.sample(f"{phase}_start", WrappedNormal(angle, phase_sd))
+        series |= {phase: seen} | ({f"{prefix}omega": omega} if np.ndim(omega) else {})
+        for name, (data, wave) in channels.items():
+            series[name] = data
+            level = dist.Normal(wave.at(first[phase]), wave.noise)
+            first[name] = numpyro.sample(f"{name}_start", level)
+            if persistence:
+                first[f"{name}_kernels"] = numpyro.sample(
+                    f"{name}_kernels_start", _kernel_prior(wave)
+                )
+    scan(step, first, series, length=length)
 
 
 def _kernel_prior(wave: KernelWave, last: Any = None, persistence: float = 0.0) -> Any:

@@ -83,3 +83,11 @@ class Oscillation:
         kept, angle = np.exp(-1 / (self.memory * self.fs)), 2 * np.pi * self.frequency / self.fs
         turned = np.cos(angle) * last + np.sin(angle) * jnp.stack([-last[1], last[0]])
         return numpyro.sample(name, dist.Normal(kept * turned, np.sqrt(1 - kept**2)).to_event())
+
+    def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
+        """On the scale of `Bands.spectrum`."""
+        kept = np.exp(-1 / (self.memory * self.fs))
+        turns = np.exp(
+            2j * np.pi * np.add.outer([self.frequency, -self.frequency], frequencies) / self.fs
+        )
+        return ((1 - kept**2) / np.abs(1 - kept * turns) ** 2).mean(0)

@@ -3,6 +3,7 @@
 Akhbari, Montazeri Ghahjaverestan, Shamsollahi & Jutten 2018; equation numbers are the paper's.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import log_ndtr
 from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
@@ -38,6 +40,7 @@ TYPICAL_WAVES = SegmentWaves(
     noise=np.full(7, 0.02),
     durations=np.array([0.11, 0.11, 0.06, 0.1, 0.1, 0.22, 0.13]),
 )
+TYPICAL_BOUNDS = np.array([-0.22, -0.11, -0.05, 0.05, 0.15, 0.37])  # s from the R peak
 
 
 def switching_waves(
@@ -57,13 +60,62 @@ def switching_waves(
     Where `starts` is true, a beat begins afresh in the first mode, as each does in the paper.
     Without it the last mode leads back to the first.
     """
-    leave = -jnp.expm1(-1 / (fs * waves.durations[:, None]))
-    onward = np.roll(np.eye(7), 1, axis=1) if starts is None else np.eye(7)[[1, 2, 3, 4, 5, 6, 6]]
-    moves = (1 - leave) * np.eye(7) + leave * onward
+    leave = -jnp.expm1(-1 / (fs * waves.durations))
+    series = {"ecg": ecg, "phase": phase} | ({} if starts is None else {"starts": starts})
+    _waves(series, lambda _: leave, omega, waves, omega_sd, phase_sd, fs, length)
+
+
+def timed_waves(
+    ecg: Any = None,
+    phase: Any = None,
+    starts: Any = None,
+    lags: Any = None,
+    *,
+    bounds: Any = TYPICAL_BOUNDS,
+    bound_sd: Any = 0.004,
+    omega: Any = RESTING_OMEGA,
+    waves: SegmentWaves = TYPICAL_WAVES,
+    omega_sd: float = 0.5,
+    phase_sd: float = 0.05,
+    fs: float = 250.0,
+    length: int | None = None,
+) -> None:
+    """`switching_waves` with each switch timed from the R peak. This departs from the paper.
+
+    `lags` are the seconds from each sample's R peak. Beforehand, the three waves' onsets and
+    offsets are normal about `bounds`, with the sd `bound_sd`.
+    """
+    if lags is None:
+        lags = (np.arange(length or len(ecg)) / fs % (2 * np.pi / RESTING_OMEGA)) - 0.33
+    starts = np.diff(lags, prepend=np.inf) < 0 if starts is None else starts
+
+    def leave(now: dict[str, Any]) -> Array:
+        """The normal's hazard over one step."""
+        before, after = (log_ndtr((bounds - now["lag"] + k / fs) / bound_sd) for k in (1, 0))
+        return jnp.append(-jnp.expm1(after - before), 0.0)
+
+    series = {"ecg": ecg, "phase": phase, "starts": starts, "lag": lags}
+    _waves(series, leave, omega, waves, omega_sd, phase_sd, fs, length)
+
+
+def _waves(
+    series: dict[str, Any],
+    leave: Callable[[dict[str, Any]], Array],
+    omega: Any,
+    waves: SegmentWaves,
+    omega_sd: float,
+    phase_sd: float,
+    fs: float,
+    length: int | None,
+) -> None:
+    """`leave` gives each mode's chance of ending in a step."""
+    phase = series["phase"]
+    onward = np.eye(7)[[1, 2, 3, 4, 5, 6, 6 if "starts" in series else 0]]
     spread = waves.variability * jnp.abs(jnp.asarray(waves.kernels)[np.array([0, 1, 1])])
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         fresh = now.get("starts", False)
+        moves = np.eye(7) + leave(now)[:, None] * (onward - np.eye(7))
         probabilities = jnp.where(fresh, np.eye(7)[0], moves[state["segment"]])
         segment = numpyro.sample("segment", dist.Categorical(probabilities))
         advance = numpyro.sample("omega", dist.Normal(now.get("omega", omega), omega_sd)) / fs
@@ -89,5 +141,4 @@ def switching_waves(
         "segment": 0,
         "phase": numpyro.sample("phase_start", WrappedNormal(first_phase, phase_sd)),
     }
-    series = {"ecg": ecg, "phase": phase} | ({} if starts is None else {"starts": starts})
     scan(step, first, series | ({"omega": omega} if np.ndim(omega) else {}), length=length)

@@ -4,18 +4,26 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cardiozoo.models.adaptive import adaptive_ecg
+from cardiozoo.models.atrial_rhythm import atrial_rhythm
 from cardiozoo.models.beat_sequence import beat_sequence
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.counted_rate import counted_rate
 from cardiozoo.models.cued_segments import cued_segments
-from cardiozoo.models.gaussian_kernels import drifting_kernel_ecg, joint_ecg_abp, kernel_ecg
+from cardiozoo.models.detail_levels import detail_levels
+from cardiozoo.models.gaussian_kernels import (
+    drifting_kernel_ecg,
+    joint_ecg_abp,
+    kernel_ecg,
+    paired_ecg_abp,
+)
 from cardiozoo.models.harmonic import multi_harmonic
 from cardiozoo.models.heart_size import heart_size
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.models.priors import PRIORS, Prior
+from cardiozoo.models.pulse_transit import pulse_transit
 from cardiozoo.models.rate_choice import rate_choice
 from cardiozoo.models.steady_switch import steady_switch
-from cardiozoo.models.switching_waves import switching_waves
+from cardiozoo.models.switching_waves import switching_waves, timed_waves
 
 
 class ZooEntry(NamedTuple):
@@ -45,9 +53,27 @@ _ENTRIES = [
         f"after {_SAYADI}",
         "ECG and pressure with odd beats, in changing noise (default of denoise)",
     ),
+    ZooEntry(
+        detail_levels,
+        _observed("cues"),
+        "none",
+        "how much of the residual is the heart's (used by denoise)",
+    ),
+    ZooEntry(
+        pulse_transit,
+        _observed("pulses"),
+        "none",
+        "each beat's transit time and pressures (default of ptt)",
+    ),
     ZooEntry(kernel_ecg, _observed("ecg", "phase"), _SAYADI, "an ECG as Gaussian kernels"),
     ZooEntry(
         joint_ecg_abp, _observed("ecg", "abp", "phase"), _SAYADI, "ECG and pressure on one phase"
+    ),
+    ZooEntry(
+        paired_ecg_abp,
+        _observed("ecg", "abp", "phase", "abp_phase"),
+        _SAYADI,
+        "ECG and pressure, each on its own phase",
     ),
     ZooEntry(
         drifting_kernel_ecg, _observed("ecg", "phase"), _SAYADI, "an ECG whose kernels are states"
@@ -59,6 +85,15 @@ _ENTRIES = [
         "a beat's segments, seen through learned cues (default of delineate)",
     ),
     ZooEntry(switching_waves, _observed("ecg", "phase"), _AKHBARI, "ECG waves behind a switch"),
+    ZooEntry(
+        timed_waves,
+        _observed("ecg", "phase"),
+        f"after {_AKHBARI}",
+        "that switch, timed from the R peak",
+    ),
+    ZooEntry(
+        atrial_rhythm, _observed("p_cues"), "none", "which beats have a P wave (used by delineate)"
+    ),
     ZooEntry(multi_harmonic, {"y": "y"}, _KIM, "harmonics of a wandering frequency (used by rate)"),
     ZooEntry(
         rate_choice,

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from cardiozoo.results import by_lead
+
 RAW, ESTIMATE, MARK, NORMAL = "0.65", "#0b5cad", "#c8452d", "#1b9e77"
 DETAIL_SECONDS = 8.0
 
@@ -64,11 +66,10 @@ def plot_beats(channel: xr.DataArray, beats: xr.Dataset) -> Figure:
 
 def plot_denoised(result: xr.DataTree) -> Figure:
     """Per channel: the whole recording, and the seconds in which most noise was removed."""
-    raw, clean = result["observed_data"].to_dataset(), result["smoothed"].to_dataset()
+    raw, clean = (by_lead(result[name].to_dataset()) for name in ("observed_data", "smoothed"))
     figure, axes = stacked_axes(2 * len(raw), "Raw signal, estimate and 95% band")
-    span = _noisiest(
-        raw["ecg"].values, clean["ecg"].values, round(DETAIL_SECONDS * result.attrs["fs"])
-    )
+    first, samples = next(iter(raw)), round(DETAIL_SECONDS * result.attrs["fs"])
+    span = _noisiest(raw[first].values, clean[first].values, samples)
     for name, whole, detail in zip(raw, axes[: len(raw)], axes[len(raw) :], strict=True):
         for ax, part in ((whole, slice(None)), (detail, span)):
             draw_signal(ax, raw[name][part], color=RAW, label="raw")

@@ -25,21 +25,43 @@ def table(columns: Columns, row: str = "beat") -> xr.Dataset:
     return dataset.assign_coords({row: np.arange(dataset.sizes[row])})
 
 
-def drawn_series(times: np.ndarray, name: str, draws: np.ndarray, units: str) -> xr.Dataset:
-    """A (draw, time) array as one chain, for ArviZ."""
-    variable = ("chain", "draw", "time"), draws[None], {"units": units} if units else {}
-    coords = {"chain": [0], "draw": np.arange(len(draws)), "time": ("time", times, {"units": "s"})}
-    return xr.Dataset({name: variable}, coords)
+def drawn(columns: Columns, dim: str, coordinate: Any = None) -> xr.Dataset:
+    """Arrays over (draw,), (draw, `dim`) or (draw, `dim`, lead) as one chain, for ArviZ."""
+    dims, variables = ("chain", "draw", dim, "lead"), {}
+    for name, (values, units) in columns.items():
+        variables[name] = dims[: 1 + values.ndim], values[None], {"units": units} if units else {}
+    found = xr.Dataset(variables)
+    counted = {name: np.arange(found.sizes[name]) for name in dims[:3] if name in found.sizes}
+    return found.assign_coords(counted | ({} if coordinate is None else {dim: coordinate}))
+
+
+def drawn_series(times: np.ndarray, columns: Columns) -> xr.Dataset:
+    return drawn(columns, "time", ("time", pd.Index(times, copy=False), {"units": "s"}))
 
 
 def observed(channels: Mapping[str, Signal], name: str) -> xr.Dataset:
     """One variable, which has a second dimension if there are several channels."""
     first, dim = next(iter(channels.values())), "lead" if name == "ecg" else "channel"
-    seen = series(first.times, {name: (first.values, first.units)})
     if len(channels) == 1:
-        return seen
+        return series(first.times, {name: (first.values, first.units)})
     values = np.column_stack([own.values for own in channels.values()])
-    return seen.assign({name: (("time", dim), values)}).assign_coords({dim: list(channels)})
+    seen = series(first.times, {name: (values, first.units)})
+    return seen.rename_dims({} if dim == "lead" else {"lead": dim}).assign_coords(
+        {dim: list(channels)}
+    )
+
+
+def by_lead(group: xr.Dataset) -> xr.Dataset:
+    """With one variable for each lead: `ecg_sd` becomes `ecg_II_sd`, and so on."""
+    if "lead" not in group.dims:
+        return group
+    each = {
+        str(name).replace("ecg", f"ecg_{lead}"): group[name].sel(lead=lead, drop=True)
+        for lead in group["lead"].values
+        for name in group
+        if "lead" in group[name].dims
+    }
+    return xr.Dataset(each).merge(group.drop_dims("lead"))
 
 
 def analysis_result(
@@ -57,6 +79,10 @@ def analysis_result(
 
 def _variables(dim: str, columns: Columns) -> dict[str, Any]:
     return {
-        name: (dim, np.asarray(values), {"units": units} if units else {})
+        name: (
+            (dim, "lead")[: np.ndim(values)],
+            np.asarray(values),
+            {"units": units} if units else {},
+        )
         for name, (values, units) in columns.items()
     }

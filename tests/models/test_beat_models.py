@@ -9,6 +9,7 @@ from scipy.special import logsumexp, softmax
 
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
+from cardiozoo.models.pulse_transit import TYPICAL_TRAITS
 
 
 def test_the_beat_sequence_equals_enumeration():
@@ -75,6 +76,24 @@ def test_the_counted_rate_equals_its_mixture():
     np.testing.assert_allclose(result["smoothed"]["count_prob"], weights.sum(1), atol=1e-9)
     mean = 72 + (counted - 72) * (weights * prior_sd**2 / total).sum((1, 2))
     np.testing.assert_allclose(result["smoothed"]["rate"], mean)
+
+
+def test_transit_times_equal_the_joint_normals():
+    """With no odd pulse, the three traits of four beats are one normal vector."""
+    traits, beats = TYPICAL_TRAITS, np.arange(4)
+    kept = np.exp(-abs(beats[:, None] - beats) / 6)
+    prior = np.kron(kept, traits.slow**2) + np.kron(np.eye(4), traits.quick**2)
+    seen_as, reads = (np.kron(np.eye(4), own) for own in (traits.seen_as, traits.reads[:1]))
+    r_errors = np.kron(np.eye(4), np.diag([0.002**2, 0, 0]))
+    total = seen_as @ (prior + r_errors) @ seen_as + 3.0**2 * np.eye(12)
+    pulses = 8 * np.random.default_rng(0).normal(size=(4, 3))
+    gain = reads @ prior @ seen_as @ np.linalg.inv(total)
+    found = ci.SwitchingKalmanSmoother(cm.pulse_transit).run(
+        0, pulses, noise=3.0, r_sd=0.002, odd=0.0, absent=0.0
+    )["smoothed"]
+    np.testing.assert_allclose(found["ptt"], 0.2 + gain @ pulses.ravel())
+    variance = reads @ prior @ reads.T - gain @ total @ gain.T
+    np.testing.assert_allclose(found["ptt_sd"] ** 2, np.diag(variance))
 
 
 def test_the_inverse_gaussian_is_scipys():

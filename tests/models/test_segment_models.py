@@ -1,9 +1,14 @@
+from itertools import product
+
 import jax
 import numpy as np
 from numpyro.infer import Predictive
+from scipy import stats
 
+from cardiozoo import inference as ci
 from cardiozoo.inference.declaration.reader import read
 from cardiozoo.inference.switching.graph import find_graph
+from cardiozoo.models import atrial_rhythm, timed_waves
 from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, cued_segments
 from cardiozoo.models.switching_waves import LEVELS, switching_waves
 
@@ -25,3 +30,25 @@ def test_cued_beats_run_left_to_right_and_a_tenth_lack_a_p_wave():
     beats = simulate(cued_segments, 160 * 400)["segment"].reshape(400, 160)
     assert (np.diff(POINTS_PASSED[beats]) >= 0).all()
     assert abs(np.mean(beats[:, 0] == SEGMENTS.index("no_p")) - 0.1) < 4 * 0.3 / 20
+
+
+def test_timed_boundaries_are_normal_about_their_bounds():
+    lags, bounds = np.arange(-80, 120) / 250, np.array([-0.22, -0.11, -0.05, 0.05, 0.15, 0.37])
+    result = ci.SwitchingKalmanSmoother(timed_waves).run(
+        0, np.full(200, np.nan), 2 * np.pi * lags, lags=lags, bounds=bounds, bound_sd=0.008
+    )
+    passed = 1 - result["smoothed"]["segment_prob"].values.cumsum(1)[:, :6]
+    np.testing.assert_allclose(passed, stats.norm.cdf(lags[:, None], bounds, 0.008), atol=1e-5)
+
+
+def test_the_atrial_rhythm_equals_enumeration():
+    cues, normal = np.array([[1.5, -2.0, 0.3], [1.0, 0.2, 1.0]])
+    exact = np.zeros((2, 3))
+    for start, *path in product([0, 1], repeat=7):
+        sinus, has_p = np.reshape(path, (2, 3))
+        chance = np.where(sinus, 0.85 * normal + 0.4 * (1 - normal), 0.02)
+        weights = np.where(np.diff(sinus, prepend=start), 0.1, 0.9)
+        weights *= np.where(has_p, chance * np.exp(cues), 1 - chance)
+        exact[has_p, range(3)] += weights.prod() * (0.85 if start else 0.15)
+    result = ci.SwitchingKalmanSmoother(atrial_rhythm).run(0, cues, normal, change=0.1)
+    np.testing.assert_allclose(result["smoothed"]["has_p_prob"].T, exact / exact.sum(0), atol=1e-9)

@@ -13,6 +13,7 @@ import cardiozoo as cz
 from cardiozoo.cli.delineate import delineate as command
 from cardiozoo.delineation import analysis, decoding
 from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
+from cardiozoo.models import atrial_rhythm
 from cardiozoo.models.cued_segments import SEGMENTS, cued_segments
 from cardiozoo.models.switching_waves import switching_waves
 
@@ -76,6 +77,43 @@ def test_intervals():
         np.testing.assert_allclose(beats[name], truth[:, last] - truth[:, first], atol=0.02)
     np.testing.assert_allclose(beats["qtc"], beats["qt"] / rr**0.5, rtol=0.002)
     np.testing.assert_allclose(beats["qtc_fridericia"], beats["qt"] / rr ** (1 / 3), rtol=0.002)
+
+
+def test_intervals_have_draws_that_agree_with_their_sds():
+    result = cz.delineate(drawn_ecg()[0], fs=250, num_draws=400)
+    beats, typical, drawn = (result[name] for name in ("beats", "typical", "posterior"))
+    for name in ("t_off", "pr", "qt", "qtc"):  # an sd of 400 draws errs by 3.5%
+        np.testing.assert_allclose(drawn[name].std("draw")[0], beats[f"{name}_sd"], rtol=0.14)
+    for name in ("pr", "qrs", "qtc"):
+        own, sd = drawn[f"typical_{name}"].values, typical[f"{name}_sd"].item()
+        assert own.mean() == pytest.approx(typical[name].item(), abs=0.25 * sd)
+        assert own.std() == pytest.approx(sd, rel=0.12)
+        assert sd > 0.7 * beats[f"{name}_sd"].median()  # the reader's habit does not average out
+    assert "pr" not in cz.delineate(drawn_ecg(p=0, jitter=0.2)[0], fs=250)["typical"]
+
+
+def test_each_wave_is_read_in_the_lead_that_shows_it():
+    (without_p, truth), without_t = drawn_ecg(p=0), drawn_ecg(t=0)[0]
+    leads = np.column_stack([without_p, without_t])
+    np.testing.assert_allclose(points(leads), truth, atol=0.025)
+    leads = np.column_stack([drawn_ecg()[0]] * 2)
+    leads[2000:4000, 0] = np.nan
+    np.testing.assert_allclose(points(leads), truth, atol=0.025)
+
+
+@pytest.mark.parametrize(("bpm", "waves_a_beat"), [(140, 2), (75, 4)])
+def test_flutter_has_no_p_wave(bpm, waves_a_beat):
+    x, truth = drawn_ecg(bpm=bpm, p=0, jitter=0)
+    phase = 2 * np.pi * waves_a_beat * bpm / 60 * (np.arange(len(x)) / 250 - truth[0, 4])
+    beats = cz.delineate(x + 0.1 * np.sin(phase) + 0.04 * np.sin(2 * phase), fs=250)["beats"]
+    assert beats["p_peak"].isnull().all() and beats["sinus_prob"].max() < 0.5
+
+
+def test_the_rhythm_decides_whether_there_is_a_p_wave():
+    def never(p_cues):
+        atrial_rhythm(p_cues, p_in_sinus=1e-30, p_if_ectopic=1e-30, p_otherwise=1e-30)
+
+    assert np.isnan(points(drawn_ecg()[0], model=never)[:, :3]).all()
 
 
 def test_units_offset_sign_and_hum_do_not_matter():

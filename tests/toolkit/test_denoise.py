@@ -7,7 +7,8 @@ import cardiozoo as cz
 from cardiozoo import inference as ci
 from cardiozoo.denoising import analysis
 from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
-from cardiozoo.models import KernelWave, adaptive_ecg
+from cardiozoo.dsp import bandpass
+from cardiozoo.models import KernelWave, adaptive_ecg, detail_levels, pulse_transit
 from cardiozoo.signals import Signal
 
 BEATS = beat_times(60)
@@ -61,6 +62,48 @@ def test_asystole_stays_flat_and_a_lead_off_stretch_is_unknown():
     assert np.ptp(estimate[np.abs(TIMES - 15) < 4]) < 0.15
     assert np.ptp(estimate[np.abs(TIMES - 45) < 3]) < 0.05
     assert sd[np.abs(TIMES - 45) < 3].min() > 0.5 * ECG.std()
+
+
+def jolts(seed=0):
+    """Motion with no wander, as strong as the ECG."""
+    kicks = np.random.default_rng(seed).random(len(ECG)) < 0.004
+    x = bandpass(signal.lfilter([1], np.poly([0.96, 0.85]), kicks), 250, 0.7, None)
+    return x * ECG.std() / x.std()
+
+
+def test_motion_without_wander_is_removed():
+    assert gain(ECG + jolts(), clean(noisy(ECG + jolts(), 0.005))[0]) > 15
+
+
+def test_fibrillation_is_kept():
+    shaking = 0.4 * np.sin(2 * np.pi * 5 * TIMES + 3 * np.sin(2 * TIMES)) * (1 + np.sin(TIMES) / 3)
+    truth = np.where(abs(TIMES - 40) < 8, shaking, ECG)
+    error = (clean(noisy(truth, 0.05))[0] - truth)[abs(TIMES - 40) < 7]
+    assert error.std() < 0.25 * shaking.std()  # the noise alone is 0.17
+
+
+def test_a_variant_of_the_levels_decides_what_is_kept():
+    def trusting(cues, starts):
+        detail_levels(cues, starts, keep=300.0)
+
+    x = noisy(ECG + jolts(), 0.005)
+    assert np.corrcoef(clean(x, model=trusting)[0] - ECG, jolts())[0, 1] > 0.9
+
+
+def test_leads_share_their_beats_and_have_draws():
+    truth = np.column_stack([ECG, -0.5 * ECG])[:5000]
+    x = truth + np.random.default_rng(0).normal(0, [0.02, 0.4], truth.shape)
+    with pytest.raises(cz.InputError, match="No heartbeats"):
+        clean(x[:, 1])
+    result = cz.denoise(x, fs=250, num_draws=30)
+    mean, sd = (result["smoothed"][name].values for name in ("ecg", "ecg_sd"))
+    assert gain(x[:, 1], mean[:, 1], truth[:, 1]) > 15
+    drawn, predicted = (result[g]["ecg"].values[0] for g in ("posterior", "posterior_predictive"))
+    assert ((drawn - mean) / sd).std((0, 1)) == pytest.approx([1, 1], rel=0.05)
+    assert (predicted - drawn)[..., 1].std() == pytest.approx(0.4, rel=0.1)
+    assert result["observed_data"]["ecg"].dims == ("time", "lead")
+    with pytest.raises(cz.InputError, match="Ask for at most"):
+        cz.denoise(x, fs=250, num_draws=10**6)
 
 
 def test_volts_and_microvolts_agree():
@@ -135,6 +178,23 @@ def test_transit_time_follows_each_beat(unit):
     assert beats["dbp"].median() / unit == pytest.approx(75, abs=1)
 
 
-def test_noise_has_no_transit_time():
+def test_transit_time_in_noise_covers_and_follows_a_variant():
+    def later(pulses, traits, **given):
+        pulse_transit(pulses, traits=traits._replace(usual=traits.usual + 0.1), **given)
+
+    delays = 0.2 + 0.008 * np.sin(BEATS / 4)
+    signals = noisy(ECG, 0.03), noisy(75 + waves(BEATS + delays, 60, shape=PULSE), 8.0)
+    result = cz.transit_time(*signals, fs=250, num_draws=200)
+    error, sd = (result["beats"]["ptt"] - delays).values, result["beats"]["ptt_sd"].values
+    varied = cz.transit_time(*signals, fs=250, model=later)["beats"]["ptt"]
+    np.testing.assert_allclose(varied, result["beats"]["ptt"] + 0.1, atol=1e-6)
+    assert error.std() < 0.8 * delays.std()
+    assert np.mean(abs(error - error.mean()) < 1.96 * sd) > 0.9
+    np.testing.assert_allclose(result["posterior"]["ptt"].std("draw")[0], sd, rtol=0.25)
+
+
+@pytest.mark.parametrize("colour", [0.0, 0.98])
+def test_noise_has_no_transit_time(colour):
+    noise = signal.lfilter([1], [1, -colour], noisy(0 * ECG, 1.0, seed=1))
     with pytest.raises(cz.InputError, match="No beat is followed by a pulse"):
-        cz.transit_time(noisy(ECG, 0.03), noisy(0 * ECG, 1.0, seed=1), fs=250)
+        cz.transit_time(noisy(ECG, 0.03), noise, fs=250)

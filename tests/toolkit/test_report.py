@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 import cardiozoo as cz
 from cardiozoo.analysis import choose_channels
 from cardiozoo.cli import app
+from cardiozoo.io.writing import write_netcdf
 
 BEATS = beat_times(70)
 ECG, ABP = noisy(waves(BEATS, 70), 0.03), noisy(75 + waves(BEATS + 0.2, 70, shape=PULSE), 1.0)
@@ -42,6 +43,18 @@ def test_the_files_agree_with_the_simulation(folder):
     assert result["rate"]["bpm"].median() == pytest.approx(70, abs=2)
     marks = wfdb.rdann(str(folder / "bed7.report"), "ann")
     np.testing.assert_allclose(marks.sample[np.equal(marks.symbol, "N")] / 250, BEATS, atol=0.012)
+
+
+def test_analyze_has_the_draws_of_every_step(folder, tmp_path):
+    result = cz.analyze(folder / "bed7.csv", 250, stop=15, num_draws=20)
+    drawn = result["posterior"]
+    for name, group in {"ecg": "smoothed", "ptt": "beats", "qt": "beats", "bpm": "rate"}.items():
+        errors = (drawn[name].values - result[group][name].values) / result[group][
+            f"{name}_sd"
+        ].values
+        assert np.nanstd(errors) == pytest.approx(1, abs=0.4)
+    write_netcdf(result, tmp_path / "drawn.nc")
+    assert cz.load(tmp_path / "drawn.nc")["posterior"].equals(drawn)
 
 
 @pytest.mark.parametrize(

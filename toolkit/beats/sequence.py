@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
 
     probability: np.ndarray
     normal: np.ndarray  # that it is a beat, of the usual shape and on time
+    odd: np.ndarray  # that it is a beat of another shape
     irregular: np.ndarray
     kinds: np.ndarray  # (draw, candidate)
 
@@ -57,8 +58,9 @@ def _infer_part(events: Events, model: Model, seed: int, draws: int) -> Verdict:
     )
     chances, irregular = _chances(result["smoothed"], model)
     kinds = result["posterior"].dataset["kind"].values[0] if draws else np.zeros((0, len(chances)))
-    beats, normal = chances[:, 1:].sum(1), chances[:, 1]
-    return Verdict(beats.clip(0, 1), normal.clip(0, 1), irregular, kinds.astype(np.int8))
+    shares = chances[:, 1:].sum(1), chances[:, 1], chances[:, KINDS.index("odd") :].sum(1)
+    beats, normal, odd = np.clip(shares, 0, 1)
+    return Verdict(beats, normal, odd, irregular, kinds.astype(np.int8))
 
 
 def _likeliest_period(events: Events) -> np.ndarray:

@@ -29,6 +29,12 @@ class Shapes(NamedTuple):
 class Complexes(NamedTuple):
     times: np.ndarray  # s
     kinds: np.ndarray  # beats of one shape share a number; -1 is a beat like no other
+    probability: np.ndarray
+    odd: np.ndarray  # the chance that it has not the usual shape
+
+    @property
+    def period(self) -> float:
+        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 1.0
 
 
 def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
@@ -37,7 +43,7 @@ def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
     is_inside, found = (times >= 0) & (times < ecg.seconds), beats.candidates.take(beats.rows)
     times, is_odd = times[is_inside], ~looks_usual(found.cues, found.clarity)[is_inside]
     if len(times) < 2 or (lead := prepare([ecg], beats.scale)) is None:
-        return Complexes(np.zeros(0), np.zeros(0, int))
+        return Complexes(none := np.zeros(0), np.zeros(0, int), none, none)
     places = (times * lead.fs).round().astype(int).clip(0, lead.values.shape[1] - 1)
     z = whitened(lead.values[0], FS, places)
     # Artefacts come in bursts, and one that lands on a beat must not make it a new shape.
@@ -53,7 +59,8 @@ def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
             aligned = refine_peaks(match, shapes.centres.clip(0, len(z) - 1)) / lead.fs
             aligned += np.median((times - aligned)[members])
             times = np.where(members & is_odd, aligned, times)
-    return Complexes(times, shapes.kinds)
+    rows = beats.rows[is_inside]
+    return Complexes(times, shapes.kinds, beats.verdict.probability[rows], beats.verdict.odd[rows])
 
 
 def group_beats(

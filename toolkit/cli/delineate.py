@@ -1,5 +1,6 @@
 """The command `delineate`."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,7 +8,7 @@ import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
-from cardiozoo.cli.running import Outputs, load_model, read_channels, working
+from cardiozoo.cli.running import Outputs, load_model, working
 
 Calibration = Annotated[
     Path | None,
@@ -22,7 +23,7 @@ def delineate(
     recording: o.Recording,
     calibration: Calibration = None,
     fs: o.Fs = None,
-    channel: o.Channel = None,
+    channel: o.Channels = None,
     start: o.Start = None,
     stop: o.Stop = None,
     model: o.Model = None,
@@ -34,23 +35,24 @@ def delineate(
     from cardiozoo.delineation.figure import plot_delineation
     from cardiozoo.delineation.marks import write_marks
     from cardiozoo.io.writing import write_csv, write_netcdf
+    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
-    [ecg] = read_channels(recording, fs, start, stop, ecg=channel)
+    _, ecg, _, leads = choose_channels(recording, fs, "ecg", channel, "none", start, stop, [])
     rate = ecg.attrs["fs"]
     first = round((start or 0) * rate) / rate
     marks = calibration and _marks_within(calibration, rate, first, len(ecg) / rate)
     with working("Delineating"):
         options: dict[str, Any] = {"model": load_model(model), "decoding": decoding}
-        result = cz.delineate(ecg, calibration=marks, **options)
+        result = cz.delineate(leads, calibration=marks, **options)
     table = result["beats"].to_dataset()
     count, with_p = table.sizes["beat"], int(table["p_peak"].count())
-    typer.echo(f"{count} beats in {ecg.name}, {with_p} with a P wave.")
-    labels = {"rr": "RR", "pr": "PR", "qrs": "QRS", "qt": "QT", "qtc": "QTc"}
-    medians = [
-        f"{label} {1000 * float(table[name].median()):.0f}"
-        for name, label in labels.items()
-        if table[name].count()
+    names, typical = ", ".join(json.loads(result.attrs["leads"])), result["typical"].dataset
+    typer.echo(f"{count} beats in {names}, {with_p} with a P wave.")
+    medians = [f"RR {1000 * float(table['rr'].median()):.0f}"] + [
+        f"{label} {1000 * float(typical[name]):.0f} ± {1960 * float(typical[name + '_sd']):.0f}"
+        for name, label in {"pr": "PR", "qrs": "QRS", "qt": "QT", "qtc": "QTc"}.items()
+        if name in typical
     ]
     typer.echo(f"Medians in ms: {', '.join(medians)}.")
     outputs.write(

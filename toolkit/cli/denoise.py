@@ -1,16 +1,26 @@
 """The commands `denoise` and `ptt`."""
 
+from typing import Annotated, Any
+
 import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
 from cardiozoo.cli.running import Outputs, load_model, read_channels, working
 
+Leads = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--channel",
+        help="The lead, or one of several; by default the first that is named as an ECG.",
+    ),
+]
+
 
 def denoise(
     recording: o.Recording,
     fs: o.Fs = None,
-    channel: o.Channel = None,
+    channel: Leads = None,
     pulse: o.Pulse = None,
     start: o.Start = None,
     stop: o.Stop = None,
@@ -21,26 +31,36 @@ def denoise(
     """Clean an ECG, and its pressure channel if it has one."""
     from cardiozoo.io.writing import write_csv, write_netcdf
     from cardiozoo.plots import plot_denoised
+    from cardiozoo.results import by_lead
+    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
-    # The result has its own times, and a day's worth is large.
-    ecg, abp = (
-        None if x is None else x.drop_vars("time")
-        for x in read_channels(recording, fs, start, stop, ecg=channel, pulse=pulse)
-    )
+    ecg: Any
+    if len(named := list(dict.fromkeys(channel or []))) > 1:
+        _, ecg, abp, leads = choose_channels(recording, fs, "ecg", channel, pulse, start, stop, [])
+    else:
+        # The result has its own times, and a day's worth is large.
+        ecg, abp = (
+            None if x is None else x.drop_vars("time")
+            for x in read_channels(
+                recording, fs, start, stop, ecg=next(iter(named), None), pulse=pulse
+            )
+        )
+        leads = ecg
     with working("Denoising"):
-        result = cz.denoise(ecg, abp, model=load_model(model))
-    clean = result["smoothed"].to_dataset()
+        result = cz.denoise(leads, abp, model=load_model(model))
+    clean, seen = (by_lead(result[name].to_dataset()) for name in ("smoothed", "observed_data"))
     typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
     some = slice(None, None, 1 + clean.sizes["time"] // 10**6)
-    for name, raw in (("ecg", ecg), ("abp", abp)):
-        if raw is not None:
-            removed = float((result["observed_data"].dataset[name][some] - clean[name][some]).std())
-            band, units = (
-                1.96 * float(clean[f"{name}_sd"][some].median()),
-                raw.attrs.get("units", ""),
-            )
-            typer.echo(f"{raw.name}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}.")
+    labels: dict[Any, Any] = {
+        name: x.name for name, x in (("ecg", ecg), ("abp", abp)) if x is not None
+    }
+    for name, raw in seen.items():
+        removed, units = float((raw[some] - clean[name][some]).std()), raw.attrs.get("units", "")
+        band = 1.96 * float(clean[f"{name}_sd"][some].median())
+        typer.echo(
+            f"{labels.get(name, name)}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}."
+        )
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(clean, path),

@@ -1,23 +1,28 @@
 """`delineate`."""
 
+import json
+from collections.abc import Iterable
 from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
+from cardiozoo.delineation import intervals
+from cardiozoo.delineation.atria import with_the_rhythm
 from cardiozoo.delineation.calibration import calibrate, checked_marks, learn_families
 from cardiozoo.delineation.decoding import Points
 from cardiozoo.delineation.marks import POINTS, WAVES
-from cardiozoo.delineation.segmenting import Decoding, find_points, takes_cues
-from cardiozoo.delineation.windows import NEIGHBOURS, BeatWindows, cut_windows
+from cardiozoo.delineation.segmenting import Decoding, Marked, find_points, takes_cues
+from cardiozoo.delineation.windows import NEIGHBOURS, BeatWindows, cut_windows, with_stand_ins
 from cardiozoo.dsp import Segment, segments
 from cardiozoo.errors import InputError
+from cardiozoo.models.atrial_rhythm import atrial_rhythm
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.progress import tracked
-from cardiozoo.results import analysis_result, table
-from cardiozoo.signals import Signal, as_signal
-from cardiozoo.variants import Model, model_name, resolve_model
+from cardiozoo.results import analysis_result, observed, table
+from cardiozoo.signals import Signal, as_leads, checked_draws
+from cardiozoo.variants import Model, model_name, resolve_model, takes
 
 _BEATS_AT_ONCE = 800
 _FILTER_MARGIN = 8.0  # s
@@ -32,29 +37,43 @@ def delineate(
     model: Model | str | None = None,
     decoding: Decoding = "smoothed",
     seed: int = 0,
+    num_draws: int = 0,
 ) -> xr.DataTree:
     """Find the onset, peak and offset of each beat's P wave, QRS complex and T wave.
 
-    `result["beats"]` holds the nine points in seconds from the first sample, each with its `_sd`,
-    and the intervals `rr`, `pr`, `qrs`, `qt` and `qtc`. A wave that is not there is NaN.
+    `ecg` is one lead, a (time, lead) array or a recording. Onsets and offsets are read from all the
+    leads together, and peaks from the first. `result["beats"]` holds the nine points in seconds
+    from the first sample, `rr`, and the intervals `pr`, `qrs`, `qt` and `qtc`; all but `rr` have an
+    `_sd`. A wave that is not there is NaN. `result["typical"]` holds the intervals of the whole
+    recording.
 
     `calibration` maps some of the points' names to times that a reader marked in this recording;
     like beats are then marked in that reader's way. `model="switching_waves"` with
-    `decoding="stepwise"` is the method of Akhbari et al. (2018).
+    `decoding="stepwise"` is the method of Akhbari et al. (2018). `num_draws` adds a `posterior` of
+    the points and the intervals.
+
+        typical = cz.delineate(cz.example_recording())["typical"]
+        print(typical["qtc"].item(), "±", 1.96 * typical["qtc_sd"].item())
     """
-    signal = as_signal(ecg, fs, "ECG", LOWEST_ECG_FS)
-    beats = find_ecg_beats([signal])
-    return delineate_beats(signal, beats, calibration, model=model, decoding=decoding, seed=seed)
+    draws, leads = checked_draws(num_draws), as_leads(ecg, fs, LOWEST_ECG_FS)
+    signals = list(leads.values())
+    options: dict[str, Any] = {"model": model, "decoding": decoding, "seed": seed, "draws": draws}
+    result = delineate_beats(signals, find_ecg_beats(signals), calibration, **options)
+    result.attrs["leads"] = json.dumps(list(leads))
+    if draws:
+        result["observed_data"] = xr.DataTree(observed(leads, "ecg"))
+    return result
 
 
 def delineate_beats(
-    ecg: Signal,
+    leads: list[Signal],
     found_beats: EcgBeats,
     calibration: Any = None,
     *,
     model: Model | str | None = None,
     decoding: Decoding = "smoothed",
     seed: int = 0,
+    draws: int = 0,
 ) -> xr.DataTree:
     """`delineate`, given the beats. The result has one row for each."""
     if decoding not in get_args(Decoding):
@@ -66,71 +85,82 @@ def delineate_beats(
             "had. If it is an adult's, check the sampling rate."
         )
     chosen, beats = resolve_model(model, cued_segments), found_beats.times
-    marked = None if calibration is None else checked_marks(calibration, beats, ecg.seconds)
-    parts = list(segments(len(beats), _BEATS_AT_ONCE, NEIGHBOURS))
-    found = []
-    for part in tracked(parts):
-        points = find_points(_windows(ecg, beats, part), marked, chosen, decoding, seed)
-        found.append(points.take(slice(part.keep_start - part.start, part.keep_stop - part.start)))
-    if marked is not None and takes_cues(chosen):  # other models were fitted to the marks
-        found = _calibrated(ecg, beats, parts, found, marked)
+    atria, segmenter = (
+        (chosen, cued_segments) if takes(chosen, "p_cues") else (atrial_rhythm, chosen)
+    )
+    parts = list(segments(len(beats), _BEATS_AT_ONCE, 0))
+    marked = None
+    if calibration is not None:
+        marks = checked_marks(calibration, beats, leads[0].seconds)
+        marked = _marked(leads, beats, parts, marks, is_marked := np.isfinite(marks).any(1))
+    points = _joined(
+        find_points(_windows(leads, beats, part), marked, segmenter, decoding, seed)
+        for part in tracked(parts)
+    )
+    chances = {"normal_prob": found_beats.verdict.normal[found_beats.rows]}
+    if takes_cues(segmenter):  # other models were fitted to the marks, and always have a P wave
+        points, chances["sinus_prob"] = with_the_rhythm(points, found_beats, atria)
+        if marked:
+            families = learn_families(marked.windows, points.take(is_marked), marked.points)
+            points = _joined(
+                calibrate(_windows(leads, beats, part)[0], points.take(slice(*part[:2])), families)
+                for part in parts
+            )
+    rows, shared = _table(leads, found_beats, points, chances), intervals.SHARED[bool(marked)]
+    groups = {"beats": rows, "typical": intervals.typical(rows, shared)}
+    if draws:
+        groups["posterior"] = intervals.posterior(rows, shared, seed, draws)
     attrs = {"model": model_name(chosen), "decoding": decoding, "seed": seed}
-    attrs["marked_beats"] = 0 if marked is None else int(np.isfinite(marked).any(1).sum())
-    groups = {"beats": _table(ecg, found_beats, _joined(found))}
-    return analysis_result("delineate", groups, ecg.fs, **attrs)
+    attrs["marked_beats"] = len(marked.points) if marked else 0
+    return analysis_result("delineate", groups, leads[0].fs, **attrs)
 
 
-def _windows(ecg: Signal, beats: np.ndarray, part: Segment) -> BeatWindows:
+def _windows(leads: list[Signal], beats: np.ndarray, part: Segment) -> list[BeatWindows]:
     """The windows of the beats `part.start:part.stop`, as if cut from the whole recording."""
     first, last = max(part.start - NEIGHBOURS, 0), min(part.stop + NEIGHBOURS, len(beats))
-    start = max(round((beats[first] - _FILTER_MARGIN) * ecg.fs), 0)
-    piece = ecg.part(start, round((beats[last - 1] + _FILTER_MARGIN) * ecg.fs))
-    windows = cut_windows(piece, beats[first:last] - start / ecg.fs)
-    return windows.take(slice(part.start - first, part.stop - first))
+    fs, rows = leads[0].fs, slice(part.start - first, part.stop - first)
+    start = max(round((beats[first] - _FILTER_MARGIN) * fs), 0)
+    pieces = (own.part(start, round((beats[last - 1] + _FILTER_MARGIN) * fs)) for own in leads)
+    return with_stand_ins(
+        [cut_windows(own, beats[first:last] - start / fs).take(rows) for own in pieces]
+    )
 
 
-def _joined(parts: list[Any]) -> Any:
-    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))
+def _joined(parts: Iterable[Any]) -> Any:
+    found = list(parts)
+    return type(found[0])(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _calibrated(
-    ecg: Signal, beats: np.ndarray, parts: list[Segment], found: list[Points], marked: np.ndarray
-) -> list[Points]:
-    parts = [Segment(part.keep_start, part.keep_stop, *part[2:]) for part in parts]
-    is_marked = np.isfinite(marked).any(1)
-    examples = [
-        _windows(ecg, beats, part).take(rows)
+def _marked(
+    leads: list[Signal],
+    beats: np.ndarray,
+    parts: list[Segment],
+    marks: np.ndarray,
+    rows: np.ndarray,
+) -> Marked:
+    windows = _joined(
+        _windows(leads, beats, part)[0].take(own)
         for part in parts
-        if (rows := is_marked[part.start : part.stop]).any()
-    ]
-    families = learn_families(_joined(examples), _joined(found).take(is_marked), marked[is_marked])
-    pairs = zip(parts, found, strict=True)
-    return [calibrate(_windows(ecg, beats, part), points, families) for part, points in pairs]
+        if (own := rows[part.start : part.stop]).any()
+    )
+    return Marked(windows, marks[rows])
 
 
-def _table(ecg: Signal, found: EcgBeats, points: Points) -> xr.Dataset:
+def _table(
+    leads: list[Signal], found: EcgBeats, points: Points, chances: dict[str, np.ndarray]
+) -> xr.Dataset:
     beats = found.times
     times = _in_order(
         np.where(points.presence > 0.5, beats[:, None] + points.offset, np.nan), beats
     )
-    times = _where_recorded(times, ecg)
-    at = dict(zip(POINTS, times.T, strict=True))
-    rr = found.intervals
-    columns: dict[str, tuple[np.ndarray, str]] = {}
-    for point, sd in zip(POINTS, np.where(np.isnan(times), np.nan, points.sd).T, strict=True):
-        columns |= {point: (at[point], "s"), f"{point}_sd": (sd, "s")}
-    qt = at["t_off"] - at["qrs_on"]
-    intervals = {
-        "rr": rr,
-        "pr": at["qrs_on"] - at["p_on"],
-        "qrs": at["qrs_off"] - at["qrs_on"],
-        "qt": qt,
-        "qtc": qt / np.sqrt(rr),  # Bazett
-        "qtc_fridericia": qt / np.cbrt(rr),
-    }
-    columns |= {name: (values, "s") for name, values in intervals.items()}
-    chances = {f"{wave}_prob": (points.presence[:, WAVES[wave].start], "") for wave in "pt"}
-    return table(columns | chances | {"normal_prob": (found.verdict.normal[found.rows], "")})
+    times = _where_recorded(times, leads)
+    sd = np.where(np.isnan(times), np.nan, points.sd)
+    columns: dict[str, tuple[Any, str]] = {}
+    for k, point in enumerate(POINTS):
+        columns |= {point: (times[:, k], "s"), f"{point}_sd": (sd[:, k], "s")}
+    columns |= {"rr": (found.intervals, "s"), **intervals.per_beat(times, sd, found.intervals)}
+    chances = {f"{wave}_prob": points.presence[:, WAVES[wave].start] for wave in "pt"} | chances
+    return table(columns | {name: (own, "") for name, own in chances.items()})
 
 
 def _in_order(times: np.ndarray, beats: np.ndarray) -> np.ndarray:
@@ -158,9 +188,9 @@ def _in_order(times: np.ndarray, beats: np.ndarray) -> np.ndarray:
     return times
 
 
-def _where_recorded(times: np.ndarray, ecg: Signal) -> np.ndarray:
-    """NaN for points beyond the ends or in a gap, and for waves whose peak is."""
-    samples = np.round(np.nan_to_num(times, nan=-1.0) * ecg.fs).astype(int)
-    seen = (times >= 0) & (times <= (len(ecg.values) - 1) / ecg.fs)
-    seen[seen] = np.isfinite(ecg.values[samples[seen]])
+def _where_recorded(times: np.ndarray, leads: list[Signal]) -> np.ndarray:
+    """NaN for points beyond the ends or in a gap of all leads, and for waves whose peak is."""
+    samples = np.round(np.nan_to_num(times, nan=-1.0) * leads[0].fs).astype(int)
+    seen = (times >= 0) & (times <= (len(leads[0].values) - 1) / leads[0].fs)
+    seen[seen] = np.isfinite([own.values[samples[seen]] for own in leads]).any(0)
     return np.where(seen & np.repeat(seen[:, 1::3], 3, axis=1), times, np.nan)

@@ -1,9 +1,10 @@
 """The cues that `cued_segments` observes: a small learned bank of nonlinear filters.
 
-It is a one-dimensional U-Net. benchmarks/delineation_train.py makes its weights.
+It is a one-dimensional U-Net, whose descent reads each lead and whose ascent reads them all.
+benchmarks/delineation_train.py makes its weights.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from importlib.resources.abc import Traversable
@@ -54,7 +55,8 @@ def describe_beats(beats: BeatWindows) -> np.ndarray:
 
 
 def apply_filters(weights: Weights, features: Any) -> Array:
-    """(beat, frame, segment)."""
+    """(beat, frame, segment), from (beat, lead, frame, feature). Peaks are the first lead's."""
+    count, leads = features.shape[:2]
 
     def mix(name: str, x: Array) -> Array:
         return x @ weights[name] + weights[f"{name}_bias"]
@@ -63,24 +65,35 @@ def apply_filters(weights: Weights, features: Any) -> Array:
         padded = jnp.pad(x, ((0, 0), (1, 1), (0, 0)))
         return jax.nn.relu(mix(name, jnp.concatenate([padded[:, :-2], x, padded[:, 2:]], -1)))
 
-    x, finer = convolve("first", features), []
+    def joined(level: int, x: Array) -> Array:
+        x = x.reshape(count, leads, *x.shape[1:])
+        share = shares.repeat(x.shape[2] // shares.shape[2], 2)
+        mean = (share * x).sum(1)
+        apart = (share * jnp.abs(x - mean[:, None])).sum(1), x[:, 0] - mean, 1 - (share**2).sum(1)
+        return mean + jnp.concatenate(apart, -1) @ weights[f"join{level}"]
+
+    x, finer = convolve("first", features.reshape(-1, *features.shape[2:])), []
     for level in range(LEVELS):
         finer.append(x)
         x = convolve(f"down{level}", x.reshape(len(x), x.shape[1] // 2, -1))
     x += convolve("middle", x) + mix("whole", x.mean(1, keepdims=True))
+    if leads > 1:  # each part of a beat is read in the leads that show it best
+        shares = jax.nn.softmax(mix("trust", x).reshape(count, leads, -1, 1), 1)
+        *finer, x = (joined(*own) for own in enumerate([*finer, x]))
     for level, skipped in reversed(list(enumerate(finer))):
         x = skipped + mix(f"spread{level}", x).reshape(skipped.shape)
         x += convolve(f"up{level}", x)
     return _STRONGEST / 2 * jnp.tanh(mix("last", x) / (_STRONGEST / 2))
 
 
-def find_cues(beats: BeatWindows) -> np.ndarray:
+def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     """The mean over both signs of the signal, so that swapping the electrodes changes nothing."""
-    weights = jax.device_put(learned_weights())
-    features = describe_beats(beats)
-    padded = np.pad(features, ((0, -len(features) % _BATCH), (0, 0), (0, 0)))
-    parts = [_both_signs(weights, part) for part in np.split(padded, len(padded) // _BATCH)]
-    return np.concatenate(parts, dtype=float)[: len(features)]
+    weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
+    for first in range(0, count, _BATCH):
+        rows = np.arange(first, first + _BATCH).clip(0, count - 1)
+        features = np.stack([describe_beats(own.take(rows)) for own in leads], 1)
+        parts.append(_both_signs(weights, features))
+    return np.concatenate(parts, dtype=float)[:count]
 
 
 @cache

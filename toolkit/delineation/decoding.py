@@ -1,10 +1,10 @@
 """From the probabilities of segments to the points between them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import expit, logit, softmax
+from scipy.special import logit, softmax
 
 from cardiozoo.errors import InputError
 from cardiozoo.models.cued_segments import POINTS_PASSED
@@ -13,7 +13,6 @@ _PEAKS = [1, 4, 7]
 _CREST_WIDTHS = {1: 0.008, 7: 0.014}  # s of smoothing, by point
 _CREST_PULL = 15.0  # log odds of a wave's top against its base
 _R_REACH = 0.016  # s
-_P_SWAY = (-2.4, 1.6)  # log odds gained if none, and if all, of the like beats have a P wave
 # By the number of segments: how many of a beat's nine points lie before each.
 _PASSED = {7: np.array([0, 1, 3, 4, 6, 7, 9]), len(POINTS_PASSED): POINTS_PASSED}
 
@@ -27,6 +26,10 @@ class Points(NamedTuple):
 
     def take(self, rows: np.ndarray | slice) -> "Points":
         return Points(*(part[rows] for part in self))
+
+    def reported_at(self, offset: np.ndarray) -> "Points":
+        """The sd becomes the posterior's root mean square distance from these places."""
+        return Points(offset, np.hypot(self.sd, offset - self.offset), self.presence)
 
 
 def posterior_points(probability: np.ndarray, offsets: np.ndarray) -> Points:
@@ -87,7 +90,7 @@ def with_r_on_the_trace(points: Points, ecg: np.ndarray, offsets: np.ndarray) ->
     turns &= (np.abs(times - peak) < reach) & (times > onset) & (times < end)
     best, offset = np.where(turns, np.abs(ecg[:, 1:-1]), -1.0).argmax(1), points.offset.copy()
     offset[:, 4] = np.where(turns[rows, best], times[rows, best], offset[:, 4])
-    return points._replace(offset=offset)
+    return points.reported_at(offset)
 
 
 def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarray) -> Points:
@@ -105,18 +108,7 @@ def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarra
         height /= np.maximum(height.max(1, keepdims=True), 1e-300)
         doubt = 0.5 * ((offsets - peak) / (1.5 * points.sd[:, [k]])) ** 2
         offset[:, k] = softmax(_CREST_PULL * height - doubt, axis=1) @ offsets
-    return points._replace(offset=offset)
-
-
-def with_shared_p_odds(points: Points, like: Any) -> Points:
-    """A rhythm outlasts a beat, so like beats nearby sway each beat's odds of a P wave."""
-    chance = points.presence[:, 0]
-    own, total = log_odds(chance), like.sum(1)
-    for _ in range(3):
-        chance = expit(own + np.interp(like @ chance / total, [0, 1], _P_SWAY))
-    return points._replace(
-        presence=np.column_stack([chance, chance, chance, points.presence[:, 3:]])
-    )
+    return points.reported_at(offset)
 
 
 def log_odds(probability: np.ndarray) -> np.ndarray:

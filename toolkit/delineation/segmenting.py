@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from cardiozoo.delineation.windows import (
     OFFSETS,
     WINDOW_FS,
     BeatWindows,
-    like_neighbours,
-    qrs_shapes,
 )
 from cardiozoo.errors import InputError
 from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
@@ -26,17 +24,20 @@ Decoding = Literal["smoothed", "stepwise"]
 Inputs = tuple[np.ndarray, np.ndarray, dict[str, Callable[[], Any]]]
 """A window's time steps, which of them each beat uses, and the arguments on offer."""
 
-# Learned cues are too sure of themselves on new people; these come from held-out records.
-_WIDENING = 1.15
-_MARKING_SD = 0.003  # s
+
+class Marked(NamedTuple):
+    """The beats that a reader marked."""
+
+    windows: BeatWindows
+    points: np.ndarray  # (beat, point) s from their R peaks
 
 
 def find_points(
-    beats: BeatWindows, marked: np.ndarray | None, model: Model, decoding: Decoding, seed: int
+    leads: list[BeatWindows], marked: Marked | None, model: Model, decoding: Decoding, seed: int
 ) -> rules.Points:
-    """`marked` holds the points of any marked beats of the recording, in s from their R peaks."""
-    cued = takes_cues(model)
-    offsets, used, offered = _cued_inputs(beats) if cued else _waveform_inputs(beats, marked)
+    """A model of the waveform reads the first lead, and is fitted to the marked beats alone."""
+    cued, beats = takes_cues(model), leads[0]
+    offsets, used, offered = _cued_inputs(leads) if cued else _waveform_inputs(beats, marked)
     begins = used & ~np.pad(used, ((0, 0), (1, 0)))[:, :-1]
     offered["starts"] = lambda: begins[used]
     arguments = arguments_for(model, offered, cued_segments if cued else switching_waves)
@@ -60,9 +61,9 @@ def find_points(
     if not rules.has_peak_segments(probability):
         return rules.with_largest_deflections(points, beats.own, OFFSETS)
     points = rules.with_r_on_the_trace(points, beats.own, OFFSETS)
-    points = rules.with_peaks_on_the_crests(points, beats.own, OFFSETS)
-    points = rules.with_shared_p_odds(points, like_neighbours(qrs_shapes(beats.own)))
-    return points._replace(sd=np.hypot(_WIDENING * points.sd, _MARKING_SD))
+    if len(leads) > 1:  # they crest at different times, and the first may not show the wave
+        return points
+    return rules.with_peaks_on_the_crests(points, beats.own, OFFSETS)
 
 
 def takes_cues(model: Model) -> bool:
@@ -72,25 +73,33 @@ def takes_cues(model: Model) -> bool:
     return "cues" in parameters or (passes_on and "ecg" not in parameters)
 
 
-def _cued_inputs(beats: BeatWindows) -> Inputs:
+def _cued_inputs(leads: list[BeatWindows]) -> Inputs:
+    beats = leads[0]
     offered: dict[str, Callable[[], Any]] = {
-        "cues": lambda: np.concatenate(find_cues(beats)),
+        "cues": lambda: np.concatenate(find_cues(leads)),
         "ecg": lambda: np.where(beats.seen, beats.own, np.nan).reshape(-1, 2).mean(1),
         "fs": lambda: CUE_FS,
     }
     return FRAMES, np.ones((len(beats.own), len(FRAMES)), bool), offered
 
 
-def _waveform_inputs(beats: BeatWindows, marked: np.ndarray | None) -> Inputs:
-    interval = float(np.median(beats.after))
-    bounds = usual_bounds(marked, interval)
-    phase, omega, used = beat_cycles(beats, OFFSETS, bounds)
-    ecg = np.where(beats.seen, beats.own, np.nan)[used]
+def _waveform_inputs(beats: BeatWindows, marked: Marked | None) -> Inputs:
+    taught = marked.windows if marked else beats
+    interval = float(np.median(taught.after))
+    bounds = usual_bounds(marked.points if marked else None, interval)
+
+    def cycles(own: BeatWindows) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        phase, omega, used = beat_cycles(own, OFFSETS, bounds, interval)
+        return np.where(own.seen, own.own, np.nan)[used], phase[used], omega[used], used
+
+    ecg, phase, omega, used = cycles(beats)
     offered: dict[str, Callable[[], Any]] = {
         "ecg": lambda: ecg,
-        "phase": lambda: (phase[used] + np.pi) % (2 * np.pi) - np.pi,
-        "omega": lambda: omega[used],
-        "waves": lambda: fit_segment_waves(ecg, phase[used], bounds, interval),
+        "phase": lambda: (phase + np.pi) % (2 * np.pi) - np.pi,
+        "omega": lambda: omega,
+        "waves": lambda: fit_segment_waves(*cycles(taught)[:2], bounds, interval),
+        "lags": lambda: (OFFSETS * np.ones(used.shape))[used],
+        "bounds": lambda: bounds,
         "fs": lambda: WINDOW_FS,
     }
     return OFFSETS, used, offered

@@ -25,14 +25,14 @@ def usual_bounds(marked: np.ndarray | None, interval: float) -> np.ndarray:
 
 
 def beat_cycles(
-    beats: BeatWindows, offsets: np.ndarray, bounds: np.ndarray
+    beats: BeatWindows, offsets: np.ndarray, bounds: np.ndarray, interval: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over (beat, offset): the phase, its rate, and whether the sample is in the beat's own cycle.
 
     Cycles meet halfway between the T wave's end and the P wave's start.
     """
     omega = 2 * np.pi / np.where(offsets < 0, beats.before[:, None], beats.after[:, None])
-    share = (bounds[0] + bounds[-1]) / np.median(beats.after) / 2 + 0.5
+    share = (bounds[0] + bounds[-1]) / interval / 2 + 0.5
     phase, end = omega * offsets, 2 * np.pi * np.clip(share, 0.45, 0.75)
     return phase, omega, (phase >= end - 2 * np.pi) & (phase < end)
 

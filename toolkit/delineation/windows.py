@@ -53,6 +53,17 @@ def cut_windows(ecg: Signal, beats: np.ndarray, offsets: np.ndarray = OFFSETS) -
     )
 
 
+def with_stand_ins(leads: list[BeatWindows]) -> list[BeatWindows]:
+    """Beat by beat, the first lead that was recorded stands in for those that were not."""
+    shares = np.array([own.seen.mean(1) for own in leads])
+    is_seen = shares >= 0.8 * shares.max(0)
+    if is_seen.all():
+        return leads
+    order = np.where(is_seen, np.arange(len(leads))[:, None], is_seen.argmax(0))
+    parts, beats = [np.array(own) for own in zip(*leads, strict=True)], np.arange(order.shape[1])
+    return [BeatWindows(*(own[lead, beats] for own in parts)) for lead in order]
+
+
 def qrs_shapes(own: np.ndarray, offsets: np.ndarray = OFFSETS) -> np.ndarray:
     part = own[:, np.abs(offsets) < 0.1]
     return part - part.mean(1, keepdims=True)

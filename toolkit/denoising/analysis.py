@@ -1,29 +1,54 @@
 """`denoise`."""
 
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.analysis import beat_table
 from cardiozoo.beats.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
-from cardiozoo.beats.shapes import Complexes, complexes_in
-from cardiozoo.denoising.channel_fit import fit_ecg, fit_pulse, unknown_channel
-from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
+from cardiozoo.beats.shapes import complexes_in
+from cardiozoo.denoising.offers import Channels, model_arguments
+from cardiozoo.drawing import draws_in_turn, require_room
 from cardiozoo.dsp import Segment, segments
 from cardiozoo.errors import InputError
 from cardiozoo.inference import KalmanSmoother, SwitchingKalmanSmoother, UnsupportedModelError
 from cardiozoo.models import adaptive_ecg
+from cardiozoo.models.detail_levels import detail_levels
 from cardiozoo.progress import tracked
-from cardiozoo.results import analysis_result, series
-from cardiozoo.signals import Signal, as_companion, as_signal
-from cardiozoo.variants import Model, arguments_for, model_name, resolve_model
+from cardiozoo.results import Columns, analysis_result, drawn_series, observed, series
+from cardiozoo.signals import Signal, as_companion, as_leads, checked_draws
+from cardiozoo.variants import Model, model_name, resolve_model, takes
 
 # Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
 _SEGMENT_SECONDS, _MARGIN_SECONDS, _FADE_SECONDS = 180, 6, 2
-Channels = dict[str, Signal]
+
+
+class Plan(NamedTuple):
+    model: Model
+    levels: Model
+    method: Any
+    seed: int
+    draws: int
+
+    @classmethod
+    def of(
+        cls, model: Model | str | None, method: Any = None, seed: int = 0, draws: int = 0
+    ) -> "Plan":
+        if draws and method and not takes(method, "num_draws"):
+            raise InputError(f"The method {model_name(method)} makes no draws. Use a smoother.")
+        chosen = resolve_model(model, adaptive_ecg)
+        if takes(chosen, "cues"):
+            return cls(adaptive_ecg, chosen, method, seed, draws)
+        return cls(chosen, detail_levels, method, seed, draws)
+
+
+class _Denoised(NamedTuple):
+    group: str
+    arrays: dict[str, np.ndarray]  # by channel, with the endings _sd, _draws and _obs too
+    stats: dict[str, np.ndarray]
 
 
 def denoise(
@@ -34,57 +59,103 @@ def denoise(
     model: Model | str | None = None,
     method: Callable[[Model], Any] | None = None,
     seed: int = 0,
+    num_draws: int = 0,
 ) -> xr.DataTree:
     """Estimate the clean ECG, and the clean pressure or PPG if one is given.
 
     `result["smoothed"]` has `ecg`, `ecg_sd`, `abp` and `abp_sd`, in the input's units and length.
-    `model` is a zoo entry or a variant of one. `method` is a class from `cardiozoo.inference`, by
-    default the Kalman smoother that fits; a filter's estimates are in `result["filtered"]`.
+    `ecg` is one lead, a (time, lead) array or a recording; several leads share their beats, and
+    give `ecg` a dimension `lead`. `num_draws` adds a `posterior` and a `posterior_predictive`.
+
+    `model` is a zoo entry or a variant of one; if it takes `cues`, it stands for `detail_levels`.
+    `method` is a class from `cardiozoo.inference`, by default the Kalman smoother that fits; a
+    filter's estimates are in `result["filtered"]`.
+
+        clean = cz.denoise(cz.example_recording()["MLII"])["smoothed"]
+        upper = clean["ecg"] + 1.96 * clean["ecg_sd"]
     """
-    channels = {"ecg": (first := as_signal(ecg, fs, "ECG", LOWEST_ECG_FS))}
-    if abp is not None:
-        channels["abp"] = as_companion(abp, fs, "pressure", first)
-    model = resolve_model(model, adaptive_ecg)
-    return denoise_with(find_ecg_beats([first], channels.get("abp")), channels, model, method, seed)
+    draws, leads = checked_draws(num_draws), as_leads(ecg, fs, LOWEST_ECG_FS)
+    first = next(iter(leads.values()))
+    pulse = None if abp is None else as_companion(abp, fs, "pressure", first)
+    require_room(draws, 2 * len(first.values) * (len(leads) + (pulse is not None)))
+    plan = Plan.of(model, method, seed, draws)
+    return denoise_with(find_ecg_beats(list(leads.values()), pulse), leads, pulse, plan)
 
 
 def denoise_with(
-    beats: EcgBeats, channels: Channels, model: Model, method: Any = None, seed: int = 0
+    beats: EcgBeats, leads: dict[str, Signal], pulse: Signal | None, plan: Plan
 ) -> xr.DataTree:
-    """`denoise`, given the beats."""
-    length = len((first := channels["ecg"]).values)
-    sizes = (round(seconds * first.fs) for seconds in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
+    """`denoise`, given the beats. The pulse and the statistics go with the first lead."""
+    first, *others = leads.values()
+    channels = {"ecg": first} | ({} if pulse is None else {"abp": pulse})
+    found = _denoised(beats, channels, plan, tracked)
+    if others:
+        rest = [
+            _denoised(beats, {"ecg": own}, plan._replace(seed=plan.seed + k), iter)
+            for k, own in enumerate(others, 1)
+        ]
+        for name in [own for own in found.arrays if own.startswith("ecg")]:
+            found.arrays[name] = np.stack([own.arrays[name] for own in (found, *rest)], -1)
+    times, named = first.times, {"lead": list(leads)} if others else {}
 
-    types = {"": np.float64, "_sd": np.float32}
-    clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
-    group = "smoothed"
-    stats: dict[str, np.ndarray] = {}
-    for part in tracked(segments(length, *sizes)):
-        complexes = complexes_in(part, first, beats)
-        pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
-        arguments = arguments_for(model, _offer(pieces, complexes, channels), adaptive_ecg)
-        _require(channels, arguments, model)
-        result = _run(model, method, seed, arguments)
-        group = "smoothed" if "smoothed" in result else "filtered"
-        _require(channels, result[group], model)
-        fade = _fade(part, length, _FADE_SECONDS * first.fs)
-        for name, whole in clean.items():
-            whole[part.start : part.stop] += fade * result[group][name].values
-        kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
-        for key, values in result["sample_stats"].dataset.items():
-            if values.dims == ("time",):
-                column = stats.setdefault(str(key), np.empty(length, np.float32))
-                column[part.keep_start : part.keep_stop] = values.values[kept]
+    def columns(*ends: str) -> Columns:
+        return {
+            n + end: (found.arrays[n + end], c.units) for n, c in channels.items() for end in ends
+        }
 
-    times = first.times
-    estimates = {name: (clean[name], channels[name.removesuffix("_sd")].units) for name in clean}
+    seen = observed(leads, "ecg")
+    if pulse is not None:
+        seen.update(series(times, {"abp": (pulse.values, pulse.units)}))
     groups = {
-        group: series(times, estimates),
-        "observed_data": series(times, {n: (c.values, c.units) for n, c in channels.items()}),
-        "sample_stats": series(times, {name: (values, "") for name, values in stats.items()}),
+        found.group: series(times, columns("", "_sd")).assign_coords(named),
+        "observed_data": seen,
+        "sample_stats": series(times, {name: (values, "") for name, values in found.stats.items()}),
         "beats": beat_table(beats),
     }
-    return analysis_result("denoise", groups, first.fs, model=model_name(model), seed=seed)
+    for group, end in (
+        (("posterior", "_draws"), ("posterior_predictive", "_obs")) if plan.draws else ()
+    ):
+        own = {name.removesuffix(end): column for name, column in columns(end).items()}
+        groups[group] = drawn_series(times, own).assign_coords(named)
+    attrs = {"model": model_name(plan.model), "levels": model_name(plan.levels), "seed": plan.seed}
+    return analysis_result("denoise", groups, first.fs, **attrs)
+
+
+def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _Denoised:
+    length = len((first := channels["ecg"]).values)
+    slowed = beats.speed if beats.small_prob > 0.5 else 1.0
+    sizes = (round(own * first.fs / slowed) for own in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
+    types = {"": np.float64, "_sd": np.float32}
+    clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
+    sites = {
+        name + end: name + site
+        for name in channels
+        for end, site in (("_draws", ""), ("_obs", "_obs"))
+    }
+    draws = np.empty((len(sites), plan.draws, length), np.float32)
+    stats: dict[str, np.ndarray] = {}
+    for number, part in enumerate(track(segments(length, *sizes))):
+        pieces = {name: channel.part(part.start, part.stop) for name, channel in channels.items()}
+        complexes = complexes_in(part, first, beats)
+        arguments = model_arguments(plan.model, plan.levels, pieces, channels, complexes, slowed)
+        _require(channels, arguments, plan.model)
+        method, result = _run(plan, arguments)
+        group = "smoothed" if "smoothed" in result else "filtered"
+        _require(channels, result[group], plan.model)
+        fade = _fade(part, length, _FADE_SECONDS * first.fs / slowed)
+        for name, whole in clean.items():
+            whole[part.start : part.stop] += fade * result[group][name].values
+        own, kept = (
+            slice(*part[2:]),
+            slice(part.keep_start - part.start, part.keep_stop - part.start),
+        )
+        for key, values in result["sample_stats"].dataset.items():
+            if values.dims == ("time",):
+                stats.setdefault(str(key), np.empty(length, np.float32))[own] = values.values[kept]
+        if plan.draws:  # a fade would shrink their spread
+            seed, wanted = 100_000 * plan.seed + number, list(sites.values())
+            draws[..., own] = draws_in_turn(method, seed, plan.draws, arguments, wanted)[..., kept]
+    return _Denoised(group, clean | dict(zip(sites, draws, strict=True)), stats)
 
 
 def _require(channels: Channels, names: Any, model: Model) -> None:
@@ -95,42 +166,15 @@ def _require(channels: Channels, names: Any, model: Model) -> None:
         )
 
 
-def _run(model: Model, method: Any, seed: int, arguments: dict[str, Any]) -> xr.DataTree:
+def _run(plan: Plan, arguments: dict[str, Any]) -> tuple[Callable[..., Any], xr.DataTree]:
+    """The method that ran, with its model, and its result."""
+    method = partial(plan.method or KalmanSmoother, plan.model)
     try:
-        return (method or KalmanSmoother)(model).run(seed, **arguments)
+        return method, method().run(plan.seed, **arguments)
     except UnsupportedModelError:
-        if method:
+        if plan.method:
             raise
-        return SwitchingKalmanSmoother(model).run(seed, **arguments)
-
-
-def _offer(
-    pieces: Channels, complexes: Complexes, wholes: Channels
-) -> dict[str, Callable[[], Any]]:
-    """What a model may ask for by name; each is computed only if it does."""
-    ecg = pieces["ecg"]
-    clock = cache(partial(beat_phase, ecg.times, complexes.times))
-    fitters = {
-        "ecg": partial(fit_ecg, complexes=complexes),
-        "abp": partial(fit_pulse, beats=complexes.times),
-    }
-
-    def fit(name: str) -> Any:
-        if pieces[name].has_data:
-            return fitters[name](pieces[name])
-        return unknown_channel(wholes[name], len(ecg.values), noisy=name == "ecg")
-
-    offered: dict[str, Callable[[], Any]] = {
-        "fs": lambda: ecg.fs,
-        "beats": lambda: complexes.times,
-        "phase": lambda: clock()[0],
-        "omega": lambda: clock()[1],
-    }
-    for name, piece in pieces.items():
-        offered[name] = partial(getattr, piece, "values")
-        offered[f"{name}_fit"] = partial(fit, name)
-        offered[f"{name}_wave"] = partial(lambda piece: fit_kernel_wave(piece, *clock()), piece)
-    return offered
+        return _run(plan._replace(method=SwitchingKalmanSmoother), arguments)
 
 
 def _fade(part: Segment, length: int, samples: float) -> np.ndarray:

@@ -8,30 +8,21 @@ from scipy import ndimage
 from cardiozoo.beats.pulses import Pulses
 from cardiozoo.beats.shapes import MOST_SHAPES, Complexes
 from cardiozoo.denoising import shape_fit
-from cardiozoo.denoising.levels import BandPowers, locked_surplus, split_hum
+from cardiozoo.denoising.cues import frame_times
+from cardiozoo.denoising.faint import with_faint_beats
+from cardiozoo.denoising.levels import BandPowers, split_hum
 from cardiozoo.denoising.shape_fit import Train, Whitener
-from cardiozoo.dsp import bandpass, bridge_gaps, moving_mean
+from cardiozoo.denoising.sources import Residual, infer_detail, measure, noise_beside
+from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.models.adaptive import ABP_BANDS, ECG_BANDS, ChannelFit, Course, Shapes
+from cardiozoo.models.detail_levels import detail_levels
 from cardiozoo.models.parts import Bands
 from cardiozoo.polarity import upright
 from cardiozoo.signals import Signal
+from cardiozoo.variants import Model
 
 _NO_SHAPES = Shapes(np.zeros((MOST_SHAPES, shape_fit.POINTS)), 0.0, 1.0)
 _LEAST_NOISE = 1e-5  # variance, as a share of the channel's
-
-
-class _DetailRule(NamedTuple):
-    """When power in one of an ECG's bands is the heart's own."""
-
-    follows: float  # noise in this band, at most, per unit of noise in the band below
-    least: float  # share of the beats' variance that is always allowed as detail
-    before: float  # s: within this span about a beat ...
-    after: float
-    window: float  # ... power over this many seconds ...
-    margin: float  # ... beyond this multiple of the usual marks an odd beat
-
-
-_DETAIL = (_DetailRule(2.0, 0.015, 0.3, 0.5, 0.25, 4), _DetailRule(0.7, 0.004, 0.12, 0.16, 0.06, 5))
 
 
 class Explained(NamedTuple):
@@ -45,39 +36,71 @@ class Explained(NamedTuple):
     shift_sd: float
 
 
-def fit_ecg(ecg: Signal, complexes: Complexes) -> ChannelFit:
-    fs, known = ecg.fs, np.isfinite(ecg.values)
-    offset = float(np.median(ecg.values[known])) if known.any() else 0.0
-    mains, x, hum = split_hum(bridge_gaps(ecg.values) - offset, fs)
-    train = Train(complexes.times, complexes.kinds.clip(0), (complexes.kinds >= 0).astype(float))
-    period = _period(train)
+class Parted(NamedTuple):
+    """An ECG as beats, hum and the rest, in slowed time."""
+
+    fit: Explained
+    unit: float  # the beats' sd
+    residual: Residual | None  # if there are beats
+    level: float
+    mains: float
+    hum: np.ndarray
+
+
+def part_ecg(ecg: Signal, complexes: Complexes, slowed: float = 1.0) -> Parted:
+    fs, known = ecg.fs / slowed, np.isfinite(ecg.values)
+    offset = float(np.median(ecg.values[known]))
+    mains, x, hum = split_hum(bridge_gaps(ecg.values) - offset, ecg.fs)
+    beats = complexes._replace(times=slowed * complexes.times)
+    train, period = _train_of(beats, known, fs), beats.period
     knots = shape_fit.spline_knots(
         min(0.35, period / 2), min(0.8, period), max(0.004, 1 / fs), 0.07
     )
     fit = _explain(x, known, fs, train, knots, resize=False)
-    powers = BandPowers.of(fit.residual, Bands(ECG_BANDS, fs), (0.45, 5.0, 28.0, 70.0))
-    lag, kind = _nearest_beat(ecg.times, complexes)
-    unlike = (kind < 0) & (lag > -0.2) & (lag < 0.5)
-    quiet = known * np.where((np.abs(lag) < 0.07) | unlike, 0.05, 1.0)
-    variances = powers.source_variances(quiet, fs)
-    detail, noise = _apportion(variances, fit.beats.var())
-    # A pause may hold fibrillation, flutter or missed beats, which must not be filtered away.
-    beatless = moving_mean(_in_pause(ecg.times, complexes.times, period), 0.2 * fs).clip(0, 1)
-    detail, noise[1:] = detail + beatless * noise[1:], (1 - beatless) * noise[1:]
-    for k, rule in enumerate(_DETAIL, 1):
-        in_beat = ((lag > -rule.before) & (lag < rule.after)).astype(float)
-        odd = powers.surplus(k, variances, rule.window * fs, rule.margin)
-        odd = np.where(unlike, 2 * powers.surplus(k, variances, 1.5 * rule.window * fs, 0.5), odd)
-        odd *= moving_mean(in_beat, 0.05 * fs).clip(0)
-        detail[k - 1] += np.maximum(odd, locked_surplus(powers, k, variances, lag, kind, fs))
-    detail += _gaps(known, fs) * x.var() / 2
-    white = variances[3] + _LEAST_NOISE * x.var()
-    levels = np.sqrt(detail.T), np.sqrt(noise.T + _LEAST_NOISE * x.var()), np.sqrt(white), hum
-    course = Course(*fit.train.near(ecg.times, fit.shapes.start), *levels)
+    if fit.beats.any() and (more := with_faint_beats(beats, fit.shapes, fit.residual, known, fs)):
+        beats = more
+        fit = _explain(x, known, fs, _train_of(beats, known, fs), knots, resize=False)
     level = offset + float(np.mean((x - fit.beats)[known]))
+    if not fit.beats.any():
+        return Parted(fit, 0.0, None, level, mains, hum)
+    # As if the beats had no pause between them.
+    unit = float(fit.beats.std() * np.sqrt(max(len(x) / fs / period / fit.train.sizes.sum(), 1)))
+    residual = measure(fit.residual / unit, fit.beats / unit, known, fs, beats)
+    return Parted(fit, unit, residual, level, mains, hum)
+
+
+def _train_of(beats: Complexes, known: np.ndarray, fs: float) -> Train:
+    # A beat that fits no shape may still be a usual one under an artefact.
+    sizes = beats.probability - (beats.kinds < 0) * beats.odd
+    # Another lead may show a beat that lies in a gap of this one.
+    sizes *= ~_gaps(known, fs).take((beats.times * fs).astype(int), mode="clip")
+    return Train(beats.times, beats.kinds.clip(0), sizes.clip(0))
+
+
+def fit_ecg(
+    ecg: Signal, complexes: Complexes, levels: Model = detail_levels, slowed: float = 1.0
+) -> ChannelFit:
+    fit, unit, residual, level, mains, hum = part_ecg(ecg, complexes, slowed)
+    fs, times, power = ecg.fs / slowed, slowed * ecg.times, fit.residual.var() + unit**2
+    if residual is None:  # it may be fibrillation, which must not be filtered away
+        detail, noise = np.full((3, len(times)), power), np.zeros((4, len(times)))
+        noise[0] = power
+    else:
+        detail = infer_detail(residual, levels)
+        noise = noise_beside(detail, residual.measured, residual.mixing)
+        frames = frame_times(len(times), fs)
+        detail, noise = (
+            unit**2 * np.array([np.interp(times, frames, band) for band in own.T])
+            for own in (detail, noise)
+        )
+    detail[:2] += _gaps(np.isfinite(ecg.values), fs) * power / 2
+    noise = np.sqrt(noise + _LEAST_NOISE * power)
+    near = fit.train.near(times, fit.shapes.start)
+    course = Course(*near, np.sqrt(detail.T), noise[:3].T, noise[3], hum)
     # A steady rhythm leaves the shapes' level undecided, and segments must agree on it.
-    rest = float(np.median(fit.beats[np.abs(lag) < period])) if len(train.times) else 0.0
-    return ChannelFit(fit.shapes, course, level, fit.gain_sd, fit.shift_sd, mains, rest)
+    beating = fit.beats[near[0][:, 0] < slowed * complexes.period]
+    rest = float(np.median(beating)) if len(beating) else 0.0
+    return ChannelFit(fit.shapes, course, level, fit.gain_sd, fit.shift_sd, mains, rest, slowed)
 
 
 def fit_pulse(pulse: Signal, beats: np.ndarray) -> ChannelFit:
@@ -85,10 +108,13 @@ def fit_pulse(pulse: Signal, beats: np.ndarray) -> ChannelFit:
     fs, known, x = pulse.fs, np.isfinite(pulse.values), bridge_gaps(pulse.values)
     times = beats + (Pulses(upright(pulse)[0]).delay(beats) if len(beats) else 0)
     train = Train(times, np.zeros(len(times), int), np.ones(len(times)))
-    period = _period(train)
+    period = float(np.median(np.diff(beats))) if len(beats) > 1 else 1.0
     knots = shape_fit.spline_knots(0.15, min(2.0, 1.7 * period), max(0.012, 1 / fs), 0.15)
     fit = _explain(x - x.mean(), known, fs, train, knots, resize=True)
-    powers = BandPowers.of(fit.residual, Bands(ABP_BANDS, fs), (0.6, 9.0, 50.0))
+    bands = Bands(ABP_BANDS, fs)
+    powers = BandPowers.of(
+        fit.residual, fs, (0.6, 9.0, 50.0), lambda f: np.c_[bands.spectrum(f), np.ones(len(f))]
+    )
     variances = powers.source_variances(known.astype(float), fs)
     detail = variances[:2] + np.array([[1e-3], [1e-4]]) * fit.beats.var()
     detail[1] += powers.surplus(1, variances, 0.3 * fs, 3) + _gaps(known, fs) * x.var()
@@ -106,7 +132,8 @@ def unknown_channel(whole: Signal, length: int, noisy: bool) -> ChannelFit:
     spread, zeros = np.full(length, sample.std()), np.zeros(length)
     train = Train(np.zeros(0), np.zeros(0, int), np.zeros(0))
     noise = np.zeros((length, len(ECG_BANDS) if noisy else 0))
-    course = Course(*train.near(zeros, 0.0), np.column_stack([spread, zeros]), noise, spread, zeros)
+    detail = np.column_stack([spread, *[zeros] * (2 if noisy else 1)])
+    course = Course(*train.near(zeros, 0.0), detail, noise, spread, zeros)
     return ChannelFit(_NO_SHAPES, course, float(sample.mean()))
 
 
@@ -141,46 +168,6 @@ def _explain(
     return Explained(shapes, train, beats, left_by(beats), gain_sd, shift_sd)
 
 
-def _apportion(variances: np.ndarray, of_beats: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each band's variance as the heart's detail, and as noise.
-
-    Artefacts come with wander and in bursts. What is steady and has no wander to match is kept.
-    """
-    noise, detail = variances[:3].copy(), np.zeros_like(variances[1:3])
-    for k, rule in enumerate(_DETAIL, 1):
-        artefact = min(1.0, rule.follows * noise[k - 1].mean() / (variances[k].mean() + 1e-300))
-        steady = np.minimum(variances[k], 2 * np.median(variances[k]))
-        detail[k - 1] = np.maximum(
-            (1 - artefact) * steady, np.minimum(steady, rule.least * of_beats)
-        )
-        noise[k] -= detail[k - 1]
-    # A slow burst that the wander of the moment cannot account for may be a run of odd beats.
-    burst = np.maximum(noise[1] - 4 * noise[0] - 4 * np.median(noise[1]), 0)
-    kept = np.minimum(burst, noise[1:])
-    detail, noise[1:] = detail + kept, noise[1:] - kept
-    # Detail too small to measure in this much white noise is not therefore absent.
-    unseen = min(0.006 * of_beats, 0.03 * np.median(variances[3]))
-    return np.maximum(detail + 1e-4 * of_beats, unseen), noise
-
-
-def _period(train: Train) -> float:
-    return float(np.median(np.diff(train.times))) if len(train.times) > 1 else 1.0
-
-
-def _nearest_beat(times: np.ndarray, complexes: Complexes) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds from the beat that each time belongs to, and that beat's kind."""
-    if not len(beats := complexes.times):
-        return np.full(len(times), 1e6), np.zeros(len(times), int)
-    index = np.searchsorted(beats[:-1] + 0.65 * np.diff(beats), times)
-    return times - beats[index], complexes.kinds[index]
-
-
-def _in_pause(times: np.ndarray, beats: np.ndarray, period: float) -> np.ndarray:
-    edges = np.concatenate([[0.0], beats, [times[-1] + 1e-3]])
-    is_long = np.diff(edges) > 2.5 * period
-    return is_long[np.searchsorted(beats, times)].astype(float)
-
-
 def _gaps(known: np.ndarray, fs: float) -> np.ndarray:
-    """1 in gaps long enough to hide a beat."""
-    return ndimage.binary_opening(~known, np.ones(round(0.06 * fs))).astype(float)
+    """True in gaps long enough to hide a beat."""
+    return ndimage.binary_opening(~known, np.ones(round(0.06 * fs)))

@@ -1,14 +1,23 @@
 """What the Gaussian-kernel models need from a recording: a phase, kernels and noise levels."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import optimize
 
+from cardiozoo.beats.pulses import Pulses
+from cardiozoo.denoising.pulse_traits import steepest_rises
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.models import KernelWave
+from cardiozoo.polarity import upright
 from cardiozoo.signals import Signal
 
 KERNELS = 7
+WANDER_HZ = 0.5
+# More process noise lets artefacts into an ECG. A pressure's level is its own, and moves.
+PROCESS_NOISE: dict[str, dict[str, Any]] = {"ecg": {"drift": 0.03, "variability": 0.012}, "abp": {}}
 _BINS = 250
 _CENTRES = (np.arange(_BINS) + 0.5) * 2 * np.pi / _BINS - np.pi
 
@@ -25,9 +34,32 @@ def beat_phase(times: np.ndarray, beats: np.ndarray) -> tuple[np.ndarray, np.nda
     return _wrap((times - beats[index]) * omega), omega
 
 
+def without_wander(ecg: Signal) -> Signal:
+    """The kernel models have no state for it, and would take it for signal."""
+    passed = bandpass(bridge_gaps(ecg.values), ecg.fs, WANDER_HZ, None)
+    return replace(ecg, values=np.where(np.isnan(ecg.values), np.nan, passed))
+
+
+def pulse_times(pulse: Signal, beats: np.ndarray) -> np.ndarray:
+    """Each beat's steepest rise, in seconds."""
+    rising = upright(pulse)[0]
+    smooth = bandpass(bridge_gaps(rising.values), pulse.fs, None, 8.0)
+    expected = (beats + Pulses(rising).delay(beats)) * pulse.fs
+    return (
+        np.unique(steepest_rises(smooth, expected[expected < len(smooth)], pulse.fs).round())
+        / pulse.fs
+    )
+
+
 def fit_kernel_wave(
-    channel: Signal, phase: np.ndarray, omega: np.ndarray, count: int = KERNELS
+    channel: Signal,
+    phase: np.ndarray,
+    omega: np.ndarray,
+    count: int = KERNELS,
+    drift: float = 0.5,
+    variability: float = 0.25,
 ) -> KernelWave:
+    """In one second, the level wanders by `drift` times the mean beat's sd."""
     if not channel.has_data:
         raise InputError("A kernel model needs data throughout, and a channel has minutes of none.")
     known = np.isfinite(channel.values)
@@ -45,9 +77,9 @@ def fit_kernel_wave(
         width,
         centre - np.median(omega) / channel.fs / 2,  # Euler's step lags by half a sample
         offset=float(offset * size + level),
-        drift=float(0.5 * size / np.sqrt(channel.fs)),
+        drift=float(drift * size / np.sqrt(channel.fs)),
         noise=float(max(np.std(values[known] - mean_beat[bins]), 0.01 * size)),
-        variability=0.25,
+        variability=variability,
     )
 
 

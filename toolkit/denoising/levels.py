@@ -1,45 +1,59 @@
-"""Splits what the shapes leave unexplained into levels of noise and of the signal's own detail."""
+"""Measures what the shapes leave unexplained: its power in each band over time, and mains hum."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 
 from cardiozoo.dsp import moving_mean
-from cardiozoo.models.parts import Bands
 
 
 class BandPowers(NamedTuple):
-    """A residual's power in a frequency slice for each band, and one more for white noise."""
+    """A residual's power in slices of frequency."""
 
     instant: np.ndarray  # (slices, time)
-    mixing: np.ndarray  # (slices, bands + 1): the power there of each unit-variance source
+    mixing: np.ndarray  # (slices, sources): the power there of each unit-variance source
     widths: np.ndarray  # Hz
 
     @classmethod
-    def of(cls, residual: np.ndarray, bands: Bands, edges: tuple[float, ...]) -> "BandPowers":
-        """Slice k runs from `edges[k - 1]` (or zero) to `edges[k]`."""
+    def of(
+        cls,
+        residual: np.ndarray,
+        fs: float,
+        edges: tuple[float, ...],
+        spectra: Callable[[np.ndarray], np.ndarray],
+    ) -> "BandPowers":
+        """Slice k runs from `edges[k - 1]` (or zero) to `edges[k]`. `spectra` gives each source's
+        power at some frequencies."""
+        slices, gains, frequencies = cls.split(residual, fs, edges)
+        widths = gains.mean(1) * fs / 2
+        return cls(slices**2, gains**2 @ spectra(frequencies) / len(frequencies), widths)
+
+    @staticmethod
+    def split(residual: np.ndarray, fs: float, edges: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+        """The slices, their filters' gains, and the frequencies of those."""
         size = fft.next_fast_len(len(residual))
         cosines = fft.dct(np.pad(residual, (0, size - len(residual)), mode="symmetric"))
-        frequencies = np.arange(size) * bands.fs / 2 / size
+        frequencies = np.arange(size) * fs / 2 / size
         # At a low sampling rate the upper slices are squeezed below the Nyquist frequency.
-        tops = np.minimum(edges, bands.fs * 0.45 * 0.7 ** np.arange(len(edges))[::-1])
+        tops = np.minimum(edges, fs * 0.45 * 0.7 ** np.arange(len(edges))[::-1])
         below = 1 / (1 + (frequencies / tops[:, None]) ** 8)
         gains = np.diff(below, axis=0, prepend=0)
-        sources = np.column_stack([bands.spectrum(frequencies), np.ones(size)])
-        instant = fft.idct(gains * cosines)[:, : len(residual)] ** 2
-        return cls(instant, gains**2 @ sources / size, np.diff(tops, prepend=0))
+        return fft.idct(gains * cosines)[:, : len(residual)], gains, frequencies
 
     def source_variances(self, weight: np.ndarray, fs: float) -> np.ndarray:
-        """(bands + 1, time), from the samples that have `weight`."""
+        """(slices, time), from the samples that have `weight`. The first sources make all the
+        power, and the last of those is white."""
+        mixing = self.mixing[:, : len(self.mixing)]
         powers = [
             _following(p, weight, fs, w) for p, w in zip(self.instant, self.widths, strict=True)
         ]
-        variances = np.linalg.solve(self.mixing, powers)
+        variances = np.linalg.solve(mixing, powers)
         for _ in range(3):  # a few sweeps of non-negative least squares
             for k in reversed(range(len(powers))):
                 variances = np.maximum(variances, 0)
-                variances[k] += (powers[k] - self.mixing[k] @ variances) / self.mixing[k, k]
+                variances[k] += (powers[k] - mixing[k] @ variances) / mixing[k, k]
         # A loud lower band may seem to explain the top slice, but it does not hush white noise.
         variances[-1] = np.maximum(variances[-1], np.quantile(variances[-1], 0.2))
         return np.maximum(variances, 0)
@@ -62,29 +76,6 @@ def _following(power: np.ndarray, weight: np.ndarray, fs: float, width: float) -
         chance = 1.5 / np.sqrt(freedom * np.maximum(present, 0.02))
         level = level * np.exp(change * change**2 / (change**2 + chance**2))
     return level
-
-
-def locked_surplus(
-    powers: BandPowers,
-    k: int,
-    variances: np.ndarray,
-    lags: np.ndarray,
-    kinds: np.ndarray,
-    fs: float,
-) -> np.ndarray:
-    """Band k's variance that recurs at the same lag from each beat of a kind: it is the heart's."""
-    expected = powers.mixing[k] @ variances + 1e-300
-    bins = 4 * powers.widths[k] * (np.clip(lags, -0.4, 0.6) + 0.4)
-    size = int(bins.max()) + 2
-    cells = (kinds + 1) * size + bins.round().astype(int)
-    weight = np.minimum(np.median(expected) / expected, 1) ** 2  # quiet beats show it best
-    total, surplus, usual = (
-        np.bincount(cells, weight * values)
-        for values in (1, powers.instant[k] - expected, expected)
-    )
-    independent = np.maximum(total / fs * 4 * powers.widths[k], 1)
-    mean = np.maximum(surplus - 2 * usual / np.sqrt(independent), 0) / np.maximum(total, 1e-300)
-    return moving_mean(mean[cells], fs / 4 / powers.widths[k]).clip(0) / powers.mixing[k, k]
 
 
 def split_hum(x: np.ndarray, fs: float) -> tuple[float, np.ndarray, np.ndarray]:

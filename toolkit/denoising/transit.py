@@ -1,104 +1,147 @@
-"""`transit_time`: pulse measurements read from the joint model's estimate."""
+"""`transit_time`."""
 
+from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, signal
 
+from cardiozoo.beats.ecg import FEWEST_BEATS
 from cardiozoo.beats.pulses import Pulses
 from cardiozoo.denoising.analysis import denoise
-from cardiozoo.dsp import bandpass, refine_peaks
+from cardiozoo.denoising.pulse_traits import measured_traits, offsets_for, steepest_rises
+from cardiozoo.dsp import bandpass, bridge_gaps, segments, windows
 from cardiozoo.errors import InputError
+from cardiozoo.inference import SwitchingKalmanSmoother
+from cardiozoo.models.pulse_transit import PULSE_KINDS, pulse_transit
+from cardiozoo.models.steady_switch import steady_switch
 from cardiozoo.polarity import upright_chance
-from cardiozoo.results import table
-from cardiozoo.signals import Signal
-from cardiozoo.variants import Model
+from cardiozoo.results import drawn, table
+from cardiozoo.signals import Signal, checked_draws
+from cardiozoo.variants import Model, arguments_for, model_name, resolve_model, takes
 
 _TANGENT_BAND = 15.0  # Hz; ringing above this would tilt the tangent
-_LEAST_SHARE = 0.03  # of the channel's variance; the mean beat of mere noise has less
-_WEAKEST_PULSE = 0.15  # of the neighbouring pulses' height
+_MOST_BEATS, _MARGIN = 400, 20  # the mean pulse is learned anew after so many
+_SITES = ("foot", "ptt", "sbp", "dbp")
+_LONGEST_BRIDGE = 0.02  # s
 
 
 def transit_time(
-    ecg: Any, abp: Any, fs: float | None = None, *, model: Model | str | None = None, seed: int = 0
+    ecg: Any,
+    abp: Any,
+    fs: float | None = None,
+    *,
+    model: Model | str | None = None,
+    seed: int = 0,
+    num_draws: int = 0,
 ) -> xr.DataTree:
     """Per beat, the time from the R peak to the pulse's foot, and the pulse's top and bottom.
 
     `result["beats"]` has `r_peak`, `foot` and `ptt` in seconds and `sbp` and `dbp` in the units of
-    `abp`, which may be a PPG; each has an `_sd`. A beat with no pulse has NaN. A signal that falls
-    with each pulse, as raw light counts do, is read upside down: `attrs["upright_prob"]` tells.
+    `abp`, which may be a PPG; each has an `_sd`. A beat whose `pulse_prob` is under one half has
+    NaN. A signal that falls with each pulse, as raw light counts do, is read upside down:
+    `attrs["upright_prob"]` tells. The other groups are those of `denoise`.
+
+    `model` is a variant of `pulse_transit` if it takes `pulses`, and goes to `denoise` otherwise.
+    `num_draws` adds a `posterior` of the beats' measurements.
     """
     if abp is None:
         raise InputError("Transit time needs a pressure or PPG channel.")
-    result = denoise(ecg, abp, fs, model=model, seed=seed)
-    result["beats"] = xr.DataTree(measure_pulses(result))
-    result.attrs |= {"analysis": "transit_time"} | result["beats"].attrs
+    draws, chosen = checked_draws(num_draws), resolve_model(model, pulse_transit)
+    denoiser, chosen = (None, chosen) if takes(chosen, "pulses") else (chosen, pulse_transit)
+    result = denoise(ecg, abp, fs, model=denoiser, seed=seed)
+    for name, group in measure_pulses(result, chosen, seed, draws).items():
+        result[name] = xr.DataTree(group)
+    result.attrs |= {"analysis": "transit_time", "pulse_model": model_name(chosen)}
+    result.attrs |= result["beats"].attrs
     return result
 
 
-def measure_pulses(denoised: xr.DataTree) -> xr.Dataset:
-    fs, clean = denoised.attrs["fs"], denoised["smoothed"].dataset
-    beats = denoised["beats"].dataset["time"].values
-    r_peak, r_sd = _r_peaks(clean["ecg"].values, clean["ecg_sd"].values, beats, fs)
-    units = clean["abp"].attrs.get("units", "")
-    seen = denoised["observed_data"].dataset["abp"].values
-    chance = upright_chance(Signal(seen, fs, units))
-    sign, sd = 1 if chance >= 0.5 else -1, clean["abp_sd"].values
-    pressure = sign * bandpass(clean["abp"].values, fs, None, _TANGENT_BAND, 4)
-    slope = np.gradient(pressure)
-    expected = beats + Pulses(Signal(pressure, fs)).delay(beats)
-    # Each beat looks only at times nearer to its own expected pulse than to a neighbour's.
-    half = np.minimum(np.diff(beats, prepend=-np.inf, append=np.inf) / 2, 0.15)
-    steepest = _top_between(slope, (expected - half[:-1]) * fs, (expected + half[1:]) * fs)
-    bottom = _top_between(-pressure, steepest - 0.2 * fs, steepest)
-    top = _top_between(pressure, steepest, steepest + 0.25 * fs)
-
-    height, rise = pressure[top] - pressure[bottom], np.maximum(slope[steepest], 1e-100)
-    inner = np.clip(steepest, 1, len(slope) - 2)
-    is_upstroke = slope[steepest] >= np.maximum(slope[inner - 1], slope[inner + 1])
-    missing = np.cumsum(np.isnan(seen))
-    found = (
-        is_upstroke
-        & (slope[steepest] > 0)
-        & (height > _WEAKEST_PULSE * ndimage.percentile_filter(height, 75, 31, mode="mirror"))
-        & (height > 3 * np.hypot(sd[top], sd[bottom]))
-        & (missing[top] - missing[bottom] <= 0.02 * fs)
-        & (bottom > 0)
-        & (top < len(pressure) - 1)
-    )
-    if not found.any() or pressure[np.isfinite(seen)].var() < _LEAST_SHARE * np.nanvar(seen):
+def measure_pulses(
+    denoised: xr.DataTree, model: Model = pulse_transit, seed: int = 0, draws: int = 0
+) -> dict[str, xr.Dataset]:
+    """The groups `beats` and, with draws, `posterior`."""
+    clean, fs = denoised["smoothed"].dataset["abp"], denoised.attrs["fs"]
+    seen = Signal(denoised["observed_data"].dataset["abp"].values, fs, clean.attrs.get("units", ""))
+    r_peak, r_sd = (denoised["beats"].dataset[name].values for name in ("time", "time_sd"))
+    sign = 1 if (chance := upright_chance(seen)) >= 0.5 else -1
+    found: dict[str, np.ndarray] = defaultdict(lambda: np.full((2 + draws, len(r_peak)), np.nan))
+    for number, part in enumerate(segments(len(r_peak), _MOST_BEATS, _MARGIN)):
+        rows = slice(part.start, part.stop)
+        first, last = (max(round(t * fs), 0) for t in r_peak[rows][[0, -1]] + [-2, 3])
+        raw, estimate = (sign * own[first:last] for own in (seen.values, clean.values))
+        if known := _inputs(raw, estimate, r_peak[rows] * fs - first, fs):
+            kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
+            for name, own in _infer(
+                model, known | {"r_sd": r_sd[rows]}, seed + number, draws
+            ).items():
+                found[name][:, part.keep_start : part.keep_stop] = own[:, kept]
+    has_pulse = found["pulse_prob"][0] > 0.5
+    if not has_pulse.any():
         raise InputError("No beat is followed by a pulse. Check the pressure or PPG channel.")
-    # The foot is where the steepest tangent meets the level of the preceding minimum.
-    lever = (pressure[steepest] - pressure[bottom]) / rise
-    foot = (steepest - lever) / fs
-    # The tangent's tilt is as uncertain as a line through two points half a pulse apart.
-    tilt_sd = np.sqrt(8) * sd[steepest] / np.maximum(height, 1e-100)
-    foot_sd = np.hypot(np.hypot(sd[steepest], sd[bottom]) / rise, lever * tilt_sd) / fs
-    measured = {
-        "foot": (foot, foot_sd, "s"),
-        "ptt": (foot - r_peak, np.hypot(foot_sd, r_sd), "s"),
-        "sbp": (sign * pressure[top], sd[top], units),
-        "dbp": (sign * pressure[bottom], sd[bottom], units),
-    }
-    columns = {"r_peak": (r_peak, "s"), "r_peak_sd": (r_sd, "s")}
-    for name, (value, spread, unit) in measured.items():
-        columns[name] = np.where(found, value, np.nan), unit
-        columns[f"{name}_sd"] = np.where(found, spread, np.nan), unit
-    return table(columns).assign_attrs(upright_prob=chance)
+    columns, posterior = {"r_peak": (r_peak, "s"), "r_peak_sd": (r_sd, "s")}, {}
+    for name in _SITES:
+        values, sd = (
+            np.where(has_pulse, found[name], np.nan)[np.r_[0, 2 : 2 + draws]],
+            found[name][1],
+        )
+        values = values + r_peak * (name == "foot") if name in _SITES[:2] else sign * values
+        units = "s" if name in _SITES[:2] else seen.units
+        columns |= {
+            name: (values[0], units),
+            f"{name}_sd": (np.where(has_pulse, sd, np.nan), units),
+        }
+        posterior[name] = values[1:], units
+    columns["pulse_prob"] = np.nan_to_num(found["pulse_prob"][0]), ""
+    beats = {"beats": table(columns).assign_attrs(upright_prob=chance)}
+    return beats | ({"posterior": drawn(posterior, "beat")} if draws else {})
 
 
-def _r_peaks(
-    ecg: np.ndarray, sd: np.ndarray, beats: np.ndarray, fs: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The estimate's extremum at each beat, and the timing error that its band implies."""
-    size, slope, places = np.abs(ecg), np.abs(np.gradient(ecg)), np.round(beats * fs)
-    peaks = _top_between(size, places - 0.012 * fs, places + 0.012 * fs)
-    flank = _top_between(slope, places - 0.06 * fs, places + 0.06 * fs)
-    return refine_peaks(size, peaks) / fs, sd[flank] / np.maximum(slope[flank], 1e-300) / fs
+def _inputs(seen: np.ndarray, clean: np.ndarray, beats: np.ndarray, fs: float) -> dict[str, Any]:
+    """Nothing if no pulses follow the `beats`, which are in samples."""
+    if not Signal(seen, fs).has_data:
+        return {}
+    smooth, clean = (
+        bandpass(bridge_gaps(own), fs, None, _TANGENT_BAND, 4) for own in (seen, clean)
+    )
+    is_gap = ndimage.binary_opening(np.isnan(seen), np.ones(round(_LONGEST_BRIDGE * fs) + 1))
+    smooth = np.where(is_gap, np.nan, smooth)
+    expected = beats + Pulses(Signal(clean, fs)).delay(beats / fs) * fs
+    offsets = offsets_for(float(np.median(np.diff(beats))) / fs, fs)
+    if not _are_pulses(windows(np.pad(smooth, 1, constant_values=np.nan), expected + 1, offsets)):
+        return {}
+    return measured_traits(smooth, clean, beats, steepest_rises(clean, expected, fs), fs)
 
 
-def _top_between(x: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    first, last = (np.clip(np.round(edge), 0, len(x) - 1).astype(int) for edge in (starts, stops))
-    index = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
-    return index[np.arange(len(index)), x[index].argmax(1)]
+def _are_pulses(cut: np.ndarray) -> bool:
+    """Whether the stretches at one delay from the beats are alike, as those of noise are not."""
+    if len(cut := cut[np.isfinite(cut).all(1)]) < FEWEST_BEATS - 1:
+        return False
+    unit = (cut := signal.detrend(cut)) / (np.linalg.norm(cut, axis=1, keepdims=True) + 1e-300)
+    others = unit.sum(0) - unit
+    likeness = (unit * others).sum(1) / (np.linalg.norm(others, axis=1) + 1e-300)
+    options = {"change": 0.0, "separation": 0.3, "cue_sd": 0.4, "stray": 0.1}
+    found = SwitchingKalmanSmoother(steady_switch).run(0, likeness - 0.3, **options)
+    return bool(found["smoothed"].dataset["on_prob"].values[0, 1] > 0.5)
+
+
+def _infer(model: Model, known: dict[str, Any], seed: int, draws: int) -> dict[str, np.ndarray]:
+    """By site, over beats: a row of means, one of sds, and one for each draw."""
+    arguments = arguments_for(
+        model, {name: partial(known.get, name) for name in known}, pulse_transit
+    )
+    result = SwitchingKalmanSmoother(model, num_draws=draws).run(seed, **arguments)
+    smoothed = result["smoothed"].dataset
+    if missing := [name for name in (*_SITES, "kind_prob") if name not in smoothed]:
+        raise InputError(
+            f"The model {model_name(model)} has no site '{missing[0].removesuffix('_prob')}'. "
+            f"Transit time needs {', '.join(_SITES)}, and the state 'kind' of pulse_transit."
+        )
+    absent = smoothed["kind_prob"].values[:, PULSE_KINDS.index("absent") :].sum(1)
+    found = {"pulse_prob": (np.isfinite(known["pulses"][:, 0]) * (1 - absent).clip(0, 1))[None]}
+    for name in _SITES:
+        each = result["posterior"].dataset[name].values[0] if draws else []
+        found[name] = np.array([smoothed[name].values, smoothed[f"{name}_sd"].values, *each])
+    return found

@@ -113,7 +113,7 @@ def _groups(whole: Track, locked: np.ndarray, scale: float, units: str) -> dict[
     fit = {"tracked": (whole.tracked, units), "fitted": (whole.fitted, units)}
     groups = {"rate": series(times[::STRIDE], rate), "fit": series(times, fit)}
     if len(whole.drawn):
-        groups["posterior"] = drawn_series(times[::STRIDE], "bpm", scale * whole.drawn, "1/min")
-        groups["posterior_predictive"] = drawn_series(times, "tracked", whole.predicted, units)
+        groups["posterior"] = drawn_series(times[::STRIDE], {"bpm": (scale * whole.drawn, "1/min")})
+        groups["posterior_predictive"] = drawn_series(times, {"tracked": (whole.predicted, units)})
         groups["observed_data"] = groups["fit"][["tracked"]]
     return groups

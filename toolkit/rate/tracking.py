@@ -1,11 +1,13 @@
 """Refines a chosen course of the rate with the harmonic model, sample by sample."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
+from cardiozoo.drawing import draws_in_turn
 from cardiozoo.errors import InputError
 from cardiozoo.inference import KalmanSmoother, MAMParticleFilter, describe
 from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
@@ -19,7 +21,6 @@ _MEMORY_SECONDS = 2.0  # of the rate's return to its mean
 _SHAPE_DRIFT, _LEVEL_DRIFT, _COUPLING_DRIFT = 0.03, 0.1, 0.05  # in one second, at unit variance
 _NOISE = 1.5  # more than the view's own sd: what is not the heart's is far from white
 _LEEWAY = 1.1
-_DRAWS_AT_ONCE = 25
 
 
 class Refined(NamedTuple):
@@ -66,15 +67,10 @@ class Refiner:
         return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(arguments, len(y)))
 
     def _drawn(self, arguments: dict[str, Any], length: int) -> np.ndarray:
-        """A few at a time, as a draw holds every state."""
-        found = np.empty((2, self._draws, length), np.float32)
-        method = KalmanSmoother(self._model, num_draws=min(self._draws, _DRAWS_AT_ONCE))
-        for first in range(0, self._draws, _DRAWS_AT_ONCE):
-            result = method.run(self.seed * self._draws + first, **arguments)
-            predicted = next(iter(result["posterior_predictive"].dataset.values()))
-            both = [60 * result["posterior"].dataset["frequency"].values[0], predicted.values[0]]
-            found[:, first : first + _DRAWS_AT_ONCE] = np.array(both)[:, : self._draws - first]
-        return found
+        if not self._draws:
+            return np.empty((2, 0, length))
+        method, sites = partial(KalmanSmoother, self._model), ("frequency", "y")
+        return draws_in_turn(method, self.seed, self._draws, arguments, sites) * [[[60]], [[1]]]
 
     def _arguments(
         self, y: np.ndarray, centre: np.ndarray, spread: np.ndarray, motion: np.ndarray | None

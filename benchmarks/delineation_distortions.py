@@ -1,0 +1,209 @@
+"""The random distortions that multiply the marked beats for training."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from delineation_examples import WIDE, Examples
+
+from cardiozoo.delineation.windows import OFFSETS, WINDOW_FS, BeatWindows
+from cardiozoo.dsp import bandpass
+
+KNOTS = np.array([-0.5, -0.2, -0.06, 0.0, 0.06, 0.2, 0.82])  # s; each span stretches by itself
+# By point, in s: how far another reader of other people would stray from these marks.
+MARK_SCATTER = np.array([5, 4, 5, 5, 3, 6, 8, 9, 12]) / 1000
+
+
+class Dice(NamedTuple):
+    """Columns of random numbers, for rows that hold the `leads` of each beat in turn."""
+
+    rng: np.random.Generator
+    rows: int
+    leads: int
+
+    def of_lead(self) -> "Dice":
+        return self._replace(leads=1)
+
+    def normal(self, sd: Any, columns: int = 1) -> np.ndarray:
+        return sd * self.rng.normal(size=(self.rows // self.leads, columns)).repeat(self.leads, 0)
+
+    def uniform(self, low: float, high: float) -> np.ndarray:
+        return self.rng.uniform(low, high, (self.rows // self.leads, 1)).repeat(self.leads, 0)
+
+    def some(self, chance: Any) -> np.ndarray:
+        return self.uniform(0, 1) < chance
+
+
+def noise_bank(rng: np.random.Generator) -> np.ndarray:
+    """Muscle noise, motion and wander, of unit variance."""
+    bands = ((5.0, 45.0), (1.0, 10.0), (0.3, 1.0))
+    bank = np.array([bandpass(rng.normal(size=200_000), WINDOW_FS, *band) for band in bands])
+    return bank / bank.std(1, keepdims=True)
+
+
+def distort(
+    batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator, is_late: bool = False
+) -> Examples:
+    """Over the offsets that the filters read. `batch` is changed. Late in training, more waves are
+    erased or moved, and the marks scatter."""
+    dice = Dice(rng, len(batch.marks), leads)
+    _mix_leads(batch, dice)
+    is_taken_over = dice.some(0.12)  # the atria flutter or fibrillate, or the node beats alone
+    _change_wave(
+        batch, 0, dice, erased=0.05 + 0.03 * is_late, unlike=0.22, everywhere=is_taken_over
+    )
+    _change_wave(batch, 1, dice, erased=0.02 + 0.03 * is_late, unlike=0.12)
+    _delay_t_waves(batch, dice.some(0.15 * is_late), dice)
+    _add_u_waves(batch, dice)
+    fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.15)), dice)
+    batch = _warp(batch, fast, dice)
+    _add_atrial_waves(batch, is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.85), dice)
+    batch.marks[:] += is_late * dice.normal(MARK_SCATTER, len(MARK_SCATTER))
+    return batch._replace(windows=_spoil(batch.windows, noise, dice))
+
+
+def _mix_leads(batch: Examples, dice: Dice) -> None:
+    """Any sum of leads is a lead too. The first changes little, as the peaks are its own."""
+    beats, rows = batch.windows, np.arange(dice.rows)
+    other, size = rows - rows % dice.leads + (rows + 1) % dice.leads, _qrs_size(beats, WIDE)
+    share = dice.of_lead().normal(np.where(rows % dice.leads, 0.6, 0.2)[:, None])
+    share *= dice.some(0.5) * (dice.leads > 1) * size / (size[other] + 1e-9)
+    for part in (beats.own, beats.typical):
+        part += share * part[other]
+    beats.spread[:] = np.hypot(beats.spread, share * beats.spread[other])
+
+
+def _change_wave(
+    batch: Examples, wave: int, dice: Dice, erased: float, unlike: float, everywhere: Any = False
+) -> None:
+    """Rescale, invert or erase the P or the T wave. In some, the neighbours' wave lies elsewhere
+    or is still there, so that the filters learn to believe the beat itself."""
+    (beats, marks, present), each = batch, dice.of_lead()
+    ends = marks[:, [(0, 2), (5, 8)][wave]]
+    known = np.isfinite(ends).all(1, keepdims=True)
+    shape = _wave_between(beats.typical, np.where(known, ends, 0.0))
+    gain = np.exp(dice.normal(0.35) + each.normal(0.3)) * np.where(each.some(0.15), -1, 1)
+    gone = (dice.some(erased) | everywhere) & known
+    own = np.where(gone, 0.0, gain * shape)
+    room = np.nan_to_num(marks[:, [3]] - marks[:, [2]] if wave == 0 else 0.06)
+    lag = (1 - 2 * wave) * np.minimum(dice.normal(0.06), room)
+    theirs = _at(shape, WIDE - lag) * np.where(dice.some(0.3), gain, np.abs(gain))
+    theirs *= gone | dice.some(0.85)
+    share = dice.uniform(0.3, 0.97) * dice.some(np.where(gone, 0.5, unlike) * (1 - everywhere))
+    beats.own[:] += own - shape
+    beats.typical[:] += own - shape + share * (theirs - own)
+    beats.spread[:] = np.hypot(beats.spread, np.sqrt(share * (1 - share)) * (theirs - own))
+    present[gone[:, 0], wave], marks[gone[:, 0], 6 * wave : 6 * wave + 3] = 0.0, np.nan
+
+
+def _delay_t_waves(batch: Examples, wanted: np.ndarray, dice: Dice) -> None:
+    """A long and flat ST segment."""
+    beats, marks, _ = batch
+    room = np.minimum(beats.after[:, None] - 0.3, 0.65) - marks[:, [8]]
+    lag = np.nan_to_num(wanted * dice.uniform(0, 1) * room.clip(0) + 0 * marks[:, [6]])
+    for part in (beats.own, beats.typical):
+        wave = _wave_between(part, np.nan_to_num(marks[:, [6, 8]]))
+        part += _at(wave, WIDE - lag) - wave
+    marks[:, 6:] += lag
+
+
+def _add_u_waves(batch: Examples, dice: Dice) -> None:
+    beats, marks, _ = batch
+    wave = _wave_between(beats.typical, np.nan_to_num(marks[:, [5, 8]]))
+    height = np.take_along_axis(wave, np.abs(wave).argmax(1)[:, None], 1)
+    height *= (0.15 + dice.of_lead().normal(0.12)) * dice.some(0.15) * (beats.after[:, None] > 0.7)
+    lag = WIDE - np.nan_to_num(marks[:, [8]], nan=9.0) - dice.uniform(0.06, 0.1)
+    bump = height * np.exp(-0.5 * (lag / dice.uniform(0.025, 0.04)) ** 2)
+    beats.own[:] += bump
+    beats.typical[:] += bump
+
+
+def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
+    """Fast rhythms are scarce: repeat some beats with no rest between; return which."""
+    beats, marks, present = batch
+    span = np.column_stack([np.fmin(marks[:, 0], marks[:, 3]) - 0.01, marks[:, 8] + 0.01])
+    usable = np.isfinite(span).all(1) & (np.isfinite(marks[:, 0]) | (present[:, 0] == 0))
+    fast = np.flatnonzero(wanted[:, 0] & usable)
+    rest = np.where(present[:, :1] == 0, dice.uniform(1.0, 1.5), dice.uniform(0.85, 1.2))
+    period = np.maximum(np.diff(span[fast]) * rest[fast], 0.42)
+    for part in (beats.own, beats.typical):
+        beat = _wave_between(part[fast], span[fast])
+        part[fast] = sum(_at(beat, WIDE + k * period) for k in range(-2, 3))
+    beats.before[fast] = beats.after[fast] = period[:, 0]
+    beats.spread[fast] = np.median(beats.spread[fast], axis=1, keepdims=True)
+    beats.irregularity[fast] = beats.irregularity[fast].clip(0, 0.02)
+    return fast
+
+
+def _warp(batch: Examples, fast: np.ndarray, dice: Dice) -> Examples:
+    """Stretch time piece by piece, and misplace the R peak."""
+    beats, stretch = batch.windows, np.exp(dice.normal(0.11) + dice.normal(0.12, 6))
+    stretch[fast] *= dice.uniform(1.1, 1.6)[fast]
+    source = np.cumsum(np.pad(stretch * np.diff(KNOTS), ((0, 0), (1, 0))), axis=1)
+    source += dice.normal(np.where(dice.some(0.2), 0.024, 0.008)) - source[:, [3]]
+    places = np.array([np.interp(OFFSETS, KNOTS, row) for row in source])
+    own, typical, spread, seen = (_at(part, places) for part in beats[:4])
+    far = np.array([-50.0, *KNOTS, 50.0])
+    source = np.hstack([source[:, :1] - 50, source, source[:, -1:] + 50])
+    times = np.column_stack([batch.marks, -beats.before, beats.after])
+    times = np.array([np.interp(t, row, far) for t, row in zip(times, source, strict=True)])
+    before, after = np.maximum(-times[:, 9], 0.2), np.maximum(times[:, 10], 0.2)
+    before[fast] = after[fast] = (before[fast] + after[fast]) / 2
+    windows = BeatWindows(own, typical, spread, seen > 0.999, before, after, beats.irregularity)
+    return Examples(windows, times[:, :9], batch.present)
+
+
+def _add_atrial_waves(batch: Examples, chosen: np.ndarray, dice: Dice) -> None:
+    """Flutter that drives every second to fifth beat, or quicker waves that keep no step."""
+    beats, each, interval = batch.windows, dice.of_lead(), batch.windows.before[:, None]
+    is_locked = (np.abs(np.log(beats.after / beats.before)) < 0.1)[:, None] & dice.some(0.8)
+    locked = interval / np.maximum(np.round(interval / dice.uniform(0.19, 0.25)), 2)
+    phase = 2 * np.pi * OFFSETS / np.where(is_locked, locked, dice.uniform(0.13, 0.26))
+    phase += dice.uniform(0, 2 * np.pi) + each.normal(0.5)
+    # From a sawtooth to separate bumps, by the second and third harmonics.
+    lean, sharpness = each.uniform(-np.pi / 2, np.pi / 2), each.uniform(0.15, 0.6)
+    wave = sum(sharpness**k * np.cos((k + 1) * phase + k * lean) for k in range(3))
+    wave *= chosen * _qrs_size(beats, OFFSETS) * np.where(each.some(0.5), -0.045, 0.045)
+    wave *= np.exp(dice.normal(0.5) + each.normal(0.5))
+    beats.own[:] += wave
+    beats.typical[:] += np.where(is_locked, 1.0, 0.25) * wave
+    beats.spread[:] = np.hypot(beats.spread, ~is_locked * wave.std(1, keepdims=True))
+    is_uneven = (chosen & ~is_locked)[:, 0]
+    beats.irregularity[is_uneven] = dice.uniform(0.05, 0.3)[is_uneven, 0]
+
+
+def _spoil(beats: BeatWindows, noise: np.ndarray, dice: Dice) -> BeatWindows:
+    """Add noise, lose a lead, cut off an end, take the neighbours away, flip the sign."""
+    (own, typical, spread, seen), each = beats[:4], dice.of_lead()
+    size, is_spare = _qrs_size(beats, OFFSETS), (np.arange(dice.rows) % dice.leads > 0)[:, None]
+    is_off = is_spare & each.some(0.04)
+    own, typical = own * ~is_off, typical * ~is_off
+    for kind, level in zip(noise, (0.012, 0.008, 0.03), strict=True):
+        sd = size * level * np.exp(each.normal(0.8)) * (each.some(0.35) | is_off)
+        starts = dice.rng.integers(len(kind) - len(OFFSETS), size=(2, dice.rows, 1))
+        first, second = sd * kind[starts + np.arange(len(OFFSETS))]
+        own, typical, spread = own + first, typical + 0.3 * second, np.hypot(spread, sd)
+    edge = dice.uniform(-0.45, 0.6)
+    beyond = (np.abs(edge) > 0.03) & (OFFSETS * np.sign(edge) > np.abs(edge))
+    seen = seen & ~(dice.some(0.05) & beyond) & ~(is_off & each.some(0.5))
+    alone, sign = dice.some(0.06), np.where(each.some(0.5), -1.0, 1.0)
+    own = own * seen
+    typical, spread = np.where(alone, own, typical), np.where(alone, 0.0, spread)
+    return beats._replace(own=sign * own, typical=sign * typical, spread=spread, seen=seen)
+
+
+def _qrs_size(beats: BeatWindows, offsets: np.ndarray) -> np.ndarray:
+    return np.ptp(beats.typical[:, np.abs(offsets) < 0.08], axis=1, keepdims=True)
+
+
+def _wave_between(rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Each row less the straight line between its two ends; zero outside them."""
+    share = (WIDE - ends[:, :1]) / np.maximum(np.diff(ends), 1e-9)
+    levels = _at(rows, ends)
+    return np.where((share > 0) & (share < 1), rows - levels[:, :1] - share * np.diff(levels), 0.0)
+
+
+def _at(rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+    places = np.clip((times - WIDE[0]) * WINDOW_FS, 0, len(WIDE) - 1.001)
+    left = places.astype(int)
+    share, left = places - left, left + len(WIDE) * np.arange(len(rows))[:, None]
+    return (1 - share) * rows.take(left) + share * rows.take(left + 1)

@@ -1,0 +1,86 @@
+"""Learn the cues of `detail_levels`. Takes about twenty minutes on one core.
+
+    python benchmarks/denoising_train.py DIR
+
+The loss runs the model's chain over the cues, and then a Wiener filter, frame by frame, with the
+variances that the chain gives: a quick stand-in for the Kalman smoother.
+"""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from beats_train import descend, first_weights
+from denoising_examples import Example, examples
+from jax import Array
+
+from cardiozoo.beats.network import Weights
+from cardiozoo.denoising.cues import DILATIONS, respond
+from cardiozoo.denoising.sources import noise_beside
+from cardiozoo.models.detail_levels import DETAIL_LEVELS, level_moves
+
+EXAMPLES, STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 24, 320, 32
+OUT = Path(__file__).parents[1] / "toolkit" / "denoising" / "data" / "cues.npz"
+
+
+def smoothed(cues: Array) -> Array:
+    """The chain's forward and backward passes, with the frames first."""
+    moves, likelihood = level_moves().astype(cues.dtype), jax.nn.softmax(cues) + 1e-9
+
+    def step(matrix: Array, before: Array, own: Array) -> tuple[Array, Array]:
+        joint = before * own
+        return joint @ matrix / joint.sum(-1, keepdims=True), before
+
+    ones = jnp.ones_like(likelihood[0])
+    forward = jax.lax.scan(lambda *a: step(moves, *a), ones, likelihood)[1]
+    backward = jax.lax.scan(lambda *a: step(moves.T, *a), ones, likelihood, reverse=True)[1]
+    joint = forward * backward * likelihood
+    return joint / joint.sum(-1, keepdims=True)
+
+
+def loss(weights: Weights, batch: Example) -> Array:
+    chances = smoothed(respond(weights, batch.features, jnp).swapaxes(0, 1)).swapaxes(0, 1)
+    detail = chances @ DETAIL_LEVELS
+    noise = noise_beside(detail, batch.measured, batch.mixing, jnp)
+    mixing = batch.fine_mixing.swapaxes(1, 2)
+    heart, other = detail @ mixing[:, 4:], noise @ mixing[:, :4] + 1e-7
+    share, (seen, both, true) = heart / (heart + other), batch.products.swapaxes(0, 1)
+    error = (share**2 * seen - 2 * share * both + true).sum(2).clip(0) + 1e-5
+    variance = (share * other).sum(2) + 1e-5
+    # Mostly in decibels, but a record with a large error counts for somewhat more.
+    gain = (error.mean(1) + 1e-4) ** 0.15 / 0.15
+    band = jnp.log(variance) / 2 + 3 * jnp.log1p(error / variance / 4.5)  # Student's t
+    fit = jnp.log(heart + other) + (seen / (heart + other)).clip(0, 20)
+    return gain.mean() + 0.25 * band.mean() + 0.1 * fit.mean()
+
+
+def train(found: list[Example], steps: int = STEPS) -> Weights:
+    rng, every = np.random.default_rng(0), Example(*map(np.array, zip(*found, strict=True)))
+
+    def batches() -> Iterator[Example]:
+        while True:
+            own = Example(
+                *(part[rows] for rows in [rng.integers(len(found), size=BATCH)] for part in every)
+            )
+            span = slice(first := rng.integers(own.features.shape[1] - FRAMES), first + FRAMES)
+            # Noise on the steady features keeps a recording from being known by them.
+            features = own.features[:, span] + rng.normal(0, 0.06, own.features[:, :1].shape)
+            yield own._replace(
+                features=features.astype(np.float32),
+                measured=own.measured[:, span],
+                products=own.products[:, :, span],
+            )
+
+    sizes = {"first": (every.features.shape[-1], WIDTH, 1.0)}
+    sizes |= {f"block{k}": (3 * WIDTH, WIDTH, 0.4) for k in range(len(DILATIONS))}
+    weights = first_weights(sizes | {"out": (WIDTH, 3 * len(DETAIL_LEVELS), 0.1)})
+    weights["out_bias"] = np.tile(-0.1 * (np.arange(len(DETAIL_LEVELS), dtype="f") - 4) ** 2, 3)
+    return descend(loss, weights, batches(), steps)
+
+
+if __name__ == "__main__":
+    learned = train(list(examples(Path(sys.argv[1]), EXAMPLES)))
+    np.savez_compressed(OUT, **{name: np.asarray(own, np.float16) for name, own in learned.items()})

@@ -1,0 +1,53 @@
+"""How much of what the beats' shapes leave unexplained is the heart's own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import observe
+
+DETAIL_LEVELS = np.geomspace(10**-4.5, 10, 12)  # variances, as shares of the beats'
+
+
+def level_moves(change: Any = 0.3, reach: Any = 2.0) -> Array:
+    """From each level to each. A change goes about `reach` levels, as a lone odd beat must."""
+    places = np.arange(len(DETAIL_LEVELS))
+    near = jax.nn.softmax(-np.abs(places[:, None] - places) / reach, 1)
+    return (1 - change) * np.eye(len(places)) + change * near
+
+
+def detail_levels(
+    cues: Any = None,
+    starts: Any = None,
+    *,
+    change: Any = 0.3,
+    reach: Any = 2.0,
+    keep: Any = 0.0,
+    fs: float = 16.0,
+    length: int | None = None,
+) -> None:
+    """In one band, the heart departs from its shapes with the variance `DETAIL_LEVELS[level]`.
+
+    Odd beats, fibrillation and flutter are spells of a high level, and what exceeds the level is
+    noise. `cues` has a log likelihood for each level. Where `starts` is true, another band begins.
+    `keep` favours each next level by so many nats a second: above zero, more is kept as signal.
+    """
+    count = len(DETAIL_LEVELS)
+    moves, anywhere = level_moves(change, reach), np.ones(count) / count
+    starts = np.zeros(length or len(cues), bool) if starts is None else starts
+
+    def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
+        chances = jnp.where(now["starts"], anywhere, moves[state["level"]])
+        level = numpyro.sample("level", dist.Categorical(chances))
+        numpyro.factor("kept", keep * level / fs)
+        observe("cues_obs", dist.Normal(jax.nn.one_hot(level, count)), now["cues"])
+        return {"level": level}, None
+
+    first = {"level": numpyro.sample("level_start", dist.Categorical(anywhere))}
+    scan(step, first, {"cues": cues, "starts": starts}, length=length)

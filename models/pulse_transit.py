@@ -1,0 +1,90 @@
+"""Each beat's R peak, transit time and pulse, as latent quantities of one model."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.contrib.control_flow import scan
+
+from cardiozoo.models.distributions import observe
+
+PULSE_KINDS = ("usual", "odd", "absent")
+DELAY, HEIGHT = 0, 1  # of a pulse's traits; the rest are its level and its shape
+_ABSENT_SD = 0.1  # of the height that is left, as a share of the usual one
+
+
+class PulseTraits(NamedTuple):
+    """How a recording's pulses depart from their mean: in seconds, as a share, and in its units."""
+
+    usual: Any  # the mean pulse's transit time, top and bottom
+    reads: Any  # (3, trait): what each trait adds to those
+    slow: Any  # (trait, trait) factors of the covariances: of what lasts from beat to beat,
+    quick: Any  # and of what does not
+    seen_as: Any  # (trait, trait): to the coordinates in which a measurement's noise is white
+
+
+TYPICAL_TRAITS = PulseTraits(
+    usual=np.array([0.2, 120.0, 80.0]),
+    reads=np.array([[1.0, 0, 0], [0, 40, 1], [0, 0, 1]]),
+    slow=np.diag([0.003, 0.05, 2.0]),
+    quick=np.diag([0.002, 0.03, 1.0]),
+    seen_as=np.diag([2000.0, 150.0, 10.0]),
+)
+
+
+def pulse_transit(
+    pulses: Any = None,
+    *,
+    noise: Any = 2.0,
+    r_sd: Any = 0.001,
+    expected: Any = 0.0,
+    traits: PulseTraits = TYPICAL_TRAITS,
+    memory: Any = 6.0,
+    odd: Any = 0.04,
+    odd_scale: Any = 5.0,
+    absent: Any = 0.01,
+    fs: float = 1.0,
+    length: int | None = None,
+) -> None:
+    """A step is a beat. `pulses` holds its traits as measured from the R peak, times `seen_as`.
+
+    The true traits are those `expected` from the intervals before it, plus a part that forgets in
+    `memory` beats, plus one of its own. The share `odd` of the pulses departs `odd_scale` times as
+    far, and the share `absent` has no height. `noise` and `r_sd` may be series. `fs` is unused.
+    """
+    steps, count = length or len(pulses), len(traits.slow)
+    kept, only = jnp.exp(-1 / memory), np.eye(count)
+    series = {"noise": noise + np.zeros(steps), "r_sd": r_sd + np.zeros(steps)}
+    series |= {"expected": expected + np.zeros((steps, count)), "pulses": pulses}
+
+    def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
+        kind = numpyro.sample("kind", dist.Categorical(jnp.stack([1 - odd - absent, odd, absent])))
+        drift = dist.Normal(kept * state["slow"], jnp.sqrt(1 - kept**2))
+        slow = numpyro.sample("slow", drift.to_event(1))
+        own = numpyro.sample("own", dist.Normal().expand([count]).to_event(1))
+        r_error = numpyro.sample("r_error", dist.Normal(0.0, now["r_sd"]))
+
+        scale = jnp.stack([1.0, odd_scale, 4 * odd_scale])[kind]
+        pulse = now["expected"] + traits.slow @ slow + scale * traits.quick @ own
+        left = jnp.where(kind == 2, _ABSENT_SD * own[HEIGHT] - 1, pulse[HEIGHT])
+        pulse += only[HEIGHT] * (left - pulse[HEIGHT])
+        for name, value in zip(
+            ("ptt", "sbp", "dbp"), traits.usual + traits.reads @ pulse, strict=True
+        ):
+            numpyro.deterministic(name, value)
+        numpyro.deterministic("foot", traits.usual[0] + traits.reads[0] @ pulse - r_error)
+
+        seen = traits.seen_as @ (pulse - only[DELAY] * r_error)
+        observe("pulses_obs", dist.Normal(seen, now["noise"]), now["pulses"])
+        return {"kind": kind, "slow": slow, "own": own, "r_error": r_error}, None
+
+    slow = numpyro.sample("slow_start", dist.Normal().expand([count]).to_event(1))
+    scan(
+        step,
+        {"kind": 0, "slow": slow, "own": jnp.zeros(count), "r_error": 0.0},
+        series,
+        length=length,
+    )
