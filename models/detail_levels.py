@@ -25,10 +25,12 @@ def level_moves(change: Any = 0.3, reach: Any = 2.0) -> Array:
 def detail_levels(
     cues: Any = None,
     starts: Any = None,
+    pause: Any = 0.0,
     *,
     change: Any = 0.3,
     reach: Any = 2.0,
     keep: Any = 0.0,
+    keep_in_pause: Any = 4.0,
     fs: float = 16.0,
     length: int | None = None,
 ) -> None:
@@ -37,6 +39,7 @@ def detail_levels(
     Odd beats, fibrillation and flutter are spells of a high level, and what exceeds the level is
     noise. `cues` has a log likelihood for each level. Where `starts` is true, another band begins.
     `keep` favours each next level by so many nats a second: above zero, more is kept as signal.
+    `keep_in_pause` is added where `pause` is true: what moves there may be a missed beat.
     """
     count = len(DETAIL_LEVELS)
     moves, anywhere = level_moves(change, reach), np.ones(count) / count
@@ -45,9 +48,14 @@ def detail_levels(
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
         chances = jnp.where(now["starts"], anywhere, moves[state["level"]])
         level = numpyro.sample("level", dist.Categorical(chances))
-        numpyro.factor("kept", keep * level / fs)
+        numpyro.factor("kept", (keep + keep_in_pause * now["pause"]) * level / fs)
         observe("cues_obs", dist.Normal(jax.nn.one_hot(level, count)), now["cues"])
         return {"level": level}, None
 
     first = {"level": numpyro.sample("level_start", dist.Categorical(anywhere))}
-    scan(step, first, {"cues": cues, "starts": starts}, length=length)
+    scan(
+        step,
+        first,
+        {"cues": cues, "starts": starts, "pause": pause + np.zeros(len(starts))},
+        length=length,
+    )

@@ -77,8 +77,11 @@ def plot_denoised(result: xr.DataTree) -> Figure:
         mean, half = clean[name][span], 1.96 * clean[f"{name}_sd"][span]
         band = mean["time"], mean - half, mean + half
         detail.fill_between(*band, color=ESTIMATE, alpha=0.25, linewidth=0, label="95% band")
-        whole.axvspan(*mean["time"].values[[0, -1]], color=MARK, alpha=0.15, linewidth=0)
-    figure.legend(*axes[-1].get_legend_handles_labels(), loc="outside upper right", ncols=3)
+        shown = whole.axvspan(*mean["time"].values[[0, -1]], color=MARK, alpha=0.15, linewidth=0)
+    handles, labels = axes[-1].get_legend_handles_labels()
+    figure.legend(
+        [*handles, shown], [*labels, "enlarged below"], loc="outside upper right", ncols=4
+    )
     return figure
 
 

@@ -70,6 +70,11 @@ def as_leads(x: Any, fs: float | None, lowest_fs: float) -> dict[str, Signal]:
     return as_channels(x, fs, lowest_fs, "ecg", "ECG")
 
 
+def lead_names(x: Any) -> list[str]:
+    """Of all the leads that were given, those that hold nothing included."""
+    return list(_columns(x, "ecg", "ECG", "lead"))
+
+
 def as_channels(
     x: Any, fs: float | None, lowest_fs: float, kind: str | None, role: str
 ) -> dict[str, Signal]:

@@ -106,6 +106,12 @@ def test_leads_share_their_beats_and_have_draws():
         cz.denoise(x, fs=250, num_draws=10**6)
 
 
+def test_a_dead_lead_keeps_its_column():
+    with pytest.warns(UserWarning, match="stay NaN: 0"):
+        estimate = clean(np.column_stack([0 * ECG, noisy(ECG, 0.02)])[:2500])[0]
+    assert np.isnan(estimate[:, 0]).all() and (estimate[:, 1] - ECG[:2500]).std() < 0.01
+
+
 def test_volts_and_microvolts_agree():
     x = noisy(ECG, 0.1)
     for small, large in zip(clean(1e-3 * x), clean(1e3 * x), strict=True):
@@ -191,6 +197,17 @@ def test_transit_time_in_noise_covers_and_follows_a_variant():
     assert error.std() < 0.8 * delays.std()
     assert np.mean(abs(error - error.mean()) < 1.96 * sd) > 0.9
     np.testing.assert_allclose(result["posterior"]["ptt"].std("draw")[0], sd, rtol=0.25)
+
+
+@pytest.mark.parametrize(
+    "lost", [BEATS > 40, np.arange(len(BEATS)) % 2 > 0], ids=["end", "every other"]
+)
+def test_many_pulses_may_be_absent(lost):
+    pressure = (
+        75 + waves(BEATS[~lost] + 0.2, 60, shape=PULSE) - 45 * (BEATS[~lost][-1] + 0.9 < TIMES)
+    )
+    beats = cz.transit_time(noisy(ECG, 0.03), noisy(pressure, 0.5), fs=250)["beats"]
+    np.testing.assert_array_equal(beats["ptt"].isnull(), lost)
 
 
 @pytest.mark.parametrize("colour", [0.0, 0.98])

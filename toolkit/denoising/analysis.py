@@ -1,5 +1,6 @@
 """`denoise`."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,7 +20,7 @@ from cardiozoo.models import adaptive_ecg
 from cardiozoo.models.detail_levels import detail_levels
 from cardiozoo.progress import tracked
 from cardiozoo.results import Columns, analysis_result, drawn_series, observed, series
-from cardiozoo.signals import Signal, as_companion, as_leads, checked_draws
+from cardiozoo.signals import Signal, as_companion, as_leads, checked_draws, lead_names
 from cardiozoo.variants import Model, model_name, resolve_model, takes
 
 # Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
@@ -79,7 +80,23 @@ def denoise(
     pulse = None if abp is None else as_companion(abp, fs, "pressure", first)
     require_room(draws, 2 * len(first.values) * (len(leads) + (pulse is not None)))
     plan = Plan.of(model, method, seed, draws)
-    return denoise_with(find_ecg_beats(list(leads.values()), pulse), leads, pulse, plan)
+    result = denoise_with(find_ecg_beats(list(leads.values()), pulse), leads, pulse, plan)
+    if dead := [name for name in lead_names(ecg) if name not in leads]:
+        warnings.warn(
+            f"These leads are flat or missing, and stay NaN: {', '.join(dead)}.", stacklevel=2
+        )
+        for name, node in list(result.children.items()):
+            if "ecg" in node:
+                result[name] = xr.DataTree(_on_all(node.to_dataset(), list(leads), lead_names(ecg)))
+    return result
+
+
+def _on_all(group: xr.Dataset, live: list[str], leads: list[str]) -> xr.Dataset:
+    """So that the result has the input's columns."""
+    if "lead" not in group.dims:
+        names = [name for name in ("ecg", "ecg_sd") if name in group]
+        group = group.assign({name: group[name].expand_dims({"lead": live}, -1) for name in names})
+    return group.reindex(lead=leads)
 
 
 def denoise_with(

@@ -86,9 +86,11 @@ def fit_ecg(
         detail, noise = np.full((3, len(times)), power), np.zeros((4, len(times)))
         noise[0] = power
     else:
-        detail = infer_detail(residual, levels)
-        noise = noise_beside(detail, residual.measured, residual.mixing)
         frames = frame_times(len(times), fs)
+        detail = infer_detail(
+            residual, _in_pause(frames, fit.train.times, slowed * complexes.period), levels
+        )
+        noise = noise_beside(detail, residual.measured, residual.mixing)
         detail, noise = (
             unit**2 * np.array([np.interp(times, frames, band) for band in own.T])
             for own in (detail, noise)
@@ -166,6 +168,13 @@ def _explain(
     # R peaks come aligned, so they keep the whole error of that alignment.
     shift_sd = float(np.sqrt(np.median((trust if resize else 1) * moved.shift_noise)))
     return Explained(shapes, train, beats, left_by(beats), gain_sd, shift_sd)
+
+
+def _in_pause(times: np.ndarray, beats: np.ndarray, period: float) -> np.ndarray:
+    """Where the next beat's P wave is due, and no beat has come or is about to."""
+    edges = np.r_[-np.inf, beats, np.inf]
+    after = np.searchsorted(edges, times)
+    return (times - edges[after - 1] > 0.7 * period) & (edges[after] - times > 0.6 * period)
 
 
 def _gaps(known: np.ndarray, fs: float) -> np.ndarray:

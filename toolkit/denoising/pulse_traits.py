@@ -11,6 +11,8 @@ from cardiozoo.models.pulse_transit import DELAY, HEIGHT, PulseTraits
 _BEFORE, _AFTER, _REACH = 0.2, 0.25, 0.15  # s about the steepest rise, in an adult at rest
 _SPARE = 4  # smooth directions that no trait takes, in which the noise is measured
 _KEPT = np.exp(-1 / 6)  # of the slow part, by the model's default memory
+_WEAK = 0.35  # of the height of the tallest tenth; weaker pulses do not shape the usual one
+_WIDE_DELAY = 0.05  # s
 _ODD_MISFIT = 3.0  # times the usual squared distance from the mean
 
 
@@ -43,8 +45,11 @@ def measured_traits(
     is_whole = (
         np.isfinite(cut).all(1) & (rises + offsets[0] >= 0) & (rises + offsets[-1] < len(seen) - 1)
     )
-    mean = windows(clean, rises[is_whole], offsets).mean(0)
-    basis, delay = _basis(mean, offsets, fs), float(np.median((rises - beats)[is_whole])) / fs
+    estimates, middle = windows(clean, rises, offsets), int(-offsets[0])
+    heights = estimates[:, middle:].max(1) - estimates[:, : middle + 1].min(1)
+    is_strong = is_whole & (heights >= _WEAK * np.quantile(heights[is_whole], 0.9))
+    mean = estimates[is_strong].mean(0)
+    basis, delay = _basis(mean, offsets, fs), float(np.median((rises - beats)[is_strong])) / fs
     smooth = fft.idct(np.eye(len(offsets))[: basis.shape[1] + _SPARE], norm="ortho").T
     directions, seen_as = np.linalg.qr(basis)
     spare = np.linalg.svd(smooth - directions @ (directions.T @ smooth))[0][:, :_SPARE]
@@ -63,11 +68,24 @@ def measured_traits(
         (_read(mean + step * own, offsets, fs) - _read(mean - step * own, offsets, fs)) / (2 * step)
         for step, own in zip(steps, basis.T, strict=True)
     ]
-    reads[DELAY], usual[0] = np.array([1.0, 0, 0]), usual[0] + delay
+    reads[DELAY] = np.array([1.0, 0, 0])
+    # A pulse far from the mean is not read linearly. The denoised one shows by how much.
+    linear = usual + np.linalg.lstsq(basis, (estimates - mean).T)[0].T @ reads
+    beyond = np.array([_read(own, offsets, fs) for own in estimates]) - linear
+    beyond[:, 0] = beyond[:, 0].clip(-_WIDE_DELAY, _WIDE_DELAY)
+    wide = np.linalg.norm(mean - mean.mean()) / np.linalg.norm(basis, axis=0)
+    wide[[DELAY, HEIGHT]] = _WIDE_DELAY, 0.0
     pulses, back = traits @ seen_as.T, np.linalg.inv(seen_as)
-    expected, slow, quick = _variation(pulses, noise, np.diff(beats))
-    found = PulseTraits(usual, np.transpose(reads), back @ slow, back @ quick, seen_as)
-    return {"pulses": pulses, "noise": noise, "expected": expected @ back.T, "traits": found}
+    expected, slow, quick = _variation(pulses, noise, np.diff(beats), is_strong)
+    usual[0] += delay
+    found = PulseTraits(usual, np.transpose(reads), back @ slow, back @ quick, wide, seen_as)
+    series = {
+        "pulses": pulses,
+        "noise": noise / np.nan_to_num(size, nan=1).clip(0, 1),
+        "expected": expected @ back.T,
+        "beyond": beyond,
+    }
+    return series | {"traits": found}
 
 
 def _basis(mean: np.ndarray, offsets: np.ndarray, fs: float) -> np.ndarray:
@@ -92,18 +110,18 @@ def _read(pulse: np.ndarray, offsets: np.ndarray, fs: float) -> np.ndarray:
     """The foot, where the steepest tangent meets the level of the minimum before it; the top; and
     that minimum."""
     (bottom, top), middle = _ends(pulse, offsets), int(-offsets[0])
-    rise = np.gradient(pulse)[middle] * fs
+    rise = max(np.gradient(pulse)[middle] * fs, 1e-100)
     return np.array([(pulse[bottom] - pulse[middle]) / rise, pulse[top], pulse[bottom]])
 
 
 def _variation(
-    pulses: np.ndarray, noise: np.ndarray, intervals: np.ndarray
+    pulses: np.ndarray, noise: np.ndarray, intervals: np.ndarray, is_known: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """By moments: what the last two intervals explain, and the factors of the slow and quick
     parts."""
     lengths = np.log(intervals / np.median(intervals)).clip(-0.7, 0.7)
     inputs = np.column_stack([np.ones(len(pulses)), np.r_[0, lengths], np.r_[0, 0, lengths[:-1]]])
-    is_usual = is_known = np.isfinite(pulses[:, 0])
+    is_usual = is_known
     for _ in range(3):
         own, count = inputs[is_usual], int(is_usual.sum())
         ridge = np.diag([1e-9, 0.01, 0.01])

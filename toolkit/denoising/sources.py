@@ -52,12 +52,13 @@ def measure(
     return Residual(features, cues.framed(variances, fs).T, powers.mixing)
 
 
-def infer_detail(residual: Residual, model: Model) -> np.ndarray:
+def infer_detail(residual: Residual, pause: np.ndarray, model: Model) -> np.ndarray:
     """(frame, band) posterior mean variances. The bands are run end to end."""
     found = cues.respond(cues.shipped_weights(), residual.features).swapaxes(0, 1).astype(float)
     offered: dict[str, Any] = {
         "cues": lambda: found.reshape(-1, len(DETAIL_LEVELS)),
         "starts": lambda: np.tile(np.arange(found.shape[1]) == 0, len(found)),
+        "pause": lambda: np.tile(pause, len(found)),
         "fs": lambda: cues.FRAME_FS,
     }
     result = SwitchingKalmanSmoother(model).run(0, **arguments_for(model, offered, detail_levels))
