@@ -14,12 +14,16 @@ SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 TEST_SETTINGS := OMP_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
-.PHONY: demo test lint bench
+.PHONY: demo test pytest lint bench
 
 demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
 
-test: lint
+# Side by side, as the type check alone would leave a core idle.
+test: $(VENV)/.test-tools $(VENV)/.linked
+	$(MAKE) --no-print-directory -j2 lint pytest
+
+pytest: $(VENV)/.test-tools $(VENV)/.linked
 	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.test-tools $(VENV)/.linked

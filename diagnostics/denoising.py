@@ -50,13 +50,13 @@ def diagnostic_distortion(
     The beats are each signal's delineation. A feature that only one has counts as wholly wrong.
     """
     true_peaks, peaks = (np.asarray(beats["r_peak"]) for beats in (clean_beats, estimate_beats))
-    if len(true_peaks) < 2 or len(peaks) < 2:
+    true_rows, rows = (np.flatnonzero(np.isfinite(own)) for own in (true_peaks, peaks))
+    if len(true_rows) < 2 or len(rows) < 2:
         raise ValueError("Each delineation needs at least two beats.")
-    nearest = np.rint(np.interp(true_peaks, peaks, np.arange(len(peaks)))).astype(int)
-    true, found = (
-        _features(clean, clean_beats, fs),
-        _features(estimate, estimate_beats, fs)[nearest],
-    )
+    true_peaks = true_peaks[true_rows]
+    nearest = rows[np.rint(np.interp(true_peaks, peaks[rows], np.arange(len(rows)))).astype(int)]
+    true = _features(clean, clean_beats, fs)[true_rows]
+    found = _features(estimate, estimate_beats, fs)[nearest]
     found[np.abs(peaks[nearest] - true_peaks) > 0.15] = np.nan
     least = np.zeros(true.shape[1])
     least[-len(_LEVELS) :] = _SMALLEST_LEVEL * np.nanmedian(np.abs(true[:, -3]))

@@ -45,10 +45,11 @@ class Course(NamedTuple):
     lags: Any  # (time, OVERLAPPING) seconds since each nearby beat
     kinds: Any  # (time, OVERLAPPING) their rows of the table
     sizes: Any  # (time, OVERLAPPING) their amplitudes: 1 as a rule, 0 for a beat with no shape
-    detail: Any  # (time, bands) level of the departure from the shapes; an ECG's third is `fine`
+    detail: Any  # (time, bands) level of the signal's departure from its shapes
     noise: Any  # (time, bands) level of coloured noise
     white: Any  # (time,) level of white noise
     hum: Any  # (time,) level of mains hum
+    fine: Any = None  # (time,) level of `fine_detail`, if there is any
 
 
 class ChannelFit(NamedTuple):
@@ -89,7 +90,7 @@ class AdaptiveChannel:
         if self.noisy:
             parts["noise"] = Bands(ECG_BANDS, fs)
             parts["hum"] = Oscillation(self.fit.mains, 20.0, self.fs)
-        if np.shape(self.fit.course.detail)[-1] > 2:
+        if self.fit.course.fine is not None:
             parts["fine"] = fine_detail(fs)
         return {f"{self.name}_{part}": process for part, process in parts.items()}
 
@@ -102,9 +103,9 @@ class AdaptiveChannel:
         own, fit = {site.removeprefix(f"{self.name}_"): new[site] for site in new}, self.fit
         gain, shift = 1 + fit.gain_sd * own["gain"], fit.shift_sd * own["shift"]
         beats = (now.sizes * fit.shapes.at(now.kinds, now.lags - shift)).sum()
-        detail = (now.detail[:2] * own["detail"][0]).sum()
+        detail = (now.detail * own["detail"][0]).sum()
         if "fine" in own:
-            detail += now.detail[2] * own["fine"][0]
+            detail += now.fine * own["fine"][0]
         heart = gain * beats + detail
         if not self.noisy:
             return new, heart + fit.offset, jnp.zeros(())

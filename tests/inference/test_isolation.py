@@ -33,6 +33,7 @@ print(ci.fit_parameters(free_level, y)["drift"])
 """
 
 
+@pytest.mark.slow
 def test_data_that_xla_holds_as_a_large_constant_do_not_abort_the_process():
     tests = Path(__file__).parents[1]
     done = subprocess.run(

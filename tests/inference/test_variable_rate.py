@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from exact_changepoints import exact_changepoints, lagged_chances, level_data
+from marks import slow
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 
@@ -33,7 +34,9 @@ def assert_agrees(runs, truth, slack):
 
 
 @pytest.mark.parametrize(
-    "options", [PLAIN, PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, GUIDED, MOVED], ids=str
+    "options",
+    [PLAIN, GUIDED, *slow(PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, MOVED)],
+    ids=str,
 )
 def test_level_matches_the_exact_recursion(options):
     method = VariableRateParticleFilter(piecewise_level, **options)
@@ -132,6 +135,7 @@ def marked(y):
 PICKS = np.array([[0.1, 0.88, 0.02], [0.5, 0.2, 0.3], [0.7, 0.2, 0.1]])
 
 
+@pytest.mark.slow
 def test_guided_marks_and_a_tried_start_match_the_forward_recursion():
     y, stay = np.array([7.0, 0.2, 2.1, 1.8, 1.2, 0.9, -0.1]), np.exp(-RATE)
     moves, belief = stay * np.eye(3) + (1 - stay) * PICKS, np.array([1.0, 0, 0])

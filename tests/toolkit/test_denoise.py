@@ -177,6 +177,7 @@ def test_transit_time_follows_each_beat(unit):
     steepest = np.gradient(fine).argmax()
     foot = (steepest - fine[steepest] / np.gradient(fine)[steepest]) / 10_000
     error = beats["ptt"] - delays - foot
+    assert abs(beats["foot"] - beats["r_peak"] - beats["ptt"]).max() < 1e-12
     assert abs(error.mean()) < 0.002
     assert error.std() < 0.002  # half a sample
     assert 0.4 < (error / beats["ptt_sd"]).std() < 1.6

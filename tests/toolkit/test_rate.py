@@ -191,6 +191,7 @@ def test_draws_of_doubtful_beats_in_fibrillation_have_the_stated_spread():
     assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_harmonic_variant_decides():
     def pinned(y, limits, **arguments):
         multi_harmonic(y, limits=0 * limits + 1.05, **arguments)

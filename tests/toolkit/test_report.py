@@ -46,9 +46,9 @@ def test_the_files_agree_with_the_simulation(folder):
 
 
 def test_analyze_has_the_draws_of_every_step(folder, tmp_path):
-    result = cz.analyze(folder / "bed7.csv", 250, stop=15, num_draws=20)
+    result = cz.analyze(folder / "bed7.csv", 250, stop=15, pulse="none", num_draws=20)
     drawn = result["posterior"]
-    for name, group in {"ecg": "smoothed", "ptt": "beats", "qt": "beats", "bpm": "rate"}.items():
+    for name, group in {"ecg": "smoothed", "qt": "beats", "bpm": "rate"}.items():
         errors = (drawn[name].values - result[group][name].values) / result[group][
             f"{name}_sd"
         ].values

@@ -98,7 +98,7 @@ def fit_ecg(
     detail[:2] += _gaps(np.isfinite(ecg.values), fs) * power / 2
     noise = np.sqrt(noise + _LEAST_NOISE * power)
     near = fit.train.near(times, fit.shapes.start)
-    course = Course(*near, np.sqrt(detail.T), noise[:3].T, noise[3], hum)
+    course = Course(*near, np.sqrt(detail[:2].T), noise[:3].T, noise[3], hum, np.sqrt(detail[2]))
     # A steady rhythm leaves the shapes' level undecided, and segments must agree on it.
     beating = fit.beats[near[0][:, 0] < slowed * complexes.period]
     rest = float(np.median(beating)) if len(beating) else 0.0
@@ -134,8 +134,8 @@ def unknown_channel(whole: Signal, length: int, noisy: bool) -> ChannelFit:
     spread, zeros = np.full(length, sample.std()), np.zeros(length)
     train = Train(np.zeros(0), np.zeros(0, int), np.zeros(0))
     noise = np.zeros((length, len(ECG_BANDS) if noisy else 0))
-    detail = np.column_stack([spread, *[zeros] * (2 if noisy else 1)])
-    course = Course(*train.near(zeros, 0.0), detail, noise, spread, zeros)
+    detail = np.column_stack([spread, zeros])
+    course = Course(*train.near(zeros, 0.0), detail, noise, spread, zeros, zeros if noisy else None)
     return ChannelFit(_NO_SHAPES, course, float(sample.mean()))
 
 

@@ -94,6 +94,8 @@ def measure_pulses(
             f"{name}_sd": (np.where(has_pulse, sd, np.nan), units),
         }
         posterior[name] = values[1:], units
+    # The pulse bears on the R peak's error too.
+    columns["r_peak"] = np.where(has_pulse, columns["foot"][0] - columns["ptt"][0], r_peak), "s"
     columns["pulse_prob"] = np.nan_to_num(found["pulse_prob"][0]), ""
     beats = {"beats": table(columns).assign_attrs(upright_prob=chance)}
     return beats | ({"posterior": drawn(posterior, "beat")} if draws else {})

@@ -41,6 +41,7 @@ def test_it_agrees_with_quadrature(name, method):
     assert result.attrs["method"].endswith(method)
 
 
+@pytest.mark.slow
 def test_it_notices_a_mode_that_laplace_misses():
     """The data see the state's square, so each sign is a mode."""
 
@@ -64,6 +65,7 @@ def test_it_notices_a_mode_that_laplace_misses():
     assert "LaplaceSmoother failed" in result.attrs["reason"]
 
 
+@pytest.mark.slow
 def test_it_leaves_a_poor_mode_that_no_filter_would():
     """The level shifts, and the first search takes the longer stretch for outliers."""
 
@@ -83,6 +85,7 @@ def test_it_leaves_a_poor_mode_that_no_filter_would():
     assert abs(result.attrs["log_evidence"] - terms.sum()) < 4 * result.attrs["log_evidence_se"]
 
 
+@pytest.mark.slow
 def test_many_parameters_over_a_plate_have_their_closed_form(capsys, tmp_path):
     members, steps = 12, 15
 
@@ -150,6 +153,7 @@ def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
     assert errors(result["posterior"]["x"], *moments(smoothed, GRID)) < 4
 
 
+@pytest.mark.slow
 def test_what_no_filter_can_correct_is_called_approximate(monkeypatch):
     """A still rate under a vague prior is gamma, which each path's own particles come near."""
 

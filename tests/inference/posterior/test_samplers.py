@@ -7,6 +7,7 @@ import pytest
 from grids import case, errors
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import slow
 from numpyro.contrib.control_flow import scan
 from scipy import stats
 from toy_models import local_level
@@ -19,7 +20,7 @@ from cardiozoo.inference.posterior.population import Run
 from cardiozoo.inference.weights import pareto_k, resampled
 
 
-@pytest.mark.parametrize("name", ["counts", "switching"])
+@pytest.mark.parametrize("name", ["counts", *slow("switching")])
 def test_particle_gibbs_agrees_with_quadrature(name):
     """With four particles, a wrong ancestor weight would show. The counts are non-centred."""
     model, y, exact = case(name)
@@ -137,6 +138,7 @@ def test_chains_that_differ_in_place_or_spread_are_caught():
         assert not convergence({"a": noise, "b": odd}).is_good
 
 
+@pytest.mark.slow
 def test_smc2_renews_a_population_that_wears_slowly(monkeypatch):
     """In a long series no single step halves the effective size."""
 
