@@ -143,6 +143,8 @@ def test_denoising_metrics_on_known_errors():
     )
     ecg = np.tile(np.eye(100)[20], 10)
     assert cd.diagnostic_distortion(ecg, ecg, beats, beats, 100) == 0
+    cut_off = {name: np.append(own[:-1], np.nan) for name, own in beats.items()}
+    assert cd.diagnostic_distortion(ecg, ecg, cut_off, cut_off, 100) == 0
     assert cd.diagnostic_distortion(ecg, ecg / 2, beats, beats, 100) == pytest.approx(
         100 * 3 / 20 / 4
     )
