@@ -17,7 +17,6 @@ from cardiozoo.models.distributions import observe
 
 State = dict[str, Any]
 _INTERVAL_SHAPE = 4  # of the inverse gamma: its sd is then 1/√2 of its mean
-_STAYS_ABSENT = 0.7  # the chance that a beat leaves no wave, after one that left none
 _WIDE = 0.2  # the log scale of a stray interval
 
 
@@ -81,10 +80,7 @@ def bunch_bcg(
             "waveform": state["waveform"] + jnp.where(beat, change, 0.0),  # (20)
         }
         signal = numpyro.deterministic("signal", interpolate(new["waveform"], new["age"] * fs))
-        mark = numpyro.sample("disturbance", _marks(state["disturbed"], interference))
-        flags = _measure(
-            y_t, dist.Normal(signal, noise), noise, beat, mark, state, interference, fs
-        )
+        flags = _measure(y_t, dist.Normal(signal, noise), noise, beat, state, interference, fs)
         return new | flags, None
 
     # §6.3. The interval that covers time zero is length-biased, which mixes two inverse gammas.
@@ -107,7 +103,6 @@ def adaptive_beats(
     template_sd: float = 0.1,
     gain_sd: float = 0.2,
     stray: float = 0.05,
-    absent: float = 0.005,
     memory: Any = 30.0,
     shapes: Any = None,
     template_error: Any = 0.0,
@@ -120,7 +115,6 @@ def adaptive_beats(
 
     Intervals scatter round a running period; the share `stray` of them is far off. The waveform
     returns to the template within about `memory` beats, so a beat's start keeps its meaning.
-    The share `absent` of the rhythm's beats leaves no wave, as when a beat ejects nothing.
 
     With `shapes`, a (tap, shape) array, it strays along those alone, by `loadings` that may each
     have their own `memory`. `template_error` is the sd of what else the template has wrong.
@@ -152,20 +146,17 @@ def adaptive_beats(
         else:
             strayed = sum(new[name][k] * interpolate(own, place) for k, own in enumerate(shapes.T))
             signal = new["gain"] * interpolate(template, place) + strayed
-        fails = jnp.where(state["absent"], _STAYS_ABSENT, absent)
-        mark = numpyro.sample("disturbance", _marks(state["disturbed"], interference, fails))
-        new["absent"] = jnp.where(beat, mark == 2, state["absent"])
-        signal = numpyro.deterministic("signal", jnp.where(new["absent"], 0.0, signal))
+        signal = numpyro.deterministic("signal", signal)
         rough = numpyro.sample("rough", _grades(state["rough"], roughness, fs))
         sd = jnp.where(rough == 2, roughness.scale**2, jnp.where(rough, roughness.scale, 1.0))
         sd *= jnp.hypot(noise, template_error)
-        flags = _measure(y_t, dist.Normal(signal, sd), noise, beat, mark, state, interference, fs)
+        flags = _measure(y_t, dist.Normal(signal, sd), noise, beat, state, interference, fs)
         return new | flags | {"rough": rough}, None
 
     first = numpyro.sample("first_period", dist.LogNormal(jnp.log(period), 0.05))
     gain = numpyro.sample("first_gain", dist.Normal(1.0, gain_sd))
     start = _start(first, centre, template_sd, name) | {"period": first, "gain": gain, "rough": 0}
-    scan(step, start | {"absent": jnp.array(False)}, y, length=length)
+    scan(step, start, y, length=length)
 
 
 def interpolate(waveform: Any, position: Any) -> Array:
@@ -178,16 +169,11 @@ def interpolate(waveform: Any, position: Any) -> Array:
 
 
 def _measure(
-    y: Any,
-    quiet: Any,
-    noise: Any,
-    beat: Array,
-    mark: Array,
-    state: State,
-    prior: Interference,
-    fs: float,
+    y: Any, quiet: Any, noise: Any, beat: Array, state: State, prior: Interference, fs: float
 ) -> State:
     """(22), one masked site a case, and the new indicators. A simulation adds `recording`."""
+    chance = jnp.where(state["disturbed"], prior.disturbance_stays, prior.disturbance_starts)
+    mark = numpyro.sample("disturbance", dist.Bernoulli(chance))
     disturbed = numpyro.deterministic("disturbed", jnp.where(beat, mark == 1, state["disturbed"]))
     burst = numpyro.sample("burst", _switch(state["clutter"], prior.clutter, fs))
     clutter = numpyro.deterministic("clutter", (burst == 1) & ~disturbed)
@@ -200,14 +186,6 @@ def _measure(
     if y is None:
         numpyro.deterministic("recording", jnp.select([clutter, disturbed], [loud, shaken], clean))
     return {"clutter": clutter, "disturbed": disturbed}
-
-
-def _marks(was_disturbed: Array, prior: Interference, absent: Any = None) -> Any:
-    """Of a beat: 0 for a quiet one, 1 for a disturbed one, and 2 for one that leaves no wave."""
-    chance = jnp.where(was_disturbed, prior.disturbance_stays, prior.disturbance_starts)
-    if absent is None:
-        return dist.Bernoulli(chance)
-    return dist.Categorical(jnp.stack([(1 - chance) * (1 - absent), chance, (1 - chance) * absent]))
 
 
 def _switch(is_on: Array, bursts: Bursts, fs: float) -> Any:

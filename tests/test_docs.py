@@ -47,6 +47,6 @@ def test_tutorials_run_and_keep_their_pictures(file):
         "image/png" in output.get("data", {}) or "image/jpeg" in output.get("data", {})
         for output in outputs
     )
-    if file.stem != "first_model" and not os.environ.get("CARDIOZOO_SLOW_TESTS"):
+    if not os.environ.get("CARDIOZOO_SLOW_TESTS"):
         pytest.skip("CARDIOZOO_SLOW_TESTS is not set")
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": file.parent}}).execute()

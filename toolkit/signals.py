@@ -36,11 +36,6 @@ class Signal:
         known = self.values[np.isfinite(self.values)]
         return len(known) >= SHORTEST_SECONDS * self.fs / 2 and bool(np.ptp(known) > 0)
 
-    def unstuck(self, seconds: float) -> "Signal":
-        """With NaN wherever it repeats one value for so long."""
-        is_stuck = _stuck(self.values, round(seconds * self.fs))
-        return replace(self, values=np.where(is_stuck, np.nan, self.values))
-
     def part(self, start: int, stop: int) -> "Signal":
         return replace(self, values=self.values[start:stop])
 

@@ -36,6 +36,7 @@ def test_the_prior_predictive_has_the_priors_moments_and_sees_odd_data():
 
 
 @pytest.mark.parametrize("kind", ["volatility", "counts"])
+@pytest.mark.slow
 def test_a_particle_filters_pit_is_that_of_a_grid(kind):
     y, result = filtered(kind)
     predicted, seen = on_the_grid(y, kind, 0.7)[1], SEEN[kind][1](GRID)

@@ -82,6 +82,7 @@ def test_reverse_mode_gives_the_same_gradient(monkeypatch):
     test_density_and_gradient_across_gaps(True, 1e-7)
 
 
+@pytest.mark.slow
 def test_nuts_matches_the_exact_posterior_and_states_follow():
     mcmc = nuts(ci.marginalize(model), num_chains=2, chain_method="vectorized")
     drift = mcmc.get_samples(True)["drift"]
@@ -105,6 +106,7 @@ def test_nuts_on_the_full_model_agrees():
     assert_exact(nuts(model).get_samples(True)["drift"])
 
 
+@pytest.mark.slow
 def test_the_mode_by_search_and_by_svi():
     mode = GRID[exact_weights().argmax()]
     assert ci.fit_parameters(model, Y)["drift"] == pytest.approx(mode, abs=0.005)

@@ -103,6 +103,7 @@ def enumerate_kicked_pair(y):
     return weight, histories, mean.sum(1), covariance.sum((1, 2))
 
 
+@pytest.mark.slow
 def test_outliers_and_coupled_states_match_enumeration():
     y = np.array([[0.5, 1.0], [0.9, np.nan], [6.0, -3.0], [-1.5, 0.2], [-0.3, 1.9]])
     weight, histories, mean, variance = enumerate_kicked_pair(y)

@@ -3,6 +3,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from marks import slow
 from numpyro import handlers
 from numpyro.infer import Predictive
 
@@ -10,8 +11,10 @@ from cardiozoo import inference as ci
 from cardiozoo import models as cm
 from cardiozoo.models.gaussian_kernels import TYPICAL_ECG, kernel_slope
 
+NAMES = list(cm.ZOO)
 
-@pytest.mark.parametrize("name", cm.ZOO)
+
+@pytest.mark.parametrize("name", [*NAMES[::2], *slow(*NAMES[1::2])])
 def test_every_prior_reaches_its_model(name):
     """A site that the step does not use would not be among the parameters."""
     entry = cm.ZOO[name]

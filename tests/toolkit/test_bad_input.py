@@ -1,5 +1,6 @@
 """Every analysis, on bad input: a right answer, or an `InputError` that names the cause."""
 
+import os
 import re
 
 import numpy as np
@@ -122,6 +123,8 @@ UNUSABLE = {
 @each_analysis
 @pytest.mark.parametrize(("spoil", "beats", "excuse"), SPOILED.values(), ids=list(SPOILED))
 def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats, excuse):
+    if shape is CHEST and not os.environ.get("CARDIOZOO_SLOW_TESTS"):
+        pytest.skip("CARDIOZOO_SLOW_TESTS is not set")
     try:
         run(spoil(recorded(shape, beats)), FS, beats, 80 + 40 * recorded(PULSE, beats))
     except cz.InputError as error:

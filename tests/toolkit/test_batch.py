@@ -64,6 +64,7 @@ def test_a_worker_killed_midway_loses_no_record(cohort):
         assert_complete(cohort, run)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_without_redoing_records(cohort):
     run = start(cohort, "--workers", "1")
     wait_for_a_record(cohort)

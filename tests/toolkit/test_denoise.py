@@ -185,6 +185,7 @@ def test_transit_time_follows_each_beat(unit):
     assert beats["dbp"].median() / unit == pytest.approx(75, abs=1)
 
 
+@pytest.mark.slow
 def test_transit_time_in_noise_covers_and_follows_a_variant():
     def later(pulses, traits, **given):
         pulse_transit(pulses, traits=traits._replace(usual=traits.usual + 0.1), **given)

@@ -164,6 +164,7 @@ def test_motion_is_taken_out_and_a_dead_channel_ignored():
             cz.track_rate(x, 50.0, motion=wrong)
 
 
+@pytest.mark.slow
 def test_draws_have_both_modes_and_the_stated_spread():
     def undecided(cues, fs):
         """Later on, the rate and its double look alike."""

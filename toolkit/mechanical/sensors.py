@@ -10,7 +10,6 @@ from cardiozoo.signals import Signal
 
 _WHITENING_ORDER = 8
 _WHITENING_FLOOR = 1e-3  # no band is raised by more than 30 dB
-_SATURATED_SECONDS = 0.5  # a sensor that sits at its limit for so long could hide a beat
 _LOUD = 3.0  # times the height of a typical beat
 
 
@@ -34,7 +33,6 @@ SENSORS = {
 
 def channels_of(raws: list[Signal], sensor: Sensor) -> tuple[np.ndarray, float]:
     """A row for each signal, then one for each one's heart sounds; and their rate."""
-    raws = [raw.unstuck(_SATURATED_SECONDS) for raw in raws]
     if sensor.sounds and raws[0].fs > 3 * sensor.sounds[0]:
         raws = [*raws, *(_loudness(raw, sensor.sounds) for raw in raws)]
     passed = [preprocess(raw, sensor) for raw in raws]

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import ndimage
 
+from cardiozoo import dsp
 from cardiozoo.errors import InputError
 from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
 from cardiozoo.mechanical.starting import Start
+from cardiozoo.mechanical.trains import FINE, upsampled
 from cardiozoo.mechanical.variation import variation
 from cardiozoo.models.beat_train import adaptive_beats
 from cardiozoo.variants import Model, arguments_for
@@ -19,7 +21,6 @@ from cardiozoo.variants import Model, arguments_for
 DEFAULT_MODEL = adaptive_beats
 PARTICLES, LAG_SECONDS, BLOCK_SECONDS = 64, 2.0, 1.0
 _MODE_SECONDS = 0.04  # a beat's time is the mean this near its mode; rivals only widen its sd
-_LEAST_SHOWN = 0.3  # of the template's energy
 _LONGEST_BRIDGE = 4.0  # seconds of interference across which the rhythm still places beats
 
 
@@ -85,18 +86,13 @@ def read_track(result: xr.DataTree, start: Start, fs: float, shapes: Any = None)
     energy = start.template**2 / (start.template @ start.template)
     places = starts[:, None] * fs + np.arange(len(energy))
     obscured = np.interp(places, np.arange(len(unseen)), unseen, right=1.0) @ energy
-    if "absent_prob" in states:
-        empty = states["absent_prob"].values[:, 1]
-        probability = probability * (1 - np.interp(places, np.arange(len(empty)), empty) @ energy)
-    # A changepoint that the next one overtakes before its wave has shown is no beat either.
-    shown = (places < np.append(places[1:, 0], np.inf)[: len(places), None]) @ energy
-    absent = (probability < 0.5) | (shown < _LEAST_SHOWN)
+    absent = _is_absent(start, places, obscured > 0.5)
     clear = np.concatenate([[0.0], starts[obscured <= 0.5], [len(start.y) / fs]])
     for k in np.unique(np.searchsorted(clear[1:-1], starts[(obscured > 0.5) & ~absent])):
         if clear[k + 1] - clear[k] > _LONGEST_BRIDGE + start.period:
             blind[round((clear[k] + start.period) * fs) : round(clear[k + 1] * fs)] = True
     in_the_dark = blind.take(places.round().astype(int), mode="clip") @ energy > 0.5
-    keep = ~absent & ~in_the_dark
+    keep = (probability >= 0.5) & ~absent & ~in_the_dark
     waveform = np.full((2, len(energy)), np.nan)
     if "waveform" in states and states["waveform"].shape[1:] == energy.shape:
         waveform = np.stack([states[name].values.mean(0) for name in ("waveform", "waveform_sd")])
@@ -107,6 +103,17 @@ def read_track(result: xr.DataTree, start: Start, fs: float, shapes: Any = None)
     beats = starts[keep], sd[keep], probability[keep], obscured[keep]
     ess = np.asarray(result["sample_stats"]["ess"])
     return Track(*beats, clutter > 0.5, disturbed > 0.5, blind, ess, waveform)
+
+
+def _is_absent(start: Start, places: np.ndarray, obscured: np.ndarray) -> np.ndarray:
+    """Changepoints that the rhythm put in, but where the signal plainly holds no beat."""
+    template, total = start.template, start.template @ start.template
+    y = dsp.windows(upsampled(start.y), places[:, 0] * FINE, np.arange(len(template)) * FINE)
+    own = places < np.append(places[1:, 0], np.inf)[: len(places), None]
+    cut_off = own @ template**2 < 0.3 * total
+    faint = (own * y) @ template < 0.3 * total - 2 * np.sqrt(total)
+    hides_nothing = y**2 @ template**2 < total + 0.25 * (template**4).sum()
+    return cut_off | np.where(obscured, hides_nothing, faint)
 
 
 def gather_changepoints(states: xr.Dataset, fs: float, period: float) -> np.ndarray:

@@ -127,6 +127,7 @@ def test_a_long_series_in_blocks_has_the_evidence_and_gradient_of_one_loop():
 
 
 @pytest.mark.parametrize(("pull", "branches"), [(None, 7), (0.3, 9)])
+@pytest.mark.slow
 def test_a_series_cut_at_its_renewals_is_smoothed_as_a_whole(pull, branches, monkeypatch):
     """With a `pull`, a level above it opens the ways back that are otherwise for renewals only."""
     onward = jnp.array([[0.8, 0.1, 0.1], [0.0, 0.9, 0.1], [0.0, 0.2, 0.8]])

@@ -32,7 +32,9 @@ def check(result, exact):
     [
         ("volatility", "LaplaceSmoother + particle weights"),
         ("regimes", "SwitchingKalmanSmoother"),
-        ("switching", "SwitchingKalmanFilter + particle weights"),
+        pytest.param(
+            "switching", "SwitchingKalmanFilter + particle weights", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_it_agrees_with_quadrature(name, method):
@@ -138,6 +140,7 @@ def test_a_discrete_parameter_and_too_few_draws():
     assert not few.attrs["reliable"] and "unreliable draws" in cd.summary(few).warnings
 
 
+@pytest.mark.slow
 def test_noise_with_no_gaussian_form_goes_to_particle_gibbs():
     def step(state, y_t):
         x = numpyro.sample("x", dist.Logistic(0.8 * state["x"], 0.4))

@@ -35,6 +35,7 @@ def test_particle_gibbs_agrees_with_quadrature(name):
         assert abs(error) < 4 * cd.evidence_error(result) < 0.3
 
 
+@pytest.mark.slow
 def test_ancestor_sampling_looks_as_far_ahead_as_the_model_remembers():
     def model(y):
         def step(past, y_t):
@@ -74,6 +75,7 @@ def test_metropolis_with_a_laplace_proposal_agrees_with_quadrature():
     assert errors(result["posterior"]["sigma"], *exact["sigma"]) < 4
 
 
+@pytest.mark.slow
 def test_smc2_charges_for_a_vague_prior():
     """One datum tells far more than a population can take in at once."""
 

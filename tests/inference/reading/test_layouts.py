@@ -206,7 +206,7 @@ def in_numpyros_order(values, like):
     )
 
 
-@pytest.mark.parametrize("model", [*LAYOUTS[::2], *slow(*LAYOUTS[1::2])])
+@pytest.mark.parametrize("model", [*LAYOUTS[::3], *slow(*LAYOUTS[1::3], *LAYOUTS[2::3])])
 def test_evidence_moments_and_draws_of_every_site(model):
     truth, result = exact(model, Y), ci.KalmanSmoother(model, num_draws=4000).run(0, Y)
     assert result.attrs["log_evidence"] == pytest.approx(truth.log_evidence, abs=1e-6)

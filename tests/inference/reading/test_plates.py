@@ -54,6 +54,7 @@ def total(stay=0.8):
     return sum(np.log(forward(c[:n], stay).sum()) for c, n in zip(COUNTS.T, LENGTHS, strict=True))
 
 
+@pytest.mark.slow
 def test_ragged_chains_match_the_forward_sums():
     method = ci.SwitchingKalmanSmoother(hidden_counts, num_draws=5, labelled=True)
     result = method.run(0, COUNTS, LENGTHS)

@@ -93,12 +93,6 @@ def test_no_beat_is_invented_where_the_heart_is_silent(pause):
     assert_finds(find(draw_bed(times, 40)), times)
 
 
-def test_a_beat_that_leaves_no_wave_is_marked_absent_and_left_out():
-    """The prior is even, so only the signal can tell."""
-    times = np.delete(TIMES, [10, 25])
-    assert_finds(find(draw_bed(times, 40), model=partial(adaptive_beats, absent=0.5)), times)
-
-
 @pytest.mark.parametrize("filler", [np.nan, np.inf, 0.0])
 def test_a_gap_holds_no_beats(filler):
     result = find(np.where((CLOCK > 15) & (CLOCK < 19), filler, BED))
