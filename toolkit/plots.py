@@ -80,7 +80,7 @@ def plot_denoised(result: xr.DataTree) -> Figure:
         shown = whole.axvspan(*mean["time"].values[[0, -1]], color=MARK, alpha=0.15, linewidth=0)
     handles, labels = axes[-1].get_legend_handles_labels()
     figure.legend(
-        [*handles, shown], [*labels, "enlarged below"], loc="outside upper right", ncols=4
+        [*handles, shown], [*labels, "enlarged below"], loc="outside lower center", ncols=4
     )
     return figure
 
