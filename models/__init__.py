@@ -2,6 +2,7 @@
 
 from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
 from cardiozoo.models.atrial_rhythm import atrial_rhythm
+from cardiozoo.models.beat_presence import beat_presence
 from cardiozoo.models.beat_sequence import Rhythm, beat_sequence
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.changepoints import Changepoint
@@ -51,6 +52,7 @@ __all__ = [
     "adaptive_beats",
     "adaptive_ecg",
     "atrial_rhythm",
+    "beat_presence",
     "beat_sequence",
     "bunch_bcg",
     "counted_rate",

@@ -71,6 +71,7 @@ PRIORS: dict[str, dict[str, Prior]] = {
     "paired_ecg_abp": _kernels("ecg") | _kernels("abp"),
     "detail_levels": _scales(0.5, "reach") | {"change": Prior("change", "chance", 1.0)},
     "pulse_transit": _scales(0.5, "memory") | {"odd": Prior("odd", "chance", 1.0)},
+    "beat_presence": {name: Prior(name, "chance", 1.0) for name in ("stops", "hides")},
     "atrial_rhythm": {name: Prior(name, "chance", 1.0) for name in ("change", "p_if_ectopic")},
     "timed_waves": _scales(1.0, "drift", "noise", "variability", within="waves.")
     | _scales(0.5, "bound_sd"),

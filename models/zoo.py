@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from cardiozoo.models.adaptive import adaptive_ecg
 from cardiozoo.models.atrial_rhythm import atrial_rhythm
+from cardiozoo.models.beat_presence import beat_presence
 from cardiozoo.models.beat_sequence import beat_sequence
 from cardiozoo.models.beat_train import adaptive_beats, bunch_bcg
 from cardiozoo.models.counted_rate import counted_rate
@@ -114,6 +115,12 @@ _ENTRIES = [
         "a beat train with early beats and a gain for each (default of beats --kind)",
     ),
     ZooEntry(bunch_bcg, {"y": "recording"}, _BUNCH, "a ballistocardiogram as a train of waveforms"),
+    ZooEntry(
+        beat_presence,
+        _observed("sizes", "hidden"),
+        "none",
+        "which beats of a train are in the signal (used by beats --kind)",
+    ),
     ZooEntry(
         beat_sequence,
         _observed("cues"),

@@ -131,3 +131,18 @@ def test_the_rate_chain_equals_its_matrix():
     result = ci.SwitchingKalmanSmoother(model).run(0, cues)
     np.testing.assert_allclose(result["smoothed/place_prob"][1], middle / middle.sum(), atol=1e-12)
     assert result.attrs["log_evidence"] == pytest.approx(np.log(middle.sum()))
+
+
+def test_the_presence_of_beats_equals_enumeration():
+    """The weights are those of docs/zoo/beat_train.md."""
+    sizes, hidden = np.array([0.9, 0.1, 0.4, np.nan]), np.array([0.0, 0.0, 1.0, 1.0])
+    tracked = np.array([0.986 * 0.95, 0.986 * 0.05, 0.01, 0.004])
+    moves = np.vstack([tracked, tracked, 0.3 * tracked + 0.7 * np.eye(4)[2:]])
+    fits = stats.norm.pdf(sizes[:, None], [1, 0.7, 0, 0.5], np.hypot([0.2, 0.35, 0.08, 0.5], 0.15))
+    fits = np.nan_to_num(fits, nan=1) * stats.bernoulli.pmf(hidden[:, None], [0.2, 0.2, 0.2, 0.98])
+    paths = np.array(list(product(range(4), repeat=4)))
+    weights = ([0.8, 0, 0.1, 0.1] @ moves)[paths[:, 0]] * fits[range(4), paths].prod(1)
+    weights *= moves[paths[:, :-1], paths[:, 1:]].prod(1)
+    exact = np.einsum("p,ptk->tk", weights / weights.sum(), np.eye(4)[paths])
+    result = ci.SwitchingKalmanSmoother(cm.beat_presence).run(0, sizes, hidden, size_sd=0.15)
+    np.testing.assert_allclose(result["smoothed"]["kind_prob"], exact, atol=1e-9)

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
 
-from cardiozoo import dsp
 from cardiozoo.errors import InputError
 from cardiozoo.inference.errors import DeclarationError
 from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
+from cardiozoo.mechanical.presence import absent_and_lost
 from cardiozoo.mechanical.starting import Start
-from cardiozoo.mechanical.trains import FINE, upsampled
 from cardiozoo.mechanical.variation import variation
 from cardiozoo.models.beat_train import adaptive_beats
 from cardiozoo.variants import Model, arguments_for
@@ -21,7 +19,6 @@ from cardiozoo.variants import Model, arguments_for
 DEFAULT_MODEL = adaptive_beats
 PARTICLES, LAG_SECONDS, BLOCK_SECONDS = 64, 2.0, 1.0
 _MODE_SECONDS = 0.04  # a beat's time is the mean this near its mode; rivals only widen its sd
-_LONGEST_BRIDGE = 4.0  # seconds of interference across which the rhythm still places beats
 
 
 class Track(NamedTuple):
@@ -79,20 +76,15 @@ def read_track(result: xr.DataTree, start: Start, fs: float, shapes: Any = None)
         )
     missing = np.isnan(start.y)
     unseen = np.where(missing, 1.0, np.minimum(clutter + disturbed, 1.0))
-    bridge = np.ones(round(_LONGEST_BRIDGE * fs), bool)
-    joined = ndimage.maximum_filter1d(unseen > 0.5, round(0.2 * fs) | 1)
-    blind = ndimage.binary_opening(joined, bridge) | missing
-
     energy = start.template**2 / (start.template @ start.template)
     places = starts[:, None] * fs + np.arange(len(energy))
     obscured = np.interp(places, np.arange(len(unseen)), unseen, right=1.0) @ energy
-    absent = _is_absent(start, places, obscured > 0.5)
-    clear = np.concatenate([[0.0], starts[obscured <= 0.5], [len(start.y) / fs]])
-    for k in np.unique(np.searchsorted(clear[1:-1], starts[(obscured > 0.5) & ~absent])):
-        if clear[k + 1] - clear[k] > _LONGEST_BRIDGE + start.period:
-            blind[round((clear[k] + start.period) * fs) : round(clear[k + 1] * fs)] = True
-    in_the_dark = blind.take(places.round().astype(int), mode="clip") @ energy > 0.5
-    keep = (probability >= 0.5) & ~absent & ~in_the_dark
+    absent, lost = absent_and_lost(start, places[:, 0], obscured > 0.5)
+    blind = _blind(starts, lost > 0.5, start.period, fs, len(missing)) | missing
+    probability = probability * (1 - absent - lost).clip(0, 1)
+    keep = (probability >= 0.5) & (
+        blind.take(places.round().astype(int), mode="clip") @ energy <= 0.5
+    )
     waveform = np.full((2, len(energy)), np.nan)
     if "waveform" in states and states["waveform"].shape[1:] == energy.shape:
         waveform = np.stack([states[name].values.mean(0) for name in ("waveform", "waveform_sd")])
@@ -105,15 +97,14 @@ def read_track(result: xr.DataTree, start: Start, fs: float, shapes: Any = None)
     return Track(*beats, clutter > 0.5, disturbed > 0.5, blind, ess, waveform)
 
 
-def _is_absent(start: Start, places: np.ndarray, obscured: np.ndarray) -> np.ndarray:
-    """Changepoints that the rhythm put in, but where the signal plainly holds no beat."""
-    template, total = start.template, start.template @ start.template
-    y = dsp.windows(upsampled(start.y), places[:, 0] * FINE, np.arange(len(template)) * FINE)
-    own = places < np.append(places[1:, 0], np.inf)[: len(places), None]
-    cut_off = own @ template**2 < 0.3 * total
-    faint = (own * y) @ template < 0.3 * total - 2 * np.sqrt(total)
-    hides_nothing = y**2 @ template**2 < total + 0.25 * (template**4).sum()
-    return cut_off | np.where(obscured, hides_nothing, faint)
+def _blind(
+    starts: np.ndarray, is_lost: np.ndarray, period: float, fs: float, length: int
+) -> np.ndarray:
+    """True from the end of the last beat that was tracked to the start of the next."""
+    blind, held = np.zeros(length, bool), np.r_[-period, starts[~is_lost], length / fs]
+    for k in np.unique(np.searchsorted(held[1:-1], starts[is_lost])):
+        blind[max(round((held[k] + period) * fs), 0) : max(round(held[k + 1] * fs), 0)] = True
+    return blind
 
 
 def gather_changepoints(states: xr.Dataset, fs: float, period: float) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""Runs `beat_presence` over the filter's changepoints, which go on where the heart does not."""
+
+import numpy as np
+
+from cardiozoo import dsp
+from cardiozoo.inference import SwitchingKalmanSmoother
+from cardiozoo.mechanical.starting import Start
+from cardiozoo.mechanical.trains import FINE, upsampled
+from cardiozoo.models.beat_presence import PRESENCES, beat_presence
+
+_ALIKE = 4.0  # samples of interference that count as one, for it is not white
+
+
+def absent_and_lost(start: Start, firsts: np.ndarray, is_hidden: np.ndarray) -> np.ndarray:
+    """The two chances, for beats whose waveforms begin at the samples `firsts`."""
+    if not len(firsts):
+        return np.zeros((2, 0))
+    template, taps = start.template, np.arange(len(start.template))
+    y, total = dsp.windows(upsampled(start.y), firsts * FINE, taps * FINE), template @ template
+    own = taps < np.diff(firsts, append=np.inf)[:, None]
+    seen = dsp.windows(1.0 * np.isfinite(start.y), firsts, taps) @ template**2 > total / 2
+    sizes = (own * y) @ template / total
+    left = (own * (y - sizes[:, None] * template) ** 2) @ template**2 / total
+    size_sd = np.sqrt(np.maximum(left, 1) * np.where(is_hidden, _ALIKE, 1) / total)
+    given = {"size_sd": size_sd, "gain_sd": start.gain_sd}
+    result = SwitchingKalmanSmoother(beat_presence).run(
+        0, np.where(seen, sizes, np.nan), 1.0 * is_hidden, **given
+    )
+    return result["smoothed"].dataset["kind_prob"].values.T[PRESENCES.index("absent") :]
