@@ -187,3 +187,11 @@ def test_the_cardiologists_beats_in_a_real_record(data):
 def test_the_spikes_of_a_dual_chamber_pacemaker_are_no_small_heart(data):
     lead = cz.read(data / "icu" / "b722s", stop=30)["II"]
     assert cz.find_beats(lead)["beats"]["interval"].mean() == pytest.approx(0.69, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["b722s", "b757l"])
+def test_paced_beats_are_timed_at_one_point_in_noise(data, name):
+    lead = cz.read(data / "icu" / name, stop=120)["II"].values
+    clean, times = found(lead), found(noisy(lead, lead.std() / 2))
+    errors = times - clean[abs(times[:, None] - clean).argmin(1)]
+    assert np.diff(times).min() > 0.2 and np.mean(abs(errors - np.median(errors)) > 0.01) < 0.03

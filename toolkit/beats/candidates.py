@@ -6,7 +6,8 @@ import numpy as np
 from scipy import signal
 
 from cardiozoo.beats.leads import Leads
-from cardiozoo.beats.network import FRAME, FS, respond, shipped_weights
+from cardiozoo.beats.network import FRAME, FS, respond
+from cardiozoo.networks import shipped_weights
 
 _LEAST_LOG_ODDS = -5.5
 _APART = 0.09  # s
@@ -22,7 +23,9 @@ class Candidates(NamedTuple):
 def find_candidates(leads: Leads) -> Candidates:
     length = leads.values.shape[1]
     x = np.pad(leads.values / leads.level * leads.present, [(0, 0), (0, -length % FRAME)])
-    frames = respond(shipped_weights("network"), x.astype(np.float32), leads.present[:, ::FRAME])
+    frames = respond(
+        shipped_weights("beats", "network"), x.astype(np.float32), leads.present[:, ::FRAME]
+    )
     odds = np.pad(frames.log_odds.astype(float), 1, constant_values=-np.inf)
     peaks = signal.find_peaks(odds, height=_LEAST_LOG_ODDS, distance=3)[0] - 1
     places = (peaks + frames.offset[peaks].clip(-1.2, 1.2) + 0.5) * FRAME - 0.5

@@ -61,9 +61,8 @@ def find_ecg_beats(
     draws: int = 0,
 ) -> EcgBeats:
     """An `InputError` if there are too few."""
-    scale, small, found = time_scale(leads)
-    if found is None:
-        found = propose(leads, scale, all_parts(leads[0], scale), tracked)
+    scale, small = time_scale(leads)
+    found = propose(leads, scale, all_parts(leads[0], scale), tracked)
     if not len(found.times):
         raise InputError(_NO_BEATS)
     if pulse is not None:

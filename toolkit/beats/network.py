@@ -3,17 +3,17 @@
 `benchmarks/beats_train.py` trains both. The same code runs on NumPy's arrays and on JAX's.
 """
 
-from collections.abc import Mapping
-from functools import cache
-from importlib.resources import files
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cardiozoo import networks
+from cardiozoo.networks import Weights
+
 FS = 250.0
 FRAME = 8  # samples for each output
 LEAD_DILATIONS, JOINT_DILATIONS = (1, 2, 4, 8), (1, 3, 9, 2, 1)  # it sees a second each way
-Weights = Mapping[str, Any]
 
 
 class Frames(NamedTuple):
@@ -25,23 +25,10 @@ class Frames(NamedTuple):
     log_speed: Any  # of its waves, against an adult's
 
 
-@cache
-def shipped_weights(name: str) -> Weights:
-    path = files("cardiozoo.beats") / "data" / f"{name}.npz"
-    with path.open("rb") as file, np.load(file) as saved:
-        return {layer: own.astype(np.float32) for layer, own in saved.items()}
-
-
 def respond(weights: Weights, leads: Any, present: Any = True, xp: Any = np) -> Frames:
     """`leads` is (lead, ..., sample), in units of a typical beat; `present` is by frame."""
 
-    def layer(name: str, h: Any) -> Any:
-        flat = h.reshape(-1, h.shape[-1]) @ weights[name] + weights[f"{name}_bias"]
-        return flat.reshape(*h.shape[:-1], -1)
-
-    def around(h: Any, reach: int) -> Any:
-        padded = xp.pad(h, [(0, 0)] * (h.ndim - 2) + [(reach, reach), (0, 0)])
-        return xp.concatenate([padded[..., : -2 * reach, :], h, padded[..., 2 * reach :, :]], -1)
+    layer, around = partial(networks.layer, weights), partial(networks.with_neighbours, xp=xp)
 
     def blocks(name: str, h: Any, dilations: tuple[int, ...]) -> Any:
         for depth, reach in enumerate(dilations):

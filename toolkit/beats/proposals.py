@@ -9,9 +9,10 @@ from scipy import signal
 from cardiozoo.beats.candidates import find_candidates
 from cardiozoo.beats.leads import Leads, prepare
 from cardiozoo.beats.likeness import Likeness, compare
-from cardiozoo.beats.network import FS, judge, shipped_weights
+from cardiozoo.beats.network import FS, judge
 from cardiozoo.beats.rhythm import log_odds, looks_usual
 from cardiozoo.dsp import Segment, bandpass, segments, windows
+from cardiozoo.networks import shipped_weights
 from cardiozoo.signals import Signal
 
 _SEGMENT_SECONDS, _MARGIN_SECONDS = 330, 10  # all times here are at an adult's speed
@@ -52,28 +53,35 @@ def propose(
     scale: float,
     parts: Sequence[Segment],
     track: Callable[[Sequence[Segment]], Iterable[Segment]] = iter,
+    leap: bool = True,
 ) -> Proposals:
-    """In these `parts`, for a heart whose waves are about `scale` times as quick as an adult's."""
+    """In these `parts`, for a heart whose waves are about `scale` times as quick as an adult's.
+
+    Without `leap` each stays near where it was found, so that it is not made to look steady.
+    """
     found, fs = [Proposals.none()], leads[0].fs
     for part in track(parts):
-        own = _in_one_part(prepare([lead.part(part.start, part.stop) for lead in leads], scale))
+        own = _in_one_part(
+            prepare([lead.part(part.start, part.stop) for lead in leads], scale), leap
+        )
         own = own._replace(times=own.times + part.start / fs)
         first, last = part.keep_start / fs - _ONE_EVENT / scale, part.keep_stop / fs
         found.append(own.take((own.times >= first) & (own.times < last)))
     whole = Proposals(*map(np.concatenate, zip(*found, strict=True)))
     whole = whole.take(whole.times.argsort())
-    is_close, is_weaker = np.diff(whole.times) < _ONE_EVENT / scale, np.diff(whole.log_odds) < 0
-    repeats = np.flatnonzero(is_close) + is_weaker[is_close]
-    return whole.take(np.delete(np.arange(len(whole.times)), repeats))
+    while (is_close := np.diff(whole.times) < _ONE_EVENT / scale).any():  # three may coincide
+        repeats = np.flatnonzero(is_close) + (np.diff(whole.log_odds) < 0)[is_close]
+        whole = whole.take(np.delete(np.arange(len(whole.times)), repeats))
+    return whole
 
 
-def _in_one_part(leads: Leads | None) -> Proposals:
+def _in_one_part(leads: Leads | None, leap: bool) -> Proposals:
     if leads is None or not len((found := find_candidates(leads)).places):
         return Proposals.none()
     likeness = compare(leads, found)
-    cues = judge(shipped_weights("cues"), likeness.features)
+    cues = judge(shipped_weights("beats"), likeness.features)
     is_usual = looks_usual(cues, overall := np.linalg.norm(likeness.clarity, axis=1))
-    lead = _marking_lead(likeness)
+    lead, likeness = _marking_lead(likeness), likeness.of_usual(is_usual & leap)
     x = bandpass(leads.signs[:, None] * leads.values, FS, None, 45.0) / leads.level
     shares = likeness.membership * likeness.clarity[:, lead].clip(0, _CLEAR_ENOUGH) ** 2
     usual = shares @ windows(x[lead], likeness.places, _AROUND)

@@ -9,12 +9,18 @@ from cardiozoo.signals import Signal
 SHORTEST_DELAY, LONGEST_DELAY = 0.11, 1.0  # s from R peak to upstroke, monitor lag included
 
 
+def relative_rise(slope: np.ndarray, fs: float) -> np.ndarray:
+    """As a share of the usual upstroke nearby. A flat spell does not make its ripples tall."""
+    tops = ndimage.maximum_filter1d(slope, round(1.5 * fs))
+    level = np.maximum(local_quantile(tops, fs, 10.0, 0.5), 0.2 * np.quantile(tops, 0.75))
+    return slope / np.maximum(level, 1e-300)
+
+
 class Pulses:
     def __init__(self, pulse: Signal) -> None:
         self.fs = fs = pulse.fs
         self._slope = np.gradient(bandpass(bridge_gaps(pulse.values), fs, None, 6.0))
-        tops = ndimage.maximum_filter1d(self._slope, round(1.5 * fs))
-        self._rise = self._slope / np.maximum(local_quantile(tops, fs, 10.0, 0.5), 1e-300)
+        self._rise = relative_rise(self._slope, fs)
 
     def delay(self, beats: np.ndarray) -> float:
         """Seconds from a beat to its pulse's steepest rise.

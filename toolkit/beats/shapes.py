@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from cardiozoo.beats.alignment import QRS
 from cardiozoo.beats.ecg import EcgBeats
 from cardiozoo.beats.leads import prepare
-from cardiozoo.beats.likeness import QRS
 from cardiozoo.beats.network import FS
 from cardiozoo.beats.noise import noise_power, whitened
 from cardiozoo.beats.rhythm import looks_usual

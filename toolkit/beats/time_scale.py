@@ -23,23 +23,23 @@ _UNSURE, _STEADIEST = 0.3, 0.02  # they keep the readings' logarithms finite
 class TimeScale(NamedTuple):
     scale: float  # the one of `SCALES` that most likely shows the heart
     small_prob: float  # that the heart is beyond what was learned from adults
-    proposals: Proposals | None  # at that scale, if the excerpts were the whole recording
 
 
 def time_scale(leads: Sequence[Signal]) -> TimeScale:
     fs, parts = leads[0].fs, _excerpts(leads)
-    found = [propose(leads, 1.0, parts)]
+    found = [propose(leads, 1.0, parts, leap=False)]
     sees, sizes = _weighed(found)
     if sees[0] * sizes[SPEEDS < _SMALL].sum() < _SETTLED:
-        found += [propose(leads, own, parts) for own in SCALES[1:] if fs / own >= _LOWEST_SLOWED_FS]
+        found += [
+            propose(leads, own, parts, leap=False)
+            for own in SCALES[1:]
+            if fs / own >= _LOWEST_SLOWED_FS
+        ]
         sees, sizes = _weighed(found)
     # Of the views that show the heart, or of all if none does, the one that suits its speed.
     misfit = np.abs(np.log(SPEEDS) @ sizes - np.log(_BEST_SEEN * np.array(SCALES[: len(found)])))
     best = int(np.lexsort([misfit, sees < 0.5])[0])
-    is_whole = parts[0].stop - parts[0].start == len(leads[0].values)
-    return TimeScale(
-        SCALES[best], float(sizes[SPEEDS >= _SMALL].sum()), found[best] if is_whole else None
-    )
+    return TimeScale(SCALES[best], float(sizes[SPEEDS >= _SMALL].sum()))
 
 
 def _weighed(found: list[Proposals]) -> tuple[np.ndarray, np.ndarray]:

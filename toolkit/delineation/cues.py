@@ -4,10 +4,7 @@ It is a one-dimensional U-Net, whose descent reads each lead and whose ascent re
 benchmarks/delineation_train.py makes its weights.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cache
-from importlib.resources import files
-from importlib.resources.abc import Traversable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,14 +13,13 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.delineation.windows import OFFSETS, BeatWindows
+from cardiozoo.networks import Weights, shipped_weights
 
 CUE_FS = 125.0
 FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
 LEVELS = 4  # each halves the rate
 _STRONGEST = 6.0  # no frame gives more evidence than this, in nats
 _BATCH = 32
-
-Weights = Mapping[str, Any]
 
 
 def describe_beats(beats: BeatWindows) -> np.ndarray:
@@ -96,14 +92,8 @@ def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     return np.concatenate(parts, dtype=float)[:count]
 
 
-@cache
 def learned_weights() -> Weights:
-    return read_weights(files("cardiozoo.delineation") / "data" / "cue_filters.npz")
-
-
-def read_weights(path: Traversable) -> Weights:
-    with path.open("rb") as file:
-        return {name: array.astype(np.float32) for name, array in np.load(file).items()}
+    return shipped_weights("delineation", "cue_filters")
 
 
 @jax.jit

@@ -4,17 +4,15 @@
 JAX's.
 """
 
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from cardiozoo.beats.network import Weights
 from cardiozoo.beats.shapes import Complexes
 from cardiozoo.denoising.levels import BandPowers
 from cardiozoo.models.detail_levels import DETAIL_LEVELS
+from cardiozoo.networks import Weights, layer, with_neighbours
 
 FRAME_FS = 16.0
 DILATIONS = (1, 2, 4, 8, 16, 1)  # it sees two seconds each way, and quantiles of half a minute
@@ -94,24 +92,8 @@ def _of_beats(beats: Complexes, times: np.ndarray, beat: np.ndarray) -> list[np.
 
 def respond(weights: Weights, features: Any, xp: Any = np) -> Any:
     """(..., frame, band, level) log likelihoods, up to a constant."""
-
-    def layer(name: str, h: Any) -> Any:
-        return h @ weights[name] + weights[f"{name}_bias"]
-
-    h = layer("first", features)
+    h = layer(weights, "first", features)
     for depth, reach in enumerate(DILATIONS):
-        padded = xp.pad(xp.maximum(h, 0), [(0, 0)] * (h.ndim - 2) + [(reach, reach), (0, 0)])
-        around = (
-            padded[..., : -2 * reach, :],
-            padded[..., reach:-reach, :],
-            padded[..., 2 * reach :, :],
-        )
-        h = h + layer(f"block{depth}", xp.concatenate(around, -1))
-    cues = 8 * xp.tanh(layer("out", xp.maximum(h, 0)) / 8)
+        h = h + layer(weights, f"block{depth}", with_neighbours(xp.maximum(h, 0), reach, xp=xp))
+    cues = 8 * xp.tanh(layer(weights, "out", xp.maximum(h, 0)) / 8)
     return cues.reshape(*cues.shape[:-1], -1, len(DETAIL_LEVELS))
-
-
-@cache
-def shipped_weights() -> Weights:
-    with (files("cardiozoo.denoising") / "data" / "cues.npz").open("rb") as file:
-        return {name: own.astype(np.float32) for name, own in np.load(file).items()}
