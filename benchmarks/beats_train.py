@@ -7,7 +7,7 @@
 
 import multiprocessing
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from beats_examples import Examples
 from scipy import fft
+from training import Weights, descend, first_weights
 
 from cardiozoo.beats import network
 from cardiozoo.beats.candidates import find_candidates
@@ -29,7 +30,6 @@ FINE, WIDTH, STEPS = 24, 40, 11_000
 RECORDINGS = 6000  # for the cues
 SAMPLES, MARGIN = 1536, 192
 SHAPES = ((1, 32), (1, 32), (2, 16), (1, 32), (2, 16), (1, 32), (5, 6))  # leads and windows
-Weights = dict[str, Any]
 
 
 def as_the_network_sees(x: np.ndarray, rng: np.random.Generator, is_level_kept: bool) -> np.ndarray:
@@ -70,45 +70,6 @@ def network_loss(weights: Weights, batch: Any) -> jax.Array:
     loss += 0.1 * near * jnp.sqrt((out.offset - offset) ** 2 + 0.05)
     loss += 0.15 * near * (jax.nn.softplus(out.ventricular) - is_odd * out.ventricular)
     return (loss + 0.3 * near * (out.log_speed - log_speed) ** 2).mean()
-
-
-def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
-    rng, weights = np.random.default_rng(0), {}
-    for name, (rows, columns, gain) in sizes.items():
-        weights[name] = rng.normal(0, gain / np.sqrt(rows), (rows, columns)).astype(np.float32)
-        weights[f"{name}_bias"] = np.zeros(columns, np.float32)
-    return weights
-
-
-def descend(
-    loss: Callable[..., Any], weights: Weights, batches: Iterator[Any], steps: int
-) -> Weights:
-    """Muon: momentum that is orthogonalized for matrices, and scaled for the rest."""
-
-    def direction(push: jax.Array) -> jax.Array:
-        push = push / (jnp.linalg.norm(push) + 1e-12)
-        if push.ndim < 2:
-            return 0.15 * push * np.sqrt(push.size)
-        for _ in range(5):
-            gram = push.T @ push
-            push = 3.4445 * push + push @ (-4.775 * gram + 2.0315 * gram @ gram)
-        return push
-
-    @jax.jit
-    def update(weights: Weights, momentum: Weights, batch: Any, rate: float) -> Any:
-        value, slope = jax.value_and_grad(loss)(weights, batch)
-        momentum = {name: 0.95 * own + slope[name] for name, own in momentum.items()}
-        moves = {name: direction(0.95 * own + slope[name]) for name, own in momentum.items()}
-        return {n: w - rate * (moves[n] + 0.02 * w) for n, w in weights.items()}, momentum, value
-
-    momentum, seen = jax.tree.map(np.zeros_like, weights), []
-    for step, batch in zip(range(steps), batches, strict=False):
-        rate = 0.012 * min((step + 1) / 100, 1, 1.25 * (1 - step / steps))
-        weights, momentum, value = update(weights, momentum, batch, rate)
-        seen.append(float(value))
-        if (step + 1) % (steps // 20) == 0:
-            print(f"step {step + 1}: loss {np.mean(seen[-(steps // 20) :]):.4f}", flush=True)
-    return weights
 
 
 def train_network(data: Path) -> Weights:

@@ -10,39 +10,24 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from beats_train import descend, first_weights
 from denoising_examples import Example, examples
 from jax import Array
+from training import descend, first_weights, smoothed
 
-from cardiozoo.beats.network import Weights
 from cardiozoo.denoising.cues import DILATIONS, respond
 from cardiozoo.denoising.sources import noise_beside
 from cardiozoo.models.detail_levels import DETAIL_LEVELS, level_moves
+from cardiozoo.networks import Weights
 
 EXAMPLES, STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 24, 320, 32
 OUT = Path(__file__).parents[1] / "toolkit" / "denoising" / "data" / "cues.npz"
 
 
-def smoothed(cues: Array) -> Array:
-    """The chain's forward and backward passes, with the frames first."""
-    moves, likelihood = level_moves().astype(cues.dtype), jax.nn.softmax(cues) + 1e-9
-
-    def step(matrix: Array, before: Array, own: Array) -> tuple[Array, Array]:
-        joint = before * own
-        return joint @ matrix / joint.sum(-1, keepdims=True), before
-
-    ones = jnp.ones_like(likelihood[0])
-    forward = jax.lax.scan(lambda *a: step(moves, *a), ones, likelihood)[1]
-    backward = jax.lax.scan(lambda *a: step(moves.T, *a), ones, likelihood, reverse=True)[1]
-    joint = forward * backward * likelihood
-    return joint / joint.sum(-1, keepdims=True)
-
-
 def loss(weights: Weights, batch: Example) -> Array:
-    chances = smoothed(respond(weights, batch.features, jnp).swapaxes(0, 1)).swapaxes(0, 1)
+    cues = respond(weights, batch.features, jnp).swapaxes(0, 1)
+    chances = smoothed(cues, level_moves()).swapaxes(0, 1)
     detail = chances @ DETAIL_LEVELS
     noise = noise_beside(detail, batch.measured, batch.mixing, jnp)
     mixing = batch.fine_mixing.swapaxes(1, 2)

@@ -22,6 +22,7 @@ from cardiozoo.models import RATES
 from cardiozoo.rate.inputs import as_motion
 from cardiozoo.rate.proposing import propose, segments_of
 from cardiozoo.rate.spectra import HOP_SECONDS
+from cardiozoo.rate.views import calm_size
 from cardiozoo.signals import Signal, as_channels
 
 Case = tuple[str, np.ndarray, float, Any, np.ndarray]
@@ -71,7 +72,10 @@ def proposed(x: np.ndarray, fs: float, motion: Any) -> np.ndarray:
     """The best rate of each window's spectrum."""
     channels, length = list(as_channels(x, fs, 0, None, "signal").values()), int(len(x) / fs * 25)
     axes = as_motion(motion, channels[0])
-    parts = [propose(own, channels, axes, None, length).cues.fit for own in segments_of(length)]
+    calms = [calm_size(own) for own in channels]
+    parts = [
+        propose(own, channels, calms, axes, None, length).cues.fit for own in segments_of(length)
+    ]
     return RATES[np.concatenate(parts).argmax(1)]
 
 

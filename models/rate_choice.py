@@ -17,6 +17,18 @@ _LEAPS = np.round(np.log([1 / 3, 1 / 2, 2 / 3, 3 / 4, 4 / 3, 3 / 2, 2, 3]) / _SP
 _MOVES = np.concatenate([_NEAR, _LEAPS])
 
 
+def move_chances(wander: Any, surge: Any, leap: Any, fs: float) -> Array:
+    squares = (_NEAR * _SPACING * np.sqrt(fs) / wander) ** 2
+    near = (1 - surge) * jax.nn.softmax(-squares / 2) + surge * jax.nn.softmax(-squares / 18)
+    return jnp.append((1 - len(_LEAPS) * leap) * near, jnp.full(len(_LEAPS), leap))
+
+
+def moved(place: Any, move: Any) -> Array:
+    """A move off the grid stays put."""
+    wanted = place + jnp.asarray(_MOVES)[move]
+    return jnp.where((wanted >= 0) & (wanted < len(RATES)), wanted, place)
+
+
 def rate_choice(
     cues: Any = None,
     *,
@@ -31,14 +43,11 @@ def rate_choice(
     In one second the log rate wanders by `wander`, or three times as far with the chance `surge`.
     `leap` is a step's chance of each jump by a simple ratio, such as to half or double.
     """
-    squares = (_NEAR * _SPACING * np.sqrt(fs) / wander) ** 2
-    near = (1 - surge) * jax.nn.softmax(-squares / 2) + surge * jax.nn.softmax(-squares / 18)
-    chances = jnp.append((1 - len(_LEAPS) * leap) * near, jnp.full(len(_LEAPS), leap))
+    chances = move_chances(wander, surge, leap, fs)
 
     def step(old: dict[str, Array], cue: Any) -> tuple[dict[str, Array], None]:
         move = numpyro.sample("move", dist.Categorical(logits=jnp.log(chances)))
-        wanted = old["place"] + jnp.asarray(_MOVES)[move]
-        place = jnp.where((wanted >= 0) & (wanted < len(RATES)), wanted, old["place"])
+        place = moved(old["place"], move)
         if cue is None:  # such cues are their own log likelihoods, up to a constant
             numpyro.sample("cues_obs", dist.Normal(jax.nn.one_hot(place, len(RATES))).to_event(1))
         else:

@@ -148,8 +148,22 @@ def sprint(t):
     return 120 + t / 2
 
 
+def test_steps_that_no_accelerometer_saw_do_not_take_the_rate():
+    def warming_up(t):
+        return 140 - 60 * np.exp(-np.maximum(t - 30, 0) / 50)
+
+    t, rng = np.arange(150 * 50) / 50, np.random.default_rng(0)
+    phase = 2 * np.pi * (1.35 * t + 0.3 * np.sin(0.1 * t))
+    steps = (t > 30) * (np.sin(phase) + 3 * np.sin(2 * phase + 1) + rng.normal(size=len(t)))
+    pulse = simulate("pulse", warming_up, 150, 50.0)
+    result = cz.track_rate(pulse / pulse.std() + 1.5 * steps, 50.0)
+    error = errors(result, warming_up)
+    assert error.mean() < 2 and (error < 2 * result["rate"]["bpm_sd"]).mean() > 0.9
+
+
 def test_motion_is_taken_out_and_a_dead_channel_ignored():
     x, motion = running()
+    x += 12 * motion[:, 2]
     assert errors(cz.track_rate(x, 50.0), sprint).median() > 15
     channels = np.column_stack([np.where(np.arange(len(x)) < 1500, x, np.nan), -x, 0 * x])
     result = cz.track_rate(channels, 50.0, motion=9.81 * motion)

@@ -16,7 +16,7 @@ from cardiozoo.rate.inputs import as_motion, beats_and_scale, slowed
 from cardiozoo.rate.proposing import propose, segments_of
 from cardiozoo.rate.spectra import HOP_SECONDS, Cues
 from cardiozoo.rate.tracking import Refiner
-from cardiozoo.rate.views import VIEW_FS
+from cardiozoo.rate.views import VIEW_FS, calm_size
 from cardiozoo.results import analysis_result, drawn_series, series, table
 from cardiozoo.signals import Signal, as_channels, checked_draws
 from cardiozoo.variants import Model, model_name, resolve_model, takes
@@ -86,7 +86,10 @@ def rate_of(
     # From here on a fast heart is slowed down, and times and rates are those of an adult.
     channels, axes = ([slowed(own, scale) for own in group] for group in (channels, axes))
     length = int((len(first.values) - 1) / channels[0].fs * VIEW_FS + 1e-9) + 1
-    proposals = [propose(own, channels, axes, kind, length) for own in tracked(segments_of(length))]
+    calms = [calm_size(own) for own in channels]
+    proposals = [
+        propose(own, channels, calms, axes, kind, length) for own in tracked(segments_of(length))
+    ]
     cues = Cues(*map(np.concatenate, zip(*(own.cues for own in proposals), strict=True)))
     if counted:
         cues = with_beats(cues, counted, HOP_SECONDS * np.arange(len(cues.fit)))

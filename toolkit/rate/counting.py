@@ -8,6 +8,7 @@ from scipy.special import expit, logsumexp
 
 from cardiozoo import dsp
 from cardiozoo.beats.ecg import EcgBeats, stretches
+from cardiozoo.beats.pulses import relative_rise
 from cardiozoo.beats.sequence import Verdict, verdict_on_found
 from cardiozoo.models.rate_choice import RATES
 from cardiozoo.polarity import upright
@@ -88,9 +89,7 @@ def pulse_counted(pulse: Signal) -> Counted | None:
     """Upstrokes are the candidates. They are trusted where they are sharp and alike."""
     x, fs = dsp.resample(upright(pulse)[0].values, pulse.fs, _PULSE_FS)
     slope = np.gradient(dsp.bandpass(dsp.bridge_gaps(x - np.nanmedian(x)), fs, 0.5, 8.0))
-    tops = ndimage.maximum_filter1d(slope, round(1.5 * fs))
-    level = np.maximum(dsp.local_quantile(tops, fs, 10.0, 0.5), 0.2 * np.quantile(tops, 0.75))
-    rise = np.isfinite(x) * slope / (level + 1e-300)
+    rise = np.isfinite(x) * relative_rise(slope, fs)
     peaks = signal.find_peaks(rise, height=0.1, distance=round(0.2 * fs))[0]
     if (is_tall := rise[peaks] > 0.5).sum() < 4:
         return None

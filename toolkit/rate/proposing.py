@@ -7,12 +7,11 @@ from scipy import ndimage
 
 from cardiozoo import dsp
 from cardiozoo.models.rate_choice import RATES
-from cardiozoo.rate.spectra import HOP_SECONDS, Cues, cues_of
+from cardiozoo.rate.spectra import HOP_SECONDS, Cues, cues_of, ridge_cues
 from cardiozoo.rate.views import (
     VIEW_FS,
     WAVEFORM,
     View,
-    calm_size,
     lagged_motion,
     smoothness,
     views_of,
@@ -47,12 +46,20 @@ def parts_in(segment: dsp.Segment, channels: list[Signal]) -> list[Signal]:
 
 
 def propose(
-    segment: dsp.Segment, channels: list[Signal], axes: list[Signal], kind: str | None, length: int
+    segment: dsp.Segment,
+    channels: list[Signal],
+    calms: list[float],
+    axes: list[Signal],
+    kind: str | None,
+    length: int,
 ) -> Proposal:
-    """The view in which a rhythm stands out most is taken."""
+    """The view in which a rhythm stands out most is taken. `calms` are the channels' sizes at rest."""
     size = min(segment.stop * HOP, length) - segment.start * HOP
     kept = np.arange(segment.keep_start, segment.keep_stop) - segment.start
-    if not (parts := [own for own in parts_in(segment, channels) if own.has_data]):
+    live = [
+        pair for pair in zip(parts_in(segment, channels), calms, strict=True) if pair[0].has_data
+    ]
+    if not (parts := [own for own, _ in live]):
         nothing = np.zeros((len(kept), len(RATES)))
         gap = np.full(size, np.nan)
         return Proposal(segment, "nothing", gap, gap, Cues(nothing, nothing - 3))
@@ -62,8 +69,7 @@ def propose(
         if axes
         else None
     )
-    calm = calm_size(channels[0])
-    rivals = [(cues_of(view, motion, calm), view) for view in views]
+    rivals = [(cues_of(view, motion), view) for view in views]
     # A signal with little fast power is no ECG, and a rhythm in its envelopes a stray one.
     head_start = 4 * float(np.clip(smoothness(parts[0]), -0.3, 0.3)) if len(views) > 1 else 0.0
 
@@ -71,6 +77,8 @@ def propose(
         return _lasting_best(rival[0].fit) + head_start * (rival[1].name == WAVEFORM)
 
     cues, view = max(rivals, key=merit)
+    if view.name == WAVEFORM and motion is None:
+        cues = cues._replace(fit=ridge_cues(view, [calm for _, calm in live]))
     tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), _scale(view)))
     return Proposal(
         segment, view.name, tracked, scale, Cues(*(a.take(kept, 0, mode="clip") for a in cues))

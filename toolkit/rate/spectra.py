@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 from scipy.special import logsumexp
 
-from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.models.rate_choice import RATES
-from cardiozoo.models.steady_switch import steady_switch
+from cardiozoo.networks import shipped_weights
+from cardiozoo.rate.network import respond
 from cardiozoo.rate.views import VIEW_FS, WAVEFORM, View
 
 WINDOW_SECONDS, HOP_SECONDS = 8.0, 2.0
@@ -18,8 +18,6 @@ _TAPER = signal.windows.tukey(_SIZE, 0.5)
 _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
 _ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
-_STRIDES, _PEAK_WIDTH = (66, 104), 8.0  # a minute
-_GAIT = {"change": 0.01, "separation": 0.5, "cue_sd": 0.5, "stray": 0.02}
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
 
@@ -36,28 +34,22 @@ class Cues(NamedTuple):
     clarity: np.ndarray  # log odds that a rhythm at that rate stands out of the noise
 
 
-def cues_of(view: View, motion: np.ndarray | None, calm: float) -> Cues:
-    """A window is centred on every `HOP_SECONDS`. `calm` is the waveform's size at rest."""
+def cues_of(view: View, motion: np.ndarray | None) -> Cues:
+    """A window is centred on every `HOP_SECONDS`."""
     powers = [
         _power(np.nan_to_num(values), None if motion is None else motion / scale)
         for values, scale in zip(view.values, view.scale, strict=True)
     ]
-    seen = _frames(1.0 * (np.nan_to_num(view.values) != 0)) @ _TAPER / _TAPER.sum()
+    seen = _seen(view)
     shares = seen / np.maximum(seen.sum(0), 1e-9)
     power = (shares[..., None] * np.sqrt(powers)).sum(0) ** 2
     fit = _score(power, _PULSE if view.name == WAVEFORM else _ENVELOPE)
-    if view.name == WAVEFORM and motion is None:
-        running, rest = _without_gait(power, view, calm)
-        fit = running[:, None] * 0.8 * _score(rest, _PULSE) + (1 - running[:, None]) * fit
-    fit *= seen.max(0)[:, None]
-    floor = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect").repeat(4, 1)
-    peaks = power / (floor[:, : power.shape[1]] + 1e-3)
+    fit, peaks = _averaging_one(fit * seen.max(0)[:, None]), power / (_floor(power) + 1e-3)
     first, second, third = (_at(peaks, k) / k for k in (1, 2, 3))
     # One upper harmonic alone is no sign of this rate.
     height = (
         first + np.minimum(second, 3 * (first + third)) + np.minimum(third, 3 * (first + second))
     )
-    fit += np.log(len(RATES)) - logsumexp(fit, 1, keepdims=True)
     clarity = (2 * np.log(height / _NOISE_PEAK + 1e-9)).clip(-3, 3)
     return Cues(fit, clarity)
 
@@ -74,29 +66,52 @@ def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
     return fit
 
 
-def _without_gait(power: np.ndarray, view: View, calm: float) -> tuple[np.ndarray, np.ndarray]:
-    """The chance of running: a swing and a stronger footfall, with no sharp upstroke, in a signal
-    much larger than at rest. And the spectra with those peaks cut down, though a pulse may still
-    hide under the footfall's."""
-    swing, footfall = _at(power, 1), _at(power, 2)
-    is_stride = (_STRIDES[0] < RATES) & (_STRIDES[1] > RATES)
-    pairs = ndimage.uniform_filter1d(np.sqrt(swing) * footfall * is_stride, 3, 0)
-    best = np.arange(len(power)), pairs.argmax(1)
-    size = np.sqrt(_frames(view.scale[0] ** 2).mean(1))
-    slopes = np.diff(_frames(np.nan_to_num(view.values[0])))
-    skew = (slopes**3).mean(1) / ((slopes**2).mean(1) ** 1.5 + 1e-12)
-    signs = [  # each is about 1 at the edge between running and rest
-        footfall[best] / np.maximum(0.3, swing[best] / 2),
-        swing[best] / _FAINTEST,
-        size / (2 * calm),
-        0.6 / (abs(skew) + 1e-9),
+def ridge_cues(view: View, calms: list[float]) -> np.ndarray:
+    """`Cues.fit` of a waveform that may hold motion which nothing recorded. `calms` are its
+    channels' sizes at rest. They share that motion, so their cues are averaged and not added."""
+    seen, channels = _seen(view), zip(view.values, view.scale, calms, strict=True)
+    fits = [respond(shipped_weights("rate"), ridge_features(*own)) for own in channels]
+    shares = seen * seen.max(0) / np.maximum(seen.sum(0), 1e-9)
+    return _averaging_one((shares[..., None] * fits).sum(0))
+
+
+def ridge_features(values: np.ndarray, scale: np.ndarray, calm: float) -> np.ndarray:
+    """(window, rate, feature): the levelled spectrum and the raw one, at multiples of the rate."""
+    values = np.nan_to_num(values)
+    calm = float(np.clip(calm, *np.median(scale) * np.array([1e-3, 1])))
+    power, raw = (
+        _power(values, None),
+        abs(np.fft.rfft(_frames(values * scale / calm) * _TAPER, _BINS)),
+    )
+    raw = (raw / _TAPER.sum()) ** 2
+    share, above = np.log1p(power / 0.01) / 2, np.log1p(power / (_floor(power) + 1e-4)) / 2
+    size, rise = np.log(raw + 1e-3) / 4 + 1, np.log1p(raw / (_floor(raw) + 1e-4)) / 2
+    slopes = np.diff(_frames(values))
+    skew = abs((slopes**3).mean(1)) / ((slopes**2).mean(1) ** 1.5 + 1e-12)
+    loudness = np.log(_frames(scale**2).mean(1) / calm**2 + 1e-3).clip(-4, 8) / 4
+    features = [
+        *(_at(share, k) for k in (1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 3, 4)),
+        *(_at(own, k) for own in (above, size, rise) for k in (1 / 2, 1, 2)),
+        _at(above, 3),
+        np.log(RATES / 100),
+        skew.clip(0, 2)[:, None],
+        loudness[:, None],
     ]
-    cues = np.log(np.min(signs, 0) + 1e-9).clip(-1, 1)
-    found = SwitchingKalmanSmoother(steady_switch).run(0, cues, **_GAIT)
-    for multiple, most in ((1, 0.01), (2, 0.1), (3, 0.01)):
-        is_near = abs(60 * _FREQUENCIES - multiple * RATES[best[1], None]) < _PEAK_WIDTH
-        power = np.where(is_near, np.minimum(power, most), power)
-    return found["smoothed"].dataset["on_prob"].values[:, 1], power
+    return np.stack(np.broadcast_arrays(*features), -1, dtype=np.float32)
+
+
+def _seen(view: View) -> np.ndarray:
+    """(channel, window): the share that holds a signal."""
+    return _frames(1.0 * (np.nan_to_num(view.values) != 0)) @ _TAPER / _TAPER.sum()
+
+
+def _averaging_one(fit: np.ndarray) -> np.ndarray:
+    return fit + np.log(len(RATES)) - logsumexp(fit, 1, keepdims=True)
+
+
+def _floor(power: np.ndarray) -> np.ndarray:
+    coarse = ndimage.median_filter(power[:, ::4], (1, 31), mode="reflect")
+    return coarse.repeat(4, 1)[:, : power.shape[1]]
 
 
 def _frames(x: np.ndarray) -> np.ndarray:

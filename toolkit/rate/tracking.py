@@ -9,12 +9,17 @@ import numpyro.distributions as dist
 
 from cardiozoo.drawing import draws_in_turn
 from cardiozoo.errors import InputError
-from cardiozoo.inference import KalmanSmoother, MAMParticleFilter, describe
+from cardiozoo.inference import (
+    KalmanSmoother,
+    MAMParticleFilter,
+    MarginalizedParticleFilter,
+    describe,
+)
 from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
 from cardiozoo.rate.views import VIEW_FS
 from cardiozoo.variants import Model, arguments_for, model_name
 
-_PARTICLES, _EXPLORATION = 64, 0.9
+_PARTICLES, _EXPLORATION, _PATHS = 64, 0.9, 20
 _HARMONICS = 5
 _WANDER = 0.05  # of the rate, as a share of it, in one second
 _MEMORY_SECONDS = 2.0  # of the rate's return to its mean
@@ -35,7 +40,8 @@ class Refined(NamedTuple):
 
 class Refiner:
     """A model that follows a `course` and is Gaussian gets the extended Kalman smoother. Any other
-    gets Kim's particle filter, whose best path is given the course's own spread."""
+    gets Kim's particle filter, and the sd is the spread about its best path of paths drawn from the
+    posterior."""
 
     def __init__(self, model: Model, seed: int, draws: int) -> None:
         self._model, self.seed, self._draws = model, seed, draws
@@ -54,22 +60,27 @@ class Refiner:
             )
         self.method = self.method or self._method_for(arguments)
         if self.method is MAMParticleFilter:
-            method = MAMParticleFilter(
-                self._model, num_particles=_PARTICLES, exploration=_EXPLORATION
-            )
-            path = method.run(self.seed, **arguments)["map"].dataset
-            bpm, fitted = 60 * path["frequency"].values, path["signal"].values
-            rng, shape = np.random.default_rng(abs(self.seed)), (self._draws, len(y))
-            drawn = bpm + spread * rng.normal(size=(self._draws, 1))
-            return Refined(bpm, spread, fitted, drawn, fitted + _NOISE * rng.normal(size=shape))
-        smoothed = KalmanSmoother(self._model).run(self.seed, **arguments)["smoothed"].dataset
+            return self._by_particles(arguments, len(y))
+        method = partial(KalmanSmoother, self._model)
+        smoothed = method().run(self.seed, **arguments)["smoothed"].dataset
         bpm, sd = (60 * smoothed[name].values for name in ("frequency", "frequency_sd"))
-        return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(arguments, len(y)))
+        return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(method, arguments, len(y)))
 
-    def _drawn(self, arguments: dict[str, Any], length: int) -> np.ndarray:
+    def _by_particles(self, arguments: dict[str, Any], length: int) -> Refined:
+        best = MAMParticleFilter(self._model, num_particles=_PARTICLES, exploration=_EXPLORATION)
+        path = best.run(self.seed, **arguments)["map"].dataset
+        method = partial(MarginalizedParticleFilter, self._model, num_particles=_PARTICLES)
+        hz = path["frequency"].values
+        paths = draws_in_turn(method, self.seed, _PATHS, arguments, ["frequency"])[0]
+        sd = np.sqrt(np.mean((paths - hz) ** 2, 0))
+        return Refined(
+            60 * hz, 60 * sd, path["signal"].values, *self._drawn(method, arguments, length)
+        )
+
+    def _drawn(self, method: Any, arguments: dict[str, Any], length: int) -> np.ndarray:
         if not self._draws:
             return np.empty((2, 0, length))
-        method, sites = partial(KalmanSmoother, self._model), ("frequency", "y")
+        sites = "frequency", "y"
         return draws_in_turn(method, self.seed, self._draws, arguments, sites) * [[[60]], [[1]]]
 
     def _arguments(
