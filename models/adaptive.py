@@ -99,17 +99,24 @@ class AdaptiveChannel:
 
     def step(self, state: dict[str, Array], now: Course) -> tuple[dict[str, Array], Array, Array]:
         """The new states, the clean signal, and the interference that is added to it."""
-        new = {site: part.step(site, state[site]) for site, part in self.parts.items()}
-        own, fit = {site.removeprefix(f"{self.name}_"): new[site] for site in new}, self.fit
-        gain, shift = 1 + fit.gain_sd * own["gain"], fit.shift_sd * own["shift"]
+        new, fit, parts = {}, self.fit, self.parts
+
+        def process(part: str) -> Array:
+            """Its next value, of unit variance."""
+            site = f"{self.name}_{part}"
+            new[site] = parts[site].step(site, state[site])
+            return new[site] if isinstance(parts[site], Drift) else new[site][0]
+
+        gain = 1 + fit.gain_sd * process("gain")
+        shift = fit.shift_sd * process("shift")
         beats = (now.sizes * fit.shapes.at(now.kinds, now.lags - shift)).sum()
-        detail = (now.detail * own["detail"][0]).sum()
-        if "fine" in own:
-            detail += now.fine * own["fine"][0]
-        heart = gain * beats + detail
+        heart = gain * beats + (now.detail * process("detail")).sum()
+        if self.noisy:
+            noise = (now.noise * process("noise")).sum() + now.hum * process("hum")
+        if now.fine is not None:
+            heart += now.fine * process("fine")
         if not self.noisy:
             return new, heart + fit.offset, jnp.zeros(())
-        noise = (now.noise * own["noise"][0]).sum() + now.hum * own["hum"][0]
         return new, heart - fit.rest, fit.offset + fit.rest + noise
 
 
@@ -125,8 +132,13 @@ def adaptive_ecg(
 ) -> None:
     """Beats of learned shapes in changing noise: the default for `denoise`.
 
-    It has a pressure channel if given `abp`, `abp_fit` or no data.
-    `measurement(clean + interference, white noise level)` is the distribution of a sample.
+        clean = (1 + gain) Σ size · shape(lag − shift) + Σ level · detail
+        sample = clean + Σ level · noise + hum + white noise
+
+    `gain`, `shift`, `detail`, `noise` and `hum` are the states. The levels change with time, and
+    are the posterior of `detail_levels`. It has a pressure channel if given
+    `abp`, `abp_fit` or no data. `measurement(clean + interference, white noise level)` is the
+    distribution of a sample.
     """
     ecg_fit, abp_fit = steady_fits(ecg, abp, ecg_fit, abp_fit, fs, length)
     channels = [AdaptiveChannel("ecg", ecg_fit, fs)]

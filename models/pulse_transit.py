@@ -12,6 +12,7 @@ from numpyro.contrib.control_flow import scan
 from cardiozoo.models.distributions import observe
 
 PULSE_KINDS = ("usual", "odd", "absent")
+MEMORY = 6.0  # beats
 DELAY, HEIGHT = 0, 1  # of a pulse's traits; the rest are its level and its shape
 # By kind, the mean and sd of a change in height, as a share. The usual kind has its own.
 _HEIGHTS = np.array([[0.0, 0.0], [0.0, 0.45], [-1.0, 0.12]])
@@ -46,7 +47,7 @@ def pulse_transit(
     expected: Any = 0.0,
     beyond: Any = 0.0,
     traits: PulseTraits = TYPICAL_TRAITS,
-    memory: Any = 6.0,
+    memory: Any = MEMORY,
     odd: Any = 0.04,
     absent: Any = 0.01,
     fs: float = 1.0,

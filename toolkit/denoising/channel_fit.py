@@ -12,7 +12,13 @@ from cardiozoo.denoising.cues import frame_times
 from cardiozoo.denoising.faint import with_faint_beats
 from cardiozoo.denoising.levels import BandPowers, split_hum
 from cardiozoo.denoising.shape_fit import Train, Whitener
-from cardiozoo.denoising.sources import Residual, infer_detail, measure, noise_beside
+from cardiozoo.denoising.sources import (
+    Residual,
+    infer_detail,
+    infer_pulse_detail,
+    measure,
+    noise_beside,
+)
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.models.adaptive import ABP_BANDS, ECG_BANDS, ChannelFit, Course, Shapes
 from cardiozoo.models.detail_levels import detail_levels
@@ -114,13 +120,20 @@ def fit_pulse(pulse: Signal, beats: np.ndarray) -> ChannelFit:
     knots = shape_fit.spline_knots(0.15, min(2.0, 1.7 * period), max(0.012, 1 / fs), 0.15)
     fit = _explain(x - x.mean(), known, fs, train, knots, resize=True)
     bands = Bands(ABP_BANDS, fs)
+    unit = float(fit.beats.var() or x.var())
     powers = BandPowers.of(
-        fit.residual, fs, (0.6, 9.0, 50.0), lambda f: np.c_[bands.spectrum(f), np.ones(len(f))]
+        fit.residual / np.sqrt(unit),
+        fs,
+        (0.6, 9.0, 50.0),
+        lambda f: np.c_[bands.spectrum(f), np.ones(len(f))],
     )
-    variances = powers.source_variances(known.astype(float), fs)
-    detail = variances[:2] + np.array([[1e-3], [1e-4]]) * fit.beats.var()
-    detail[1] += powers.surplus(1, variances, 0.3 * fs, 3) + _gaps(known, fs) * x.var()
-    white = np.sqrt(variances[2] + _LEAST_NOISE * x.var())
+    white = powers.source_variances(known.astype(float), fs)[2] + _LEAST_NOISE
+    frames = frame_times(len(x), fs)
+    detail = unit * np.array(
+        [np.interp(pulse.times, frames, band) for band in infer_pulse_detail(powers, white, fs).T]
+    )
+    detail[1] += _gaps(known, fs) * x.var()
+    white = np.sqrt(unit * white)
     levels = np.sqrt(detail.T), np.zeros((len(x), 0)), white, np.zeros(len(x))
     course = Course(*fit.train.near(pulse.times, fit.shapes.start), *levels)
     return ChannelFit(

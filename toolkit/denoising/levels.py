@@ -58,11 +58,6 @@ class BandPowers(NamedTuple):
         variances[-1] = np.maximum(variances[-1], np.quantile(variances[-1], 0.2))
         return np.maximum(variances, 0)
 
-    def surplus(self, k: int, variances: np.ndarray, samples: float, margin: float) -> np.ndarray:
-        """Band k's short-time variance beyond `margin` times what `variances` predict."""
-        power = moving_mean(moving_mean(self.instant[k], samples), samples / 2)
-        return np.maximum(power - margin * (self.mixing[k] @ variances), 0) / self.mixing[k, k]
-
 
 def _following(power: np.ndarray, weight: np.ndarray, fs: float, width: float) -> np.ndarray:
     """A level that moves only when a shorter window differs by more than chance."""

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import fft, linalg, ndimage
 
 from cardiozoo.dsp import refine_peaks, windows
-from cardiozoo.models.pulse_transit import DELAY, HEIGHT, PulseTraits
+from cardiozoo.models.pulse_transit import DELAY, HEIGHT, MEMORY, PulseTraits
 
 _BEFORE, _AFTER, _REACH = 0.2, 0.25, 0.15  # s about the steepest rise, in an adult at rest
 _SPARE = 4  # smooth directions that no trait takes, in which the noise is measured
-_KEPT = np.exp(-1 / 6)  # of the slow part, by the model's default memory
+_KEPT = np.exp(-1 / MEMORY)  # of the slow part, from beat to beat
 _WEAK = 0.35  # of the height of the tallest tenth; weaker pulses do not shape the usual one
 _WIDE_DELAY = 0.05  # s
 _ODD_MISFIT = 3.0  # times the usual squared distance from the mean

@@ -12,9 +12,11 @@ from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.models.adaptive import ECG_BANDS, fine_detail
 from cardiozoo.models.detail_levels import DETAIL_LEVELS, detail_levels
 from cardiozoo.models.parts import Bands
+from cardiozoo.networks import shipped_weights
 from cardiozoo.variants import Model, arguments_for, model_name
 
 _SLICES = (0.45, 5.0, 28.0, 70.0)  # Hz: one for each of `ECG_BANDS`, and one for white noise
+_PULSE_CHANGE, _PULSE_REACH = 0.01, 1.5  # its cues are those of one frame alone
 _LEAST_LEFT = 0.01  # of a band's measured variance, as noise
 
 
@@ -53,8 +55,29 @@ def measure(
 
 
 def infer_detail(residual: Residual, pause: np.ndarray, model: Model) -> np.ndarray:
-    """(frame, band) posterior mean variances. The bands are run end to end."""
-    found = cues.respond(cues.shipped_weights(), residual.features).swapaxes(0, 1).astype(float)
+    """(frame, band) posterior mean variances of an ECG's detail."""
+    found = cues.respond(shipped_weights("denoising"), residual.features)
+    return _mean_levels(found.swapaxes(0, 1).astype(float), pause, model)
+
+
+def infer_pulse_detail(powers: BandPowers, white: np.ndarray, fs: float) -> np.ndarray:
+    """(frame, band). A pulse has no coloured noise, so a band's cue is the χ² likelihood of its
+    power, given a level and the variance of the `white` noise."""
+    power, (*own, of_white) = cues.framed(powers.instant[:2], fs), powers.mixing[:2].T
+    floor = of_white[:, None] * cues.framed(white, fs)
+    expected = np.diag(own)[:, None, None] * DETAIL_LEVELS + floor[..., None]
+    freedom = 2 * powers.widths[:2, None, None] / cues.FRAME_FS
+    found = -freedom / 2 * (np.log(expected) + power[..., None] / expected)
+    found = (found - found.max(-1, keepdims=True)).clip(-30)
+    return _mean_levels(found, np.zeros(power.shape[1], bool), _steady_levels)
+
+
+def _steady_levels(cues: np.ndarray, starts: np.ndarray, pause: np.ndarray, fs: float) -> None:
+    detail_levels(cues, starts, pause, change=_PULSE_CHANGE, reach=_PULSE_REACH, fs=fs)
+
+
+def _mean_levels(found: np.ndarray, pause: np.ndarray, model: Model) -> np.ndarray:
+    """From cues over (band, frame, level). The bands are run end to end."""
     offered: dict[str, Any] = {
         "cues": lambda: found.reshape(-1, len(DETAIL_LEVELS)),
         "starts": lambda: np.tile(np.arange(found.shape[1]) == 0, len(found)),
