@@ -1,5 +1,6 @@
 """The random distortions that multiply the marked beats for training."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from cardiozoo.dsp import bandpass
 
 KNOTS = np.array([-0.5, -0.2, -0.06, 0.0, 0.06, 0.2, 0.82])  # s; each span stretches by itself
 # By point, in s: how far another reader of other people would stray from these marks.
-MARK_SCATTER = np.array([5, 4, 5, 5, 3, 6, 8, 9, 12]) / 1000
+MARK_SCATTER = np.array([5, 4.5, 6, 6, 5, 6.5, 8, 9, 12]) / 1000
 
 
 class Dice(NamedTuple):
@@ -40,24 +41,38 @@ def noise_bank(rng: np.random.Generator) -> np.ndarray:
     return bank / bank.std(1, keepdims=True)
 
 
-def distort(
-    batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator, is_late: bool = False
-) -> Examples:
-    """Over the offsets that the filters read. `batch` is changed. Late in training, more waves are
-    erased or moved, and the marks scatter."""
+def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator) -> Examples:
+    """Over the offsets that the filters read. `batch` is changed."""
     dice = Dice(rng, len(batch.marks), leads)
+
+    def in_some(wanted: np.ndarray, change: Callable[[Examples, Dice], None]) -> None:
+        rows = np.flatnonzero(wanted)
+        part = Examples(batch.windows.take(rows), batch.marks[rows], batch.present[rows])
+        if len(rows):
+            change(part, dice._replace(rows=len(rows)))
+        for whole, own in zip(
+            (*batch.windows, *batch[1:]), (*part.windows, *part[1:]), strict=True
+        ):
+            whole[rows] = own
+
     _mix_leads(batch, dice)
+    in_some(dice.some(0.4), _graft_p_waves)
+    in_some(dice.some(0.12), _advance_p_waves)
     is_taken_over = dice.some(0.12)  # the atria flutter or fibrillate, or the node beats alone
-    _change_wave(
-        batch, 0, dice, erased=0.05 + 0.03 * is_late, unlike=0.22, everywhere=is_taken_over
+    _change_wave(batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over)
+    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12)
+    in_some(dice.some(0.12), _delay_t_waves)
+    in_some(dice.some(0.15), _add_u_waves)
+    in_some(dice.some(0.05), _shift_st_segments)
+    fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.2)), dice)
+    is_blocked = dice.some(np.where(batch.present[:, :1] == 0, 0.2, 0.08)) & (
+        np.diff(batch.marks[:, [3, 5]]) < 0.12
     )
-    _change_wave(batch, 1, dice, erased=0.02 + 0.03 * is_late, unlike=0.12)
-    _delay_t_waves(batch, dice.some(0.15 * is_late), dice)
-    _add_u_waves(batch, dice)
-    fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.15)), dice)
-    batch = _warp(batch, fast, dice)
-    _add_atrial_waves(batch, is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.85), dice)
-    batch.marks[:] += is_late * dice.normal(MARK_SCATTER, len(MARK_SCATTER))
+    in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
+    batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
+    in_some(is_blocked & dice.some(0.3), _add_pacing_spikes)
+    in_some(is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.85), _add_atrial_waves)
+    batch.marks[:] += dice.normal(MARK_SCATTER, len(MARK_SCATTER))
     return batch._replace(windows=_spoil(batch.windows, noise, dice))
 
 
@@ -82,6 +97,7 @@ def _change_wave(
     known = np.isfinite(ends).all(1, keepdims=True)
     shape = _wave_between(beats.typical, np.where(known, ends, 0.0))
     gain = np.exp(dice.normal(0.35) + each.normal(0.3)) * np.where(each.some(0.15), -1, 1)
+    gain *= np.where(each.some(0.05 * wave), 0.3, 1.0)  # a faint T wave is sought where it is due
     gone = (dice.some(erased) | everywhere) & known
     own = np.where(gone, 0.0, gain * shape)
     room = np.nan_to_num(marks[:, [3]] - marks[:, [2]] if wave == 0 else 0.06)
@@ -95,11 +111,78 @@ def _change_wave(
     present[gone[:, 0], wave], marks[gone[:, 0], 6 * wave : 6 * wave + 3] = 0.0, np.nan
 
 
-def _delay_t_waves(batch: Examples, wanted: np.ndarray, dice: Dice) -> None:
+def _graft_p_waves(batch: Examples, dice: Dice) -> None:
+    """Ventricular and paced beats become a steady rhythm, half of them with P waves, or the filters
+    would learn that a wide complex has none."""
+    (beats, marks, present), each = batch, dice.of_lead()
+    is_unusual = np.abs(beats.own - beats.typical).max(1, keepdims=True) > 0.5 * _qrs_size(
+        beats, WIDE
+    )
+    is_unusual = is_unusual[:: dice.leads].repeat(dice.leads, 0)
+    chosen = (present[:, 0] == 0) & (is_unusual | (np.diff(marks[:, [3, 5]]) > 0.13))[:, 0]
+    end = np.nan_to_num(marks[:, [3]], nan=-0.09) - dice.uniform(0.02, 0.11)
+    width, period = dice.uniform(0.08, 0.13), dice.uniform(0.7, 1.1)
+    around = np.column_stack([np.nan_to_num(marks[:, 3], nan=-0.1), np.full(dice.rows, 0.5)])
+    beat = _wave_between(beats.own, around)
+    share = ((WIDE - end) / width + 1).clip(0, 1)
+    has_p = dice.some(0.5)
+    height = (
+        has_p * 0.1 * np.exp(dice.normal(0.3) + each.normal(0.3)) * np.where(each.some(0.5), -1, 1)
+    )
+    beat += (
+        height * np.ptp(beat, axis=1, keepdims=True) * np.sin(np.pi * share) ** 1.5 * (share < 1)
+    )
+    rhythm = sum(_at(beat, WIDE + k * period) for k in (-1, 0, 1))
+    beats.own[chosen] = beats.typical[chosen] = rhythm[chosen]
+    beats.spread[chosen] = np.quantile(beats.spread[chosen], 0.2, axis=1, keepdims=True)
+    beats.before[chosen] = beats.after[chosen] = period[chosen, 0]
+    beats.irregularity[chosen] = dice.uniform(0.0, 0.04)[chosen, 0]
+    marks[chosen, :3] = np.where(has_p, end - width * [1, 0.5, 0], np.nan)[chosen]
+    present[chosen, 0] = has_p[chosen, 0]
+    marks[chosen, 6:] = np.where(marks[chosen, 8:] < 0.5, marks[chosen, 6:], np.nan)
+
+
+def _advance_p_waves(batch: Examples, dice: Dice) -> None:
+    """A long PR interval."""
+    beats, marks, _ = batch
+    room = np.minimum(beats.before[:, None] - 0.45, 0.42) + marks[:, [0]]
+    lead = np.nan_to_num(dice.uniform(0, 1) * room.clip(0) + 0 * marks[:, [2]])
+    for part in (beats.own, beats.typical):
+        wave = _wave_between(part, np.nan_to_num(marks[:, [0, 2]]))
+        part += _at(wave, WIDE + lead) - wave
+    marks[:, :3] -= lead
+
+
+def _turn_t_waves_against(batch: Examples, dice: Dice) -> None:
+    """After a wide complex the T wave is large, points the other way, and leaves no flat ST."""
+    beats, marks, _ = batch
+    known = np.isfinite(marks[:, [3, 5, 7, 8]]).all(1, keepdims=True)
+    start, peak, end = np.where(known, marks[:, [5, 7, 8]], [0.1, 0.2, 0.3]).T[..., None]
+    area = _wave_between(beats.typical, np.nan_to_num(marks[:, [3, 5]])).sum(1, keepdims=True)
+    rise = ((WIDE - start) / np.maximum(peak - start, 0.02)).clip(0, 1)
+    fall = ((end - WIDE) / np.maximum(end - peak, 0.02)).clip(0, 1)
+    shape = np.sin(np.pi / 2 * rise) ** dice.uniform(0.6, 2) * np.sin(np.pi / 2 * fall) ** 1.7
+    wave = -np.sign(area) * _qrs_size(beats, WIDE) * dice.of_lead().uniform(0.12, 0.45) * shape
+    change = known * (wave - _wave_between(beats.typical, np.hstack([start, end])))
+    beats.own[:] += change
+    beats.typical[:] += change
+    marks[known[:, 0], 6] = np.nan
+
+
+def _add_pacing_spikes(batch: Examples, dice: Dice) -> None:
+    beats, marks, _ = batch
+    lag = OFFSETS - np.nan_to_num(marks[:, [3]], nan=9.0) - 0.008
+    height = _qrs_size(beats, OFFSETS) * dice.of_lead().normal(0.5)
+    spike = height * np.exp(-0.5 * (lag / dice.uniform(0.004, 0.007)) ** 2)
+    beats.own[:] += spike
+    beats.typical[:] += spike
+
+
+def _delay_t_waves(batch: Examples, dice: Dice) -> None:
     """A long and flat ST segment."""
     beats, marks, _ = batch
     room = np.minimum(beats.after[:, None] - 0.3, 0.65) - marks[:, [8]]
-    lag = np.nan_to_num(wanted * dice.uniform(0, 1) * room.clip(0) + 0 * marks[:, [6]])
+    lag = np.nan_to_num(dice.uniform(0, 1) * room.clip(0) + 0 * marks[:, [6]])
     for part in (beats.own, beats.typical):
         wave = _wave_between(part, np.nan_to_num(marks[:, [6, 8]]))
         part += _at(wave, WIDE - lag) - wave
@@ -110,11 +193,22 @@ def _add_u_waves(batch: Examples, dice: Dice) -> None:
     beats, marks, _ = batch
     wave = _wave_between(beats.typical, np.nan_to_num(marks[:, [5, 8]]))
     height = np.take_along_axis(wave, np.abs(wave).argmax(1)[:, None], 1)
-    height *= (0.15 + dice.of_lead().normal(0.12)) * dice.some(0.15) * (beats.after[:, None] > 0.7)
+    height *= (0.15 + dice.of_lead().normal(0.12)) * (beats.after[:, None] > 0.7)
     lag = WIDE - np.nan_to_num(marks[:, [8]], nan=9.0) - dice.uniform(0.06, 0.1)
     bump = height * np.exp(-0.5 * (lag / dice.uniform(0.025, 0.04)) ** 2)
     beats.own[:] += bump
     beats.typical[:] += bump
+
+
+def _shift_st_segments(batch: Examples, dice: Dice) -> None:
+    """Depressed or raised from the end of the QRS complex, and back by the T wave's peak."""
+    beats, marks, _ = batch
+    start, end = np.nan_to_num(marks[:, [5, 7]], nan=9.0).T[..., None]
+    rise = ((WIDE - start) / 0.03 + 1).clip(0, 1) * (end < 9)
+    fall = ((end - WIDE) / np.maximum(end - start, 0.02) / dice.uniform(0.4, 1)).clip(0, 1)
+    shift = _qrs_size(beats, WIDE) * dice.of_lead().normal(0.1) * np.sin(np.pi / 2 * rise * fall)
+    beats.own[:] += shift
+    beats.typical[:] += shift
 
 
 def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
@@ -123,7 +217,7 @@ def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
     span = np.column_stack([np.fmin(marks[:, 0], marks[:, 3]) - 0.01, marks[:, 8] + 0.01])
     usable = np.isfinite(span).all(1) & (np.isfinite(marks[:, 0]) | (present[:, 0] == 0))
     fast = np.flatnonzero(wanted[:, 0] & usable)
-    rest = np.where(present[:, :1] == 0, dice.uniform(1.0, 1.5), dice.uniform(0.85, 1.2))
+    rest = np.where(present[:, :1] == 0, dice.uniform(1.05, 1.7), dice.uniform(0.85, 1.35))
     period = np.maximum(np.diff(span[fast]) * rest[fast], 0.42)
     for part in (beats.own, beats.typical):
         beat = _wave_between(part[fast], span[fast])
@@ -134,25 +228,25 @@ def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
     return fast
 
 
-def _warp(batch: Examples, fast: np.ndarray, dice: Dice) -> Examples:
-    """Stretch time piece by piece, and misplace the R peak."""
+def _warp(batch: Examples, fast: np.ndarray, widening: np.ndarray, dice: Dice) -> Examples:
+    """Stretch time piece by piece, the QRS complex by `widening` too, and misplace the R peak."""
     beats, stretch = batch.windows, np.exp(dice.normal(0.11) + dice.normal(0.12, 6))
-    stretch[fast] *= dice.uniform(1.1, 1.6)[fast]
+    stretch[fast] *= dice.uniform(1.1, 1.6)[fast] ** np.array([1, 1, 0.3, 0.3, 1.2, 1.2])
     source = np.cumsum(np.pad(stretch * np.diff(KNOTS), ((0, 0), (1, 0))), axis=1)
     source += dice.normal(np.where(dice.some(0.2), 0.024, 0.008)) - source[:, [3]]
-    places = np.array([np.interp(OFFSETS, KNOTS, row) for row in source])
+    knots = KNOTS + (widening - 1) * KNOTS.clip(-0.04, 0.045)
+    places = np.array([np.interp(OFFSETS, *pair) for pair in zip(knots, source, strict=True)])
     own, typical, spread, seen = (_at(part, places) for part in beats[:4])
-    far = np.array([-50.0, *KNOTS, 50.0])
-    source = np.hstack([source[:, :1] - 50, source, source[:, -1:] + 50])
+    source, knots = (np.hstack([a[:, :1] - 50, a, a[:, -1:] + 50]) for a in (source, knots))
     times = np.column_stack([batch.marks, -beats.before, beats.after])
-    times = np.array([np.interp(t, row, far) for t, row in zip(times, source, strict=True)])
+    times = np.array([np.interp(*rows) for rows in zip(times, source, knots, strict=True)])
     before, after = np.maximum(-times[:, 9], 0.2), np.maximum(times[:, 10], 0.2)
     before[fast] = after[fast] = (before[fast] + after[fast]) / 2
     windows = BeatWindows(own, typical, spread, seen > 0.999, before, after, beats.irregularity)
     return Examples(windows, times[:, :9], batch.present)
 
 
-def _add_atrial_waves(batch: Examples, chosen: np.ndarray, dice: Dice) -> None:
+def _add_atrial_waves(batch: Examples, dice: Dice) -> None:
     """Flutter that drives every second to fifth beat, or quicker waves that keep no step."""
     beats, each, interval = batch.windows, dice.of_lead(), batch.windows.before[:, None]
     is_locked = (np.abs(np.log(beats.after / beats.before)) < 0.1)[:, None] & dice.some(0.8)
@@ -162,12 +256,12 @@ def _add_atrial_waves(batch: Examples, chosen: np.ndarray, dice: Dice) -> None:
     # From a sawtooth to separate bumps, by the second and third harmonics.
     lean, sharpness = each.uniform(-np.pi / 2, np.pi / 2), each.uniform(0.15, 0.6)
     wave = sum(sharpness**k * np.cos((k + 1) * phase + k * lean) for k in range(3))
-    wave *= chosen * _qrs_size(beats, OFFSETS) * np.where(each.some(0.5), -0.045, 0.045)
+    wave *= _qrs_size(beats, OFFSETS) * np.where(each.some(0.5), -0.045, 0.045)
     wave *= np.exp(dice.normal(0.5) + each.normal(0.5))
     beats.own[:] += wave
     beats.typical[:] += np.where(is_locked, 1.0, 0.25) * wave
     beats.spread[:] = np.hypot(beats.spread, ~is_locked * wave.std(1, keepdims=True))
-    is_uneven = (chosen & ~is_locked)[:, 0]
+    is_uneven = ~is_locked[:, 0]
     beats.irregularity[is_uneven] = dice.uniform(0.05, 0.3)[is_uneven, 0]
 
 

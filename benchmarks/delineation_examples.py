@@ -1,6 +1,7 @@
 """Marked beats from the databases, in all their leads."""
 
 import warnings
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ from cardiozoo.delineation.windows import WINDOW_FS, BeatWindows, cut_windows
 from cardiozoo.signals import as_leads
 
 FOLDS = 3
-SHARES = {"qtdb": 0.5, "ludb": 0.42, "mitdb": 0.08}  # of the training examples
+SHARES = {"qtdb": 0.44, "ludb": 0.48, "mitdb": 0.08}  # of the training examples
 WIDE = np.arange(-200, 320) / WINDOW_FS  # room to stretch a window
+_ANY_LEAD = 0.12  # of the examples; the others begin with a marked lead
 _LUDB_LEADS = {0: "i", 1: "ii", 7: "v2", 10: "v5"}
 
 
@@ -47,23 +49,32 @@ def load_records(data: Path) -> list[Record]:
     return [own for own in found if len(own.common[0])]
 
 
-def pick(pool: list[Record], count: int, leads: int, rng: np.random.Generator) -> Examples:
-    """The first lead of each beat is a marked one. With more, only the peaks are its own."""
-    pool = [own for own in pool if len(own.leads) >= leads]
-    names = [own.database for own in pool]
-    _, inverse, counts = np.unique(names, return_inverse=True, return_counts=True)
-    chances = np.array([SHARES[name] for name in names]) / counts[inverse]
+def pick(pools: list[list[Record]], count: int, leads: int, rng: np.random.Generator) -> Examples:
+    """So many beats of each pool. Onsets and offsets are those of all the leads together, unless
+    a marked lead is read alone. Peaks are the first lead's, if it is marked."""
     rows = []
-    for record in (pool[k] for k in rng.choice(len(pool), count, p=chances / chances.sum())):
-        beat, first = rng.integers(len(record.common[0])), rng.choice(list(record.marked))
-        marks, present = (own[beat].copy() for own in record.marked[first])
+    for record in (own for pool in pools for own in _some_records(pool, count, leads, rng)):
+        beat = rng.integers(len(record.common[0]))
+        first = rng.choice(len(record.leads) if rng.random() < _ANY_LEAD else list(record.marked))
+        marks, present = (own[beat].copy() for own in record.marked.get(first, record.common))
         others = [k for k in rng.permutation(len(record.leads)) if k != first][: leads - 1]
         if others:
             peaks, (marks, present) = marks[1::3], (own[beat].copy() for own in record.common)
             marks[1::3] = np.where(np.isnan(peaks + marks[1::3]), marks[1::3], peaks)
+        if first not in record.marked:
+            marks[1::3] = np.nan
         rows += [(*record.leads[k].take(beat), marks, present) for k in (first, *others)]
     *windows, marks, present = map(np.array, zip(*rows, strict=True))
     return Examples(BeatWindows(*windows), marks, present)
+
+
+def _some_records(
+    pool: list[Record], count: int, leads: int, rng: np.random.Generator
+) -> list[Record]:
+    pool = [own for own in pool if len(own.leads) >= leads]
+    sizes = Counter(own.database for own in pool)
+    chances = np.array([SHARES[own.database] / sizes[own.database] for own in pool])
+    return [pool[k] for k in rng.choice(len(pool), count, p=chances / chances.sum())]
 
 
 def _record(path: Path, database: str, fold: int) -> Record:

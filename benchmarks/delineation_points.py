@@ -1,8 +1,6 @@
 """Each point's error against the cardiologists' marks, by method. Takes about ten minutes.
 
-    for k in 0 1 2; do
-        python benchmarks/delineation_train.py --without-fold $k --out folds/$k.npz
-    done
+    python benchmarks/delineation_train.py --out folds
     python benchmarks/delineation_points.py --folds folds
 
 With --folds, each record is read by filters that never saw it. A mark is found if an estimate lies
@@ -31,6 +29,7 @@ from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
 from cardiozoo.delineation.segmenting import Decoding, Marked, find_points
 from cardiozoo.delineation.windows import cut_windows
 from cardiozoo.models.switching_waves import switching_waves, timed_waves
+from cardiozoo.networks import read_weights
 from cardiozoo.signals import Signal, as_leads, as_signal
 
 SCORED = [point for point in POINTS if point != "t_on"]  # few QT records mark it
@@ -145,6 +144,7 @@ class Tally:
         self.sds: dict[str, list[float]] = defaultdict(list)
         self.invented: list[bool] = []
         self.covered: dict[str, list[bool]] = defaultdict(list)
+        self.squares = np.zeros(2)  # of errors in sds: what a record's beats share, and all
 
     def add(self, case: Case, found: Marks, lacks_p: bool) -> None:
         for point, times in case.scored.items():
@@ -153,6 +153,9 @@ class Tally:
             self.errors[point] += list(gaps[np.arange(len(times)), nearest])
             sds = found.get(f"{point}_sd", np.nan * found[point])
             self.sds[point] += list(np.append(sds, np.nan)[nearest])
+            error, sd = (np.array(own[point][-len(times) :]) for own in (self.errors, self.sds))
+            if len(z := (error / sd)[(np.abs(error) <= 0.15) & (sd > 0)].clip(-3, 3)) > 1:
+                self.squares += (z**2).mean() - z.var(ddof=1), (z**2).mean()
         if lacks_p:
             self.invented += list(np.isfinite(found["p_peak"]))
         marks = marks_by_beat(case.scored, case.beats)
@@ -189,6 +192,7 @@ class Tally:
             rmse(BOUNDS),
             rmse(SCORED),
             *map(share, shares),
+            f"{self.squares[0] / self.squares[1]:.0%}" if self.squares[1] else "",
         ]
 
 
@@ -211,7 +215,7 @@ def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]
 
 def unseen_by(folds: Path | None, fold: int) -> Any:
     """A context in which the filters are those trained without `fold`."""
-    weights = cues.read_weights(folds / f"{fold}.npz") if folds else cues.learned_weights()
+    weights = read_weights(folds / f"{fold}.npz") if folds else cues.learned_weights()
     return mock.patch.object(cues, "learned_weights", return_value=weights)
 
 
@@ -253,6 +257,7 @@ def main() -> None:
         "intervals cover",
         "typical cover",
         "P invented",
+        "shared",
     ]
     print(row(heads), row(["---"] * len(heads)), sep="\n")
     for setting, methods in sorted(tallies.items()):

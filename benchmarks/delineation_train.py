@@ -1,8 +1,9 @@
 """Learn the cue filters of the default delineation model.
 
-    python benchmarks/delineation_train.py --out toolkit/delineation/data/cue_filters.npz
-    python benchmarks/delineation_train.py --without-fold 0 --out folds/0.npz
+    python benchmarks/delineation_train.py --out folds
+    cp folds/all.npz toolkit/delineation/data/cue_filters.npz
 
+It takes about forty minutes on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
 """
@@ -16,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from delineation_distortions import distort, noise_bank
-from delineation_examples import Examples, Record, load_records, pick
+from delineation_examples import FOLDS, Examples, Record, load_records, pick
 from jax import Array
 
 from cardiozoo.delineation.cues import CUE_FS, FRAMES, Weights, apply_filters, describe_beats
@@ -24,7 +25,7 @@ from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chai
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS, LATE_STEPS = 6500, 1200
+STEPS = 8000
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
@@ -105,37 +106,43 @@ def improve(
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 
-def train(pool: list[Record], start: Weights | None = None) -> Weights:
-    """From scratch; or, with a `start`, the late and gentler part."""
-    is_late, rng = start is not None, np.random.default_rng(int(start is not None))
-    noise, steps = noise_bank(rng), LATE_STEPS if is_late else STEPS
-    features = describe_beats(distort(pick(pool, 1, 1, rng), 1, noise, rng).windows)
-    weights = start or first_weights(features.shape[-1], rng)
-    weights, losses = {name: own.astype(np.float32) for name, own in weights.items()}, []
-    momenta, top = jax.tree.map(np.zeros_like, weights), RATE / (1 + 2 * is_late)
-    with jax.enable_x64(True):
-        for step in range(1, steps + 1):
-            leads = LEADS[step % len(LEADS)]
-            batch = distort(pick(pool, BATCH, leads, rng), leads, noise, rng, is_late)
-            rate = np.float32(top * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
-            features = describe_beats(batch.windows).reshape(BATCH, leads, len(FRAMES), -1)
-            marks = mark_likelihood(batch, leads)
-            weights, momenta, value = improve(weights, momenta, features, marks, rate)
+def train(records: list[Record], out: Path) -> None:
+    """Four sets of filters learn from the same batches, which take as long to make as to use."""
+    rng, pools = (
+        np.random.default_rng(0),
+        [[r for r in records if r.fold == k] for k in range(FOLDS)],
+    )
+    noise, each = noise_bank(rng), BATCH // (FOLDS - 1)
+    fold, place = np.divmod(np.arange(FOLDS * each), each)
+    shares = {str(k): fold != k for k in range(FOLDS)} | {"all": place < BATCH // FOLDS}
+    features = describe_beats(distort(pick(pools, 1, 1, rng), 1, noise, rng).windows)
+    weights = {name: first_weights(features.shape[-1], rng) for name in shares}
+    momenta, losses = jax.tree.map(np.zeros_like, weights), []
+    for step in range(1, STEPS + 1):
+        leads = LEADS[step % len(LEADS)]
+        batch = distort(pick(pools, each, leads, rng), leads, noise, rng)
+        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / STEPS) + 0.01))
+        features = describe_beats(batch.windows).reshape(len(fold), leads, len(FRAMES), -1)
+        marks = mark_likelihood(batch, leads)
+        for name, rows in shares.items():
+            with jax.enable_x64(True):
+                weights[name], momenta[name], value = improve(
+                    weights[name], momenta[name], features[rows], marks[rows], rate
+                )
             losses.append(float(value))
-            if step % 250 == 0:
-                print(f"step {step}: loss {np.mean(losses[-250:]):.2f}", flush=True)
-    return {name: np.asarray(array, np.float16) for name, array in weights.items()}
+        if step % 250 == 0:
+            print(f"step {step}: loss {np.mean(losses[-1000:]):.2f}", flush=True)
+            for name, own in weights.items():
+                np.savez_compressed(out / name, **jax.tree.map(np.float16, own))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--without-fold", type=int, default=-1)
     parser.add_argument("--out", type=Path, required=True)
     args = parser.parse_args()
-    pool = [own for own in load_records(args.data) if own.fold != args.without_fold]
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    np.savez_compressed(args.out, **train(pool, train(pool)))
+    args.out.mkdir(parents=True, exist_ok=True)
+    train(load_records(args.data), args.out)
 
 
 if __name__ == "__main__":

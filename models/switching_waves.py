@@ -83,7 +83,8 @@ def timed_waves(
     """`switching_waves` with each switch timed from the R peak. This departs from the paper.
 
     `lags` are the seconds from each sample's R peak. Beforehand, the three waves' onsets and
-    offsets are normal about `bounds`, with the sd `bound_sd`.
+    offsets are normal about `bounds`, with the sd `bound_sd`. `bounds` may have a row for each
+    sample.
     """
     if lags is None:
         lags = (np.arange(length or len(ecg)) / fs % (2 * np.pi / RESTING_OMEGA)) - 0.33
@@ -91,10 +92,10 @@ def timed_waves(
 
     def leave(now: dict[str, Any]) -> Array:
         """The normal's hazard over one step."""
-        before, after = (log_ndtr((bounds - now["lag"] + k / fs) / bound_sd) for k in (1, 0))
+        before, after = (log_ndtr((now["ahead"] + k / fs) / bound_sd) for k in (1, 0))
         return jnp.append(-jnp.expm1(after - before), 0.0)
 
-    series = {"ecg": ecg, "phase": phase, "starts": starts, "lag": lags}
+    series = {"ecg": ecg, "phase": phase, "starts": starts, "ahead": bounds - lags[:, None]}
     _waves(series, leave, omega, waves, omega_sd, phase_sd, fs, length)
 
 

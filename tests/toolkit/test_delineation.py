@@ -13,6 +13,8 @@ import cardiozoo as cz
 from cardiozoo.cli.delineate import delineate as command
 from cardiozoo.delineation import analysis, decoding
 from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
+from cardiozoo.delineation.wave_fit import bounds_by_shape
+from cardiozoo.delineation.windows import OFFSETS, BeatWindows
 from cardiozoo.models import atrial_rhythm
 from cardiozoo.models.cued_segments import SEGMENTS, cued_segments
 from cardiozoo.models.switching_waves import switching_waves
@@ -239,6 +241,20 @@ def test_the_papers_model_finds_clean_waves():
     stepwise = np.median(points(x, **options, decoding="stepwise") - truth, axis=0)
     # From the QRS offset on, the rule flips between two readings at the least change in the beats.
     np.testing.assert_allclose(stepwise[:5], 0, atol=0.015)
+
+
+def test_timed_bounds_follow_the_marked_beats_of_a_like_shape():
+    shapes = np.exp(-0.5 * (OFFSETS / np.array([[0.01], [0.04]])) ** 2) * [[1], [-1]]
+    narrow, wide, usual = np.linspace(-0.2, 0.4, 9) + np.array([[0.0], [0.05], [0.01]])
+
+    def beats(own):
+        return BeatWindows(own, *[None] * 6)
+
+    taught, marks = beats(shapes[[0, 1, 1, 1]]), np.array([narrow, wide, wide, wide])
+    edges, unlike = [0, 2, 3, 5, 6, 8], np.sin(300 * OFFSETS)
+    found = bounds_by_shape(beats(np.vstack([shapes, unlike])), taught, marks, usual[edges])
+    expected = [(narrow + usual) / 2, (3 * wide + usual) / 4, usual]
+    np.testing.assert_allclose(found, np.array(expected)[:, edges], atol=1e-6)
 
 
 def test_command_reads_and_writes_annotations(tmp_path):

@@ -42,7 +42,7 @@ def delineate(
     """Find the onset, peak and offset of each beat's P wave, QRS complex and T wave.
 
     `ecg` is one lead, a (time, lead) array or a recording. Onsets and offsets are read from all the
-    leads together, and peaks from the first. `result["beats"]` holds the nine points in seconds
+    leads together, and R from the first. `result["beats"]` holds the nine points in seconds
     from the first sample, `rr`, and the intervals `pr`, `qrs`, `qt` and `qtc`; all but `rr` have an
     `_sd`. A wave that is not there is NaN. `result["typical"]` holds the intervals of the whole
     recording.

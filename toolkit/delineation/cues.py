@@ -83,12 +83,15 @@ def apply_filters(weights: Weights, features: Any) -> Array:
 
 
 def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
-    """The mean over both signs of the signal, so that swapping the electrodes changes nothing."""
+    """The mean of two readings, which differ in the signal's sign and in the order of its leads.
+
+    Swapping the electrodes changes nothing.
+    """
     weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
     for first in range(0, count, _BATCH):
         rows = np.arange(first, first + _BATCH).clip(0, count - 1)
         features = np.stack([describe_beats(own.take(rows)) for own in leads], 1)
-        parts.append(_both_signs(weights, features))
+        parts.append(_read_twice(weights, features))
     return np.concatenate(parts, dtype=float)[:count]
 
 
@@ -97,7 +100,9 @@ def learned_weights() -> Weights:
 
 
 @jax.jit
-def _both_signs(weights: Weights, features: Array) -> Array:
-    mirrored = jnp.where(np.arange(features.shape[-1]) < 8, -features, features)
-    cues = apply_filters(weights, jnp.concatenate([features, mirrored]))
+def _read_twice(weights: Weights, features: Array) -> Array:
+    is_odd = np.arange(features.shape[-1]) < 8
+    sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)
+    upright, turned = (jnp.where(is_odd, own * features, features) for own in (sign, -sign))
+    cues = apply_filters(weights, jnp.concatenate([upright, turned[:, ::-1]]))
     return cues.reshape(2, len(features), *cues.shape[1:]).mean(0)

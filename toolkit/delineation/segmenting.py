@@ -8,7 +8,12 @@ import numpy as np
 
 from cardiozoo.delineation import decoding as rules
 from cardiozoo.delineation.cues import CUE_FS, FRAMES, find_cues
-from cardiozoo.delineation.wave_fit import beat_cycles, fit_segment_waves, usual_bounds
+from cardiozoo.delineation.wave_fit import (
+    beat_cycles,
+    bounds_by_shape,
+    fit_segment_waves,
+    usual_bounds,
+)
 from cardiozoo.delineation.windows import (
     OFFSETS,
     WINDOW_FS,
@@ -99,7 +104,9 @@ def _waveform_inputs(beats: BeatWindows, marked: Marked | None) -> Inputs:
         "omega": lambda: omega,
         "waves": lambda: fit_segment_waves(*cycles(taught)[:2], bounds, interval),
         "lags": lambda: (OFFSETS * np.ones(used.shape))[used],
-        "bounds": lambda: bounds,
+        "bounds": lambda: (
+            bounds_by_shape(beats, *marked, bounds)[used.nonzero()[0]] if marked else bounds
+        ),
         "fs": lambda: WINDOW_FS,
     }
     return OFFSETS, used, offered

@@ -3,10 +3,12 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from cardiozoo.delineation.windows import BeatWindows
+from cardiozoo.delineation.windows import BeatWindows, likeness, qrs_shapes
 from cardiozoo.models.switching_waves import KERNELS_OF, LEVELS, SegmentWaves
 
 _BINS = 200
+_EDGES = [0, 2, 3, 5, 6, 8]  # of the nine points
+_ANY_SHAPE = 1.0  # marks: what the usual bounds count for, against those of like beats
 _DRIFT = 0.05  # of the quietest segment's noise, a sample
 
 
@@ -15,13 +17,27 @@ def usual_bounds(marked: np.ndarray | None, interval: float) -> np.ndarray:
     atrial, ventricular = min(interval / 0.6, 1.0), np.sqrt(min(interval, 1.5))
     bounds = np.array([-0.21 * atrial, -0.1 * atrial, -0.045, 0.055, 0.17, 0.38])
     bounds[4:] *= ventricular
-    for k, column in enumerate([] if marked is None else marked[:, [0, 2, 3, 5, 6, 8]].T):
+    for k, column in enumerate([] if marked is None else marked[:, _EDGES].T):
         if np.isfinite(column).any():
             bounds[k] = np.nanmedian(column)
     if marked is not None and np.isnan(marked[:, 6]).all():
         bounds[4] = 0.67 * bounds[3] + 0.33 * bounds[5]
+    return _apart(bounds)
+
+
+def bounds_by_shape(
+    beats: BeatWindows, taught: BeatWindows, marked: np.ndarray, usual: np.ndarray
+) -> np.ndarray:
+    """(beat, bound). Paced, fused and ectopic beats follow the marked ones that they resemble."""
+    some = slice(None, None, len(marked) // 200 + 1)
+    alike = likeness(qrs_shapes(beats.own)[:, None], qrs_shapes(taught.own[some]))
+    away = marked[some, _EDGES] - usual
+    return _apart(usual + alike @ np.nan_to_num(away) / (alike @ np.isfinite(away) + _ANY_SHAPE))
+
+
+def _apart(bounds: np.ndarray) -> np.ndarray:
     least = 0.012 * np.arange(6)
-    return np.maximum.accumulate(bounds - least) + least
+    return np.maximum.accumulate(bounds - least, axis=-1) + least
 
 
 def beat_cycles(

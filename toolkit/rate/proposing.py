@@ -53,7 +53,7 @@ def propose(
     kind: str | None,
     length: int,
 ) -> Proposal:
-    """The view in which a rhythm stands out most is taken. `calms` are the channels' sizes at rest."""
+    """The view in which a rhythm stands out most is taken. `calms` are sizes at rest."""
     size = min(segment.stop * HOP, length) - segment.start * HOP
     kept = np.arange(segment.keep_start, segment.keep_stop) - segment.start
     live = [
