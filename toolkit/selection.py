@@ -55,6 +55,7 @@ def choose_channels(
         sensors = sensors_of(recording)
     else:
         sensors = (opened := open_recording(recording, fs)).sensors
+        notes += opened.source.notes
     named = [
         match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())
     ]

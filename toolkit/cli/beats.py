@@ -6,12 +6,13 @@ import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
+from cardiozoo.cli.analyze import AnyKind
 from cardiozoo.cli.running import Outputs, load_model, working
 
 
 def beats(
     recording: o.Recording,
-    kind: o.Kind = "ecg",
+    kind: AnyKind = None,
     fs: o.Fs = None,
     channel: o.Channels = None,
     pulse: o.Pulse = None,
@@ -27,20 +28,23 @@ def beats(
     from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
-    _, signal, companion, source = choose_channels(
-        recording, fs, kind, channel, pulse, start, stop, []
+    notes: list[str] = []
+    found, signal, companion, source = choose_channels(
+        recording, fs, kind, channel, pulse, start, stop, notes
     )
     with working("Finding beats"):
         result = cz.find_beats(
-            source, kind=kind, pulse=companion, model=load_model(model), seed=seed
+            source, kind=found, pulse=companion, model=load_model(model), seed=seed
         )
     table = result["beats"].to_dataset()
-    names = json.loads(result.attrs["leads" if kind == "ecg" else "channels"])
+    names = json.loads(result.attrs["leads" if found == "ecg" else "channels"])
     summary = f"{table.sizes['beat']} beats in {', '.join(names)}"
     if table["interval"].count():
         summary += f"; median rate {60 / float(table['interval'].median()):.0f} bpm"
     typer.echo(f"{summary}.")
-    if kind == "ecg":
+    for note in notes:
+        typer.echo(f"warning: {note}")
+    if found == "ecg":
         from cardiozoo.plots import plot_beats
 
         figure = plot_beats(signal, table)

@@ -29,7 +29,7 @@ def info(
         ("channel", "units", "Hz", "lowest", "highest", "missing", "used as")
     ]
     for channel in source.channels:
-        numbers = summaries[channel.name]
+        numbers = summaries.get(channel.name, ("", "", ""))
         role = roles.get(channel.name, "")
         rows.append((channel.name, channel.units, f"{channel.fs:g}", *numbers, role))
     seconds = fastest.length / fastest.fs
@@ -41,6 +41,9 @@ def info(
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         typer.echo("  ".join(map(str.ljust, row, widths)).rstrip())
+    faults = [f"Channel {c.name}: {c.fault}" for c in source.channels if c.fault]
+    for note in (*source.notes, *faults):
+        typer.echo(f"warning: {note}")
 
 
 def _summaries(opened: Any, start: float | None, stop: float | None) -> dict[str, tuple[str, ...]]:
@@ -49,7 +52,8 @@ def _summaries(opened: Any, start: float | None, stop: float | None) -> dict[str
 
     groups: dict[tuple[float, int], list[str]] = {}
     for channel in opened.source.channels:
-        groups.setdefault((channel.fs, channel.length), []).append(channel.name)
+        if not channel.fault:
+            groups.setdefault((channel.fs, channel.length), []).append(channel.name)
     summaries: dict[str, tuple[str, ...]] = {}
     for (_, length), names in groups.items():
         size = max(_PART_VALUES // max(length, 1), 1)

@@ -8,18 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import limits
+from cardiozoo.io import extras, limits
 from cardiozoo.io.source import Channel, Source, Span
 
 
 def open_biopac(path: Path) -> Source:
-    try:
-        from bioread.reader import Reader
-    except ImportError:
-        raise InputError("BIOPAC files need an extra: pip install 'cardiozoo[biopac]'.") from None
-
+    reader = extras.require("bioread.reader", "biopac", "BIOPAC files").Reader
     with _quiet():
-        header = Reader.read_headers(str(path)).datafile
+        header = reader.read_headers(str(path)).datafile
     if header is None or not header.channels:
         raise InputError("It is truncated or not a BIOPAC file: the header is broken.")
     stored = sum(channel.data_length for channel in header.channels)
@@ -34,7 +30,7 @@ def open_biopac(path: Path) -> Source:
         longest = max(channels[index].length for index in spans)
         limits.check_size(longest, len(spans), "Export a part of it from AcqKnowledge.")
         with _quiet():
-            loaded = Reader.read(str(path), list(spans)).datafile.channels
+            loaded = reader.read(str(path), list(spans)).datafile.channels
         return [
             loaded[k].raw_data[first:last].astype(float) * loaded[k].raw_scale_factor
             + loaded[k].raw_offset

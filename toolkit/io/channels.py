@@ -37,8 +37,10 @@ def pick_name(channels: Sensors, kind: str, name: str | None) -> str:
         return match_name(channels, name)
     if (found := find_name(channels, kind)) is not None:
         return found
-    if len(channels) == 1 and not any(names.kind_of(s or n) for n, s in channels.items()):
-        return next(iter(channels))
+    analog = [name for name, sensor in channels.items() if sensor != names.DIGITAL]
+    likely = [name for name in analog if names.is_cardiac(name)] or analog
+    if len(likely) == 1 and not (channels[likely[0]] or names.kind_of(likely[0])):
+        return likely[0]
     option = "--pulse or --channel" if kind == "pulse" else "--channel"
     raise InputError(
         f"No channel's name says that it is the {_SPOKEN.get(kind, kind)}. Choose one with "
@@ -69,6 +71,7 @@ def match_name(channels: Collection[str], name: str) -> str:
         return name
     spellings = {text.casefold() for text in (name.strip(), names.split_units(name)[0])}
     matches = [channel for channel in channels if channel.casefold() in spellings]
+    matches = matches or [channel for channel in channels if channel == names.lead_name(name)]
     if len(matches) != 1:
         problem = "more than one" if matches else "no"
         raise InputError(

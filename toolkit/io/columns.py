@@ -1,19 +1,21 @@
 """Turns a table of numbers into channels: sets time and counters aside, and settles the rate."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cardiozoo.errors import InputError
 from cardiozoo.io import limits, names
 from cardiozoo.io.clock import Clock, agree, fit_clock, unwrap_clock
-from cardiozoo.io.source import Channel, Gaps, Source, Span, blanks
+from cardiozoo.io.source import BLOCK, Channel, Gaps, Source, Span, blanks, pieces
 
 HEAD_ROWS = 1000
 _ASK = "Give the sampling rate in Hz with --fs (in Python, fs=)."
 _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 _UNIX_SECONDS = (9e8, 4.2e9)  # the years 1998 to 2103
+_SERIAL_DAYS = ((35_000, 75_000), (729_000, 769_000))  # those years in Excel and in MATLAB
+_RAMP_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Column:
     is_clock: bool = False  # written as a date or time of day, and given here in seconds
     sensor: str = ""
     shortfall: int = 0  # how many rows fewer than the table it has
+    numbered: bool = False  # its name is that of a whole matrix, with a number
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,19 @@ class Table:
     blocks: Callable[[list[int], Span | None], Iterator[tuple[int, list[np.ndarray]]]]
     count_rows: Callable[[], int]
     stated_rates: set[float]
+
+
+def table_of_vectors(
+    format: str, columns: Sequence[Column], vectors: Sequence[np.ndarray], rates: set[float]
+) -> Table:
+    rows = max(map(len, vectors))
+
+    def blocks(indices: list[int], span: Span | None) -> Iterator[tuple[int, list[np.ndarray]]]:
+        for first, last in pieces(span or (0, rows), BLOCK):
+            yield first, [np.array(vectors[index][first:last], float) for index in indices]
+
+    columns = [replace(c, shortfall=rows - len(v)) for c, v in zip(columns, vectors, strict=True)]
+    return Table(format, columns, blocks, lambda: rows, rates)
 
 
 def table_source(table: Table, fs: float | None) -> Source:
@@ -73,6 +89,8 @@ def table_source(table: Table, fs: float | None) -> Source:
 
 
 def time_columns(columns: Sequence[Column]) -> list[int]:
+    has_waves = not all(map(_is_ramp, columns))
+
     def is_time(column: Column, first: bool) -> bool:
         if column.is_clock:
             return True
@@ -80,13 +98,32 @@ def time_columns(columns: Sequence[Column]) -> list[int]:
         rising = len(steps) > 0 and np.mean(steps >= 0) > 0.9
         if names.is_time(column.name):
             return bool(first or rising)
-        if not first or column.name or len(columns) == 1 or not rising or _is_counter(column, 0):
+        if len(columns) == 1 or not rising or _is_counter(column, 0):
             return False
+        if not first or (column.name and not column.numbered):
+            return has_waves and _may_be_misnamed(column, first) and _is_ramp(column)
         # With no name to go by, it must climb steadily.
         quarters = [part.sum() for part in np.array_split(steps, min(4, len(steps)))]
         return bool(np.mean(steps < 0) < 0.02 and min(quarters) > 0.4 * np.median(quarters) > 0)
 
     return [index for index, column in enumerate(columns) if is_time(column, index == 0)]
+
+
+def _may_be_misnamed(column: Column, first: bool) -> bool:
+    """Programs call a first column x, Var1 or V1, whatever it holds."""
+    if column.numbered or not column.name:
+        return True
+    return first and (column.name.endswith("1") or not names.kind_of(column.name))
+
+
+def _is_ramp(column: Column) -> bool:
+    """Whether it climbs along a straight line, as no signal does."""
+    values = column.head[np.isfinite(column.head)]
+    if len(values) < _RAMP_ROWS or (steps := np.diff(values)).min() < 0:
+        return False
+    line = np.linspace(values[0], values[-1], len(values))
+    even = np.mean(np.abs(steps - np.median(steps)) < 0.01 * np.median(steps)) > 0.9
+    return bool(even or np.abs(values - line).max() < 0.02 * np.ptp(values))
 
 
 def _steps(column: Column) -> np.ndarray:
@@ -95,7 +132,7 @@ def _steps(column: Column) -> np.ndarray:
 
 def _is_counter(column: Column, index: int) -> bool:
     steps = _steps(column)
-    named = names.is_counter(column.name) if column.name else index == 0
+    named = names.is_counter(column.name) if column.name and not column.numbered else not index
     return named and len(steps) > 0 and bool(np.mean(steps == 1) > 0.8)
 
 
@@ -125,9 +162,11 @@ def _read_clock(column: Column, stamps: np.ndarray, expected_fs: float | None) -
     # An uptime in small units can be as large as a Unix time, but would give an absurd rate.
     if unix and 1e-5 < clock.period * unix[0] <= 1.5:
         return clock.in_units(unix[0])
+    if any(low < usual < high for low, high in _SERIAL_DAYS) and clock.period < 1.5e-6:
+        return clock.in_units(86400.0)
     if clock.period <= 0.11:  # in any smaller unit, the rate would be 9 kHz or more
         return clock.in_units(1.0)
-    if column.name and 1.05 < clock.period <= 50 and not expected_fs:
+    if names.is_time(column.name) and 1.05 < clock.period <= 50 and not expected_fs:
         return clock.in_units(1e-3)  # 20 to 950 Hz, and no other unit gives a heart signal
     return Clock(
         fault=f"rises by {clock.period:.4g} a row in no stated unit, so it may only count samples"

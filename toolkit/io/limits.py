@@ -12,6 +12,14 @@ HEADER_BYTES = 10_000_000
 GAP_HOURS = 24
 GAP_SAMPLES = 50_000_000  # of all gaps together
 HIGHEST_FS = 1e6
+DOCUMENT_BYTES = 1_000_000_000  # of XML, a workbook or DICOM waveforms, once unpacked
+PARTS = 1_000_000  # the arrays in a MAT, NPZ or HDF5 file, or the elements in XML
+BLOCKS = 10_000
+NESTING = 100
+CHUNK_BYTES = 2**29  # that HDF5 or Parquet must unpack at once
+INFLATION = 100  # signals pack to a tenth or so; only padding packs a hundredfold
+FREE_TEXT_BYTES = 2**26  # up to these sizes, any inflation is allowed
+FREE_DOCUMENT_BYTES = 2**22
 
 
 def check_channels(count: int, mend: str = "Save fewer.") -> None:
@@ -45,4 +53,21 @@ def check_gaps(longest_seconds: float, missing_samples: float) -> None:
             f"Its times have a gap of {longest_seconds / 3600:,.1f} hours; the limit is "
             f"{GAP_HOURS} hours a gap and {GAP_SAMPLES:,} missing samples in all. Split the file "
             "there, or mend the times."
+        )
+
+
+def check_values(count: int, mend: str = "Save a part of it.") -> None:
+    if count > VALUES:
+        raise InputError(f"It holds {count:,} values; the limit is {VALUES:,}. {mend}")
+
+
+def check_count(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"It is over the limit of {limit:,} {what}. Save a part of it.")
+
+
+def check_inflation(packed: int, unpacked: int, free: int, mend: str) -> None:
+    if unpacked > max(free, INFLATION * packed):
+        raise InputError(
+            f"It unpacks to over {INFLATION} times its size, which is the limit. {mend}"
         )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 
+DIGITAL = "digital"  # the sensor of a channel that only holds switches
 _SECONDS = {
     1.0: r"s|secs?|seconds?|sek|sekunden?|secondes?|segundos?|с|сек",
     1e-3: r"ms|msecs?|millis|millise[ck]\w*|мс",
@@ -100,6 +101,17 @@ def kind_of(name: str) -> str | None:
     return next((kind for kind in _KINDS if rank(name, kind) is not None), None)
 
 
+def is_cardiac(name: str) -> bool:
+    """Whether the name is that of a heart signal, with no word on its sensor, as in BIDS."""
+    return words(name) in ("cardiac", "cardio", "heart")
+
+
+def telling_sensor(label: str, sensor: str) -> str:
+    """The sensor on a socket, or "" if the socket's label says as much."""
+    vague = words(sensor) in ("", "raw", "unknown") or words(sensor).startswith("custom")
+    return "" if vague or (kind_of(label) and not kind_of(sensor)) else sensor
+
+
 def is_acceleration(name: str) -> bool:
     return bool(_ACCELERATION.search(words(split_units(name)[0])))
 
@@ -111,6 +123,20 @@ def is_familiar(label: str) -> bool:
 
 def printable(text: str) -> str:
     return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def decoded(content: bytes) -> str:
+    """Text from a header that should be ASCII, and so does not name its encoding."""
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", "replace")
+
+
+def lead_name(text: str) -> str:
+    """The usual short name of a standard lead: "aVR" for "Lead AVR". Other text is kept."""
+    found = re.fullmatch(r"(?i)(?:lead[ _])?(i{1,3}|av[rlf]|v\dr?)(?: \(\w+\))?", text.strip())
+    return found[1].upper().replace("AV", "aV") if found else text
 
 
 def distinct(names: Iterable[str]) -> list[str]:

@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import formats, limits, names
+from cardiozoo.io import foreign, formats, limits, names
 from cardiozoo.io.channels import Sensors, match_name
 from cardiozoo.io.clock import agree
-from cardiozoo.io.source import BLOCK, Channel, Source, Span, pieces
+from cardiozoo.io.source import Channel, Source, Span, interpolate, own_span
 
 
 def read(
@@ -28,10 +28,11 @@ def read(
 ) -> xr.Dataset:
     """A recording, with a variable per channel over `time`, and NaN where samples are missing.
 
-    `path` is a WFDB, EDF, BDF, text, MAT, NPY, NPZ or BIOPAC file, or a name such as
-    "physionet:mitdb/100". `fs` is the sampling rate in Hz, for a file that gives none. `start` and
-    `stop` are seconds, and `time` counts from `start`. Slower channels are interpolated to the
-    rate of the fastest one read.
+    `path` is a WFDB, EDF, BDF, DICOM, HL7 aECG, text, BIDS, xlsx, Parquet, MAT, NPY, NPZ,
+    OpenSignals or BIOPAC file, or a name such as "physionet:mitdb/100". `fs` is the sampling rate
+    in Hz, for a file that gives none. `start` and `stop` are seconds, and `time` counts from
+    `start`. Slower channels are interpolated to the rate of the fastest one read. If anything was
+    left out or assumed, `attrs["notes"]` says so.
     """
     return open_recording(path, fs).read(channels, start, stop)
 
@@ -68,13 +69,13 @@ class Recording:
             _require_same_duration(list(chosen.values()))
             first, last = _span(start, stop, fastest)
             limits.check_size(last - first, len(chosen))
-            spans = {index: _own_span((first, last), fs, c) for index, c in chosen.items()}
+            spans = {index: own_span((first, last), fs, c) for index, c in chosen.items()}
             variables = {}
             for index, values in zip(spans, self.source.load(spans), strict=True):
                 channel = chosen[index]
                 attrs = {"fs": fs, "units": channel.units}
                 if channel.fs != fs:
-                    values = _interpolate(values, spans[index][0], channel.fs / fs, (first, last))
+                    values = interpolate(values, spans[index][0], channel.fs / fs, (first, last))
                     attrs["recorded_fs"] = channel.fs
                 if channel.sensor:
                     attrs["sensor"] = channel.sensor
@@ -82,7 +83,11 @@ class Recording:
             time = np.arange(last - first, dtype=float)
             time /= fs
             coords = {"time": ("time", pd.Index(time, copy=False), {"units": "s"})}
-            return xr.Dataset(variables, coords, {"fs": fs, "start": first / fs})
+            return xr.Dataset(variables, coords, {"fs": fs, "start": first / fs} | self._remarks())
+
+    def _remarks(self) -> dict[str, Any]:
+        remarks = {"notes": " ".join(self.source.notes), "start_time": self.source.start_time}
+        return {key: value for key, value in remarks.items() if value not in ("", None)}
 
     def _choose(self, wanted: Sequence[str] | None) -> dict[int, Channel]:
         known = list(self.sensors)
@@ -90,7 +95,12 @@ class Recording:
         if not wanted:
             raise InputError(f"Name at least one channel: {', '.join(known)}.")
         indices = [known.index(match_name(known, str(name))) for name in wanted]
-        return {index: self.source.channels[index] for index in indices}
+        chosen = {index: self.source.channels[index] for index in indices}
+        for channel in chosen.values():
+            if channel.fault:
+                others = " Or read only the other channels." * (len(known) > 1)
+                raise InputError(f"Channel {channel.name}: {channel.fault}{others}")
+        return chosen
 
 
 def open_recording(path: str | Path, fs: float | None = None) -> Recording:
@@ -113,7 +123,8 @@ def open_recording(path: str | Path, fs: float | None = None) -> Recording:
         replace(channel, name=label, units=names.printable(channel.units))
         for channel, label in zip(source.channels, labels, strict=True)
     ]
-    return Recording(str(path), replace(source, channels=channels))
+    notes = tuple(dict.fromkeys(map(names.printable, source.notes)))
+    return Recording(str(path), replace(source, channels=channels, notes=notes))
 
 
 @contextmanager
@@ -123,14 +134,13 @@ def _naming(path: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {names.printable(str(error))}") from None
     except MemoryError:
         raise InputError(f"{path}: It does not fit in memory. Use --start and --stop.") from None
     except Exception as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise InputError(f"{path}: {error.strerror}.") from error
-        cause = names.printable(f"{type(error).__name__}: {error}")[:200]
-        raise InputError(f"{path}: The file is damaged or truncated ({cause}).") from error
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{path}: {os.strerror(error.errno)}.") from error
+        raise InputError(f"{path}: {foreign.UNREADABLE}") from error
 
 
 def _number(value: Any, role: str) -> float:
@@ -161,20 +171,3 @@ def _require_same_duration(channels: list[Channel]) -> None:
     if max(seconds) - min(seconds) > (1.5 if len(rates) > 1 else 0.5) / min(rates):
         lengths = ", ".join(f"{channel.name} has {channel.length}" for channel in channels)
         raise InputError(f"The channels differ in length: {lengths} samples. Read one at a time.")
-
-
-def _own_span(span: Span, fs: float, channel: Channel) -> Span:
-    """The channel's own samples that surround a span of samples at rate `fs`."""
-    ratio = channel.fs / fs
-    first = min(math.floor(span[0] * ratio), channel.length - 1)
-    return first, min(math.ceil((span[1] - 1) * ratio) + 1, channel.length)
-
-
-def _interpolate(values: np.ndarray, first: int, ratio: float, span: Span) -> np.ndarray:
-    """Linear, so that recorded samples keep their values and a gap does not spread."""
-    result = np.empty(span[1] - span[0])
-    for low, high in pieces(span, BLOCK):
-        at = np.clip(np.round(np.arange(low, high) * ratio - first, 6), 0, len(values) - 1)
-        left, right = values[at.astype(int)], values[np.ceil(at).astype(int)]
-        result[low - span[0] : high - span[0]] = left + (at % 1) * (right - left)
-    return result

@@ -1,31 +1,21 @@
-"""WFDB records, on disk or on PhysioNet, read with wfdb."""
+"""WFDB records, on disk or on PhysioNet."""
 
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+import unicodedata
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from functools import partial
+from pathlib import Path, PureWindowsPath
+from typing import IO
 
 import numpy as np
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import limits
-from cardiozoo.io.source import (
-    BLOCK,
-    Channel,
-    Gaps,
-    Source,
-    Span,
-    blanks,
-    frames_over,
-    pieces,
-    truncated,
-)
+from cardiozoo.io import limits, units
+from cardiozoo.io.source import BLOCK, Channel, Gaps, Source, Span, blanks, frames_over, truncated
+from cardiozoo.io.wfdb_header import EMPTY, Header, Signal, files_named, parse_header
+from cardiozoo.io.wfdb_samples import SignalFile
 
-_BITS = {"8": 8, "80": 8, "16": 16, "61": 16, "160": 16, "24": 24, "32": 32, "212": 12}
-_BITS_PER_SAMPLE = _BITS | {"310": 32 / 3, "311": 32 / 3}  # the FLAC formats have no fixed size
-_EMPTY = "~"
+Folder = Callable[[str], IO[bytes]]  # opens a file by its name
 
 
 def header_of(path: Path) -> Path | None:
@@ -35,154 +25,169 @@ def header_of(path: Path) -> Path | None:
     if not path.is_file():
         header = path.with_name(f"{path.name}.hea")
         return header if header.is_file() else None
+    if path.suffix.lower() == ".hea":
+        return path
     header = path.with_suffix(".hea")
-    if path.suffix == ".hea" or (header.is_file() and path.name in parts_of(header)):
-        return None if path.suffix.lower() in (".edf", ".bdf") else header
+    if header.is_file() and path.name in parts_of(header):
+        return None if path.suffix.lower() in (".edf", ".bdf", ".rec") else header
     return None
 
 
 def parts_of(header: Path) -> set[str]:
-    """The names of the signal files or segment headers that a header lists."""
+    """The signal files or segment headers that a header lists, as paths from its folder."""
     try:
-        with header.open(encoding="latin-1") as file:
-            rows = [line.split() for line in file.read(limits.HEADER_BYTES).splitlines()]
+        with header.open("rb") as file:
+            listed = files_named(file.read(limits.HEADER_BYTES))
     except OSError:
         return set()
-    firsts = [row[0] for row in rows if row and not row[0].startswith("#")]
-    suffix = ".hea" if firsts and "/" in firsts[0] else ""
-    return {name + suffix for name in firsts[1:]} - {header.name}
+    return {spelling for name in set(listed) for spelling in _spellings(name)} - {header.name}
 
 
 def open_wfdb(header: Path) -> Source:
-    return _open(_Record(header.stem, header.parent.absolute(), None))
+    return open_record(partial(_open_local, header.parent.absolute()), header.name)
 
 
-def open_physionet(name: str) -> Source:
-    """`name` is database/record, with a version and folders in between if need be."""
-    from wfdb.io import download
-
-    if not re.fullmatch(r"\w[\w-]*(/\w[\w.-]*)+", name):
-        raise InputError("Name a PhysioNet record as physionet:DATABASE/RECORD.")
-    database, *folders, record = name.removesuffix(".hea").split("/")
-    with _fetching():
-        if not (folders and re.fullmatch(r"\d+(\.\d+)+", folders[0])):
-            folders.insert(0, download.get_version(database))
-        return _open(_Record(record, Path(), "/".join([database, *folders])))
+def _inside(name: str) -> str:
+    """A header may only lead to files below it. Of any other path, the last part is taken."""
+    path = PureWindowsPath(name)  # which knows both kinds of slash
+    return path.name if path.anchor or ".." in path.parts else path.as_posix()
 
 
-@contextmanager
-def _fetching() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if not type(error).__module__.startswith(("wfdb", "requests")):
-            raise
-        raise InputError(f"It could not be fetched from PhysioNet: {error}") from error
+def _spellings(name: str) -> list[str]:
+    """macOS stores an accented letter as two characters."""
+    places = (name, _inside(name), PureWindowsPath(name).name)[name != _inside(name) :]
+    return [*places, *(unicodedata.normalize(f, p) for p in places for f in ("NFC", "NFD"))]
+
+
+def _open_local(folder: Path, name: str) -> IO[bytes]:
+    for spelling in _spellings(name):
+        if len(spelling) < 256 and (folder / spelling).is_file():
+            return (folder / spelling).open("rb")
+    raise InputError(f"The record's file {name[:80]} is missing. It belongs beside the header.")
 
 
 @dataclass(frozen=True)
-class _Record:
+class _Segment:
+    folder: Folder
     name: str
-    folder: Path
-    remote: str | None
+    header: Header
 
-    def header(self) -> Any:
-        import wfdb
+    @classmethod
+    def read(cls, folder: Folder, name: str) -> "_Segment":
+        with folder(name) as file:
+            return cls(folder, name, parse_header(file.read(limits.HEADER_BYTES + 1)))
 
-        if not self.remote and self._size(f"{self.name}.hea") > limits.HEADER_BYTES:
-            raise InputError(f"The header is over the limit of {limits.HEADER_BYTES:,} bytes.")
-        header = wfdb.rdheader(str(self.folder / self.name), pn_dir=self.remote)
-        limits.check_channels(header.n_sig)
-        limits.check_rate(header.fs)
-        return header
+    def files(self) -> list[tuple[SignalFile, list[int]]]:
+        """Each signal file, and the numbers of its signals."""
+        groups: dict[str, list[int]] = {}
+        for k, signal in enumerate(signals := self.header.signals):
+            if signal.file != EMPTY and signal.format != "0":
+                groups.setdefault(signal.file, []).append(k)
+        files = []
+        for name, numbers in groups.items():
+            if len({signals[k].format for k in numbers}) > 1:
+                raise InputError(f"Its header gives several formats for the one file {name}.")
+            opener = partial(self.folder, _inside(name))
+            files.append((SignalFile(opener, [signals[k] for k in numbers]), numbers))
+        return files
 
-    def signals(self, header: Any, channels: list[int], span: Span) -> Iterator[tuple[int, list]]:
-        """Blocks of a single segment: the first frame of each, and each channel's samples."""
-        self._require_frames(header, channels, span[1])
-        # wfdb cannot start midway in first differences, nor stop early with no stated length.
-        if "8" in header.fmt or not header.sig_len:
-            yield 0, self.block(channels, 0, span[1] if header.sig_len else None)
-            return
-        for first, last in pieces(span, BLOCK // sum(header.samps_per_frame)):
-            yield first, self.block(channels, first, last)
-
-    def block(self, channels: list[int], first: int, last: int | None) -> list[np.ndarray]:
-        import wfdb
-
-        name = str(self.folder / self.name)
-        return wfdb.rdrecord(
-            name, first, last, channels, pn_dir=self.remote, smooth_frames=False
-        ).e_p_signal
-
-    def frames_held(self, header: Any, channel: int) -> int | None:
-        """How many frames the channel's file has room for, where its size tells."""
-        file, bits = header.file_name[channel], _BITS_PER_SAMPLE.get(header.fmt[channel])
-        if self.remote or bits is None:
-            return None
-        sharing = zip(header.file_name, header.samps_per_frame, strict=True)
-        per_frame = sum(count for name, count in sharing if name == file)
-        size = max(self._size(file) - (header.byte_offset[channel] or 0), 0)
-        return int(8 * size / bits / per_frame + 1e-6)
-
-    def _require_frames(self, header: Any, channels: list[int], frames: int) -> None:
-        for channel in channels:
-            held = self.frames_held(header, channel)
-            if held is not None and held < frames:
-                promised = header.sig_len or frames
-                raise truncated(header.file_name[channel], held / header.fs, promised / header.fs)
-
-    def _size(self, file: str) -> int:
-        if not (self.folder / file).is_file():
-            raise InputError(f"The record's file {file} is missing.")
-        return (self.folder / file).stat().st_size
+    def samples(
+        self, wanted: set[int], span: Span, frames: int
+    ) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Blocks in physical units: the signal's number, the first sample's, and the values."""
+        files = [(file, numbers) for file, numbers in self.files() if wanted & set(numbers)]
+        for file, numbers in files:
+            if (held := file.frames_held()) < span[1]:
+                raise truncated(
+                    file.signals[0].file, held / self.header.fs, frames / self.header.fs
+                )
+            last = min(span[1] + max(signal.skew for signal in file.signals), frames, held)
+            for frame, counts in file.blocks((span[0], last), BLOCK):
+                for k, signal, values in zip(numbers, file.signals, counts, strict=True):
+                    if k in wanted:
+                        first = (frame - signal.skew) * signal.per_frame
+                        values = (values[max(-first, 0) :] - signal.baseline) / signal.gain
+                        yield k, max(first, 0), values
 
 
-def _open(record: _Record) -> Source:
-    header = layout = record.header()
-    if segmented := hasattr(header, "seg_name"):
-        segments = list(zip(header.seg_name, header.seg_len, strict=True))
-        layout = replace(record, name=next(n for n, _ in segments if n != _EMPTY)).header()
-    if not header.n_sig or (set(layout.file_name or ()) == {_EMPTY} and not segmented):
+def open_record(folder: Folder, name: str) -> Source:
+    record = _Segment.read(folder, name)
+    header = record.header
+    layout = _layout(record) if header.segments else header.signals
+    if not layout or not (header.segments or record.files()):
         raise InputError("It holds no samples: the header names no signal file.")
-    if len(layout.file_name or ()) != header.n_sig:
-        raise InputError(f"The header is truncated or damaged: it promises {header.n_sig} signals.")
-    per_frame = layout.samps_per_frame
-    if not segmented:
-        frames = header.sig_len or record.frames_held(header, 0)
-        if frames is None:
-            frames = len(record.block([0], 0, None)[0]) // per_frame[0]
-        segments = [(record.name, frames)]
+    segments = header.segments or [(name, header.frames or record.files()[0][0].frames_held())]
+    per_frame = [signal.per_frame for signal in layout]
 
     def load(spans: dict[int, Span]) -> list[np.ndarray]:
         first, last = frames_over(spans, per_frame)
         arrays, offset = None, 0
-        with _fetching():
-            for name, length in segments:
-                span = max(first - offset, 0), min(last - offset, length)
-                if name != _EMPTY and span[0] < span[1]:
-                    segment = replace(record, name=name)
-                    own = segment.header() if segmented else header
-                    held = _numbers_in(own, layout, list(spans))
-                    blocks = segment.signals(own, list(held.values()), span) if held else ()
-                    for frame, signals in blocks:
-                        arrays = arrays or blanks(spans)  # only once the file is known to be whole
-                        for index, values in zip(held, signals, strict=True):
-                            row = (offset + frame) * per_frame[index]
-                            Gaps().place(arrays[index], spans[index][0], values, row)
-                offset += length
+        for part, frames in segments:
+            span = max(first - offset, 0), min(last - offset, frames)
+            if part != EMPTY and span[0] < span[1]:
+                segment = _segment(record, part) if header.segments else record
+                roles = _roles(segment, layout, list(spans))
+                for k, row, values in segment.samples(set(roles), span, frames):
+                    arrays = arrays or blanks(spans)  # only once the file is known to be whole
+                    index, scale = roles[k]
+                    row += offset * per_frame[index]
+                    Gaps().place(arrays[index], spans[index][0], values * scale, row)
+            offset += frames
         return list((arrays or blanks(spans)).values())
 
-    frames = sum(length for _, length in segments)
+    total = sum(frames for _, frames in segments)
     channels = [
-        Channel(name or "", units or "", float(header.fs * count), frames * count)
-        for name, units, count in zip(layout.sig_name, layout.units, per_frame, strict=True)
+        Channel(s.name, s.units or "mV", header.fs * s.per_frame, total * s.per_frame)
+        for s in layout
     ]
     return Source("WFDB", channels, load)
 
 
-def _numbers_in(segment: Any, layout: Any, wanted: list[int]) -> dict[int, int]:
-    """For those of the record's channels that a segment has, their numbers there."""
-    if segment.sig_name == layout.sig_name:
-        return {index: index for index in wanted}
-    present = [index for index in wanted if layout.sig_name[index] in segment.sig_name]
-    return {index: segment.sig_name.index(layout.sig_name[index]) for index in present}
+def _segment(record: _Segment, name: str) -> _Segment:
+    segment = _Segment.read(record.folder, f"{_inside(name)}.hea")
+    if segment.header.segments:
+        raise InputError(f"Its segment {name} has segments of its own, which WFDB does not allow.")
+    if abs(segment.header.fs / record.header.fs - 1) > 1e-6:
+        raise InputError(
+            f"Its segment {name} has a sampling rate of {segment.header.fs:g} Hz, but the record "
+            f"{record.header.fs:g} Hz. Read each segment by its own header."
+        )
+    return segment
+
+
+def _layout(record: _Segment) -> list[Signal]:
+    """The first segment's signals. If it only lists them, the next may give their units."""
+    parts = [(name, frames) for name, frames in record.header.segments if name != EMPTY]
+    if not parts:
+        return []
+    layout = _segment(record, parts[0][0]).header.signals
+    if parts[1:] and not parts[0][1] and any(signal.units is None for signal in layout):
+        stated = {s.name: s.units for s in _segment(record, parts[1][0]).header.signals}
+        return [replace(signal, units=signal.units or stated.get(signal.name)) for signal in layout]
+    return layout
+
+
+def _roles(
+    segment: _Segment, layout: list[Signal], wanted: list[int]
+) -> dict[int, tuple[int, float]]:
+    """For a segment's signals, the wanted channel that each is, and the factor to its units."""
+    own = [signal.name for signal in segment.header.signals]
+    listed = [signal.name for signal in layout]
+    roles = {}
+    for index in wanted:
+        namesakes = [k for k, name in enumerate(own) if name == listed[index]]
+        for k in namesakes[listed[:index].count(listed[index]) :][:1]:
+            signal, usual = segment.header.signals[k], layout[index]
+            here, there = signal.units or "mV", usual.units or "mV"
+            if (scale := units.factor(here, there)) is None:
+                difference = f"is in the units {here}, but in {there} elsewhere"
+            elif signal.per_frame != usual.per_frame:
+                difference = "has another sampling rate than elsewhere"
+            else:
+                roles[k] = index, scale
+                continue
+            raise InputError(
+                f"In the segment {segment.name}, {signal.name} {difference}. Read each segment by "
+                "its own header."
+            )
+    return roles

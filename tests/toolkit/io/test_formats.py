@@ -285,10 +285,15 @@ def test_recordings_in_a_cohort_folder(tmp_path):
     write_segments(tmp_path / "ward")
     write_wfdb(tmp_path, "r", II=ECG)
     np.savetxt(tmp_path / "samples.txt", ECG)
-    for name in ("r.atr", "RECORDS", "README.txt", "._x.csv", "x.beats.csv", "x.csv", "y.EDF"):
+    others = "r.atr RECORDS README.txt ._x.csv x.beats.csv run.log ~$b.xlsx sub-1_events.tsv a.json"
+    for name in (*others.split(), "r.csv", "sub-1_physio.tsv.gz", "x.csv", "y.EDF"):
         (tmp_path / name).write_text("Version 1 of 2\n")
+    (tmp_path / "night.rec").write_bytes(edf_bytes())
+    (tmp_path / "cart.xml").write_text("<?xml version='1.0'?><AnnotatedECG/>")
+    (tmp_path / "settings.xml").write_text("<?xml version='1.0'?><settings/>")
     found = [path.relative_to(tmp_path).as_posix() for path in recordings_in(tmp_path)]
-    assert found == ["r.hea", "samples.txt", "ward/stay.hea", "x.csv", "y.EDF"]
+    expected = "cart.xml night.rec r.csv r.hea samples.txt sub-1_physio.tsv.gz ward/stay.hea x.csv"
+    assert found == [*expected.split(), "y.EDF"]
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,9 @@ _SHEET_ERRORS = (
     "#wert!",
     "#zahl!",
 )
-MISSING = frozenset(["", *"- -- ? . na n/a nan -nan null none <na>".split(), *_SHEET_ERRORS])
+# What sketches for an Arduino print in place of a sample.
+LOST = frozenset(["!", *(f"lead{s} off{mark}" for s in ("", "s") for mark in ("", "!"))])
+MISSING = frozenset(["", *"- -- ? . na n/a nan -nan null none <na>".split(), *_SHEET_ERRORS]) | LOST
 
 _LONGEST_NUMBER = 100
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
@@ -33,6 +35,7 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _SPACED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?", re.ASCII)
+_NEGATIVE = re.compile(r"\( ?([\d.,][^()]*?) ?\)|([\d.,].*?) ?-|[\u2010-\u2014]([\d.,].*)")
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 DATE = (
     rf"(?:\d{{1,4}}[-/.](?:\d\d?|{_MONTH})[-/.]\d{{1,4}}"
@@ -70,14 +73,20 @@ def is_comment(line: str) -> bool:
     return text.startswith(COMMENTS) and not text.startswith(_SHEET_ERRORS)
 
 
+def signed(cell: str) -> str:
+    """With a leading minus, where accounts write (0.01) or 0.01-, and typesetters a dash."""
+    if (cell.isascii() and not cell.endswith((")", "-"))) or len(cell) > _LONGEST_NUMBER:
+        return cell
+    found = _NEGATIVE.fullmatch(cell)
+    return f"-{found[1] or found[2] or found[3]}" if found else cell
+
+
 def kind(cell: str) -> Kind:
     if cell.lower() in MISSING:
         return "missing"
     if len(cell) > _LONGEST_NUMBER:
         return "text"
-    if _NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell):
-        return "number"
-    if _SPACED_THOUSANDS.fullmatch(cell):
+    if any(form.fullmatch(signed(cell)) for form in (*_NUMBER.values(), _SPACED_THOUSANDS)):
         return "number"
     if _CLOCK.fullmatch(cell):
         return "clock"
@@ -87,7 +96,7 @@ def kind(cell: str) -> Kind:
 def proven_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks of cells that can be read in only one way: "0,5", but not "1,234"."""
     marks = set()
-    for cell in cells:
+    for cell in map(signed, cells):
         fits = [mark for mark, form in _NUMBER.items() if form.fullmatch(cell.replace(" ", ""))]
         if len(fits) == 1:
             marks.add(fits[0])
@@ -98,12 +107,17 @@ def number(cell: str, mark: str) -> float:
     """`mark` is the decimal mark, or "" if either may be. Raises ValueError."""
     if cell.lower() in MISSING:
         return float("nan")
-    if _SPACED_THOUSANDS.fullmatch(cell):
+    if _SPACED_THOUSANDS.fullmatch(cell := signed(cell)):
         cell = cell.replace(" ", "")
     mark = mark or ("," if cell.rfind(",") > cell.rfind(".") else ".")
     if not _NUMBER[mark].fullmatch(cell):
         raise ValueError(cell)
     return float(re.sub("[.'’]" if mark == "," else "[,'’]", "", cell).replace(",", "."))
+
+
+def with_sure_point(number: str) -> str:
+    """A number known to have a decimal point, so written that 1.023 cannot mean a thousand."""
+    return f"{number}0" if number[-4:-3] == "." and number[-3:].isdigit() else number
 
 
 def clock_seconds(cell: str) -> float:

@@ -32,12 +32,12 @@ class Layout:
         return filled and all(cells.kind(row[at]) in (kind, "missing") for at, kind in self.anchors)
 
 
-def find_layout(head: list[str]) -> Layout:
-    """`head` is the file's first lines."""
+def find_layout(head: list[str], separator: str | None = None) -> Layout:
+    """`head` is the file's first lines. The format may have stated the `separator`."""
     if not re.search(r"\d", "".join(head[-_VOTERS:])):  # it may open with a long stretch of NaN
-        head = [re.sub(r"(?i)\bnan\b", "0.0", line) for line in head]
+        head = [re.sub(r"(?i)\bnan\b|^n/a\b|^!$", "0.0", line) for line in head]
     lines = [line for line in head if re.search(r"\d", line) and not cells.is_comment(line)]
-    separator = _comma_or_decimal(head, lines) or _vote(lines[-_VOTERS:])
+    separator = separator or _comma_or_decimal(head, lines) or _vote(lines[-_VOTERS:])
     shapes: Counter[tuple[tuple[int, Kind], ...]] = Counter()
     for line in reversed(lines[-_VOTERS:]):
         row = cells.split(line, separator)
@@ -67,7 +67,7 @@ def find_layout(head: list[str]) -> Layout:
         layout,
         start=start,
         kinds=tuple(kinds),
-        marks=_decimal_marks(numbers),
+        marks=decimal_marks(numbers),
         rising=firsts == sorted(firsts),
     )
 
@@ -98,7 +98,13 @@ def _gapped(cell: str) -> bool:
 
 def _comma_or_decimal(head: list[str], lines: list[str]) -> str | None:
     """For rows like "12,5", which may be one number or two: the separator. Otherwise None."""
-    bare = [line.strip() for line in lines if not re.search(r"[^\d\s.,;|:/eE+-]", line)]
+    if lines and all(re.fullmatch(r"\(\d+,\d+\)", line.strip()) for line in lines[-_VOTERS:]):
+        raise InputError(
+            f"'{lines[-1].strip()[:40]}' may be a pair or one negative number. Save the numbers "
+            "without brackets."
+        )
+    plain = (cells.signed(line.strip()) for line in lines)
+    bare = [line for line in plain if not re.search(r"[^\d\s.,;|:/eE+-]", line)]
     pairs = [pair for line in bare if (pair := _PAIR.fullmatch(line))]
     tails = [pair[2] for pair in pairs if pair[2]]
     if not tails or len(pairs) <= len(bare) / 2:
@@ -110,7 +116,7 @@ def _comma_or_decimal(head: list[str], lines: list[str]) -> str | None:
     whole = sum(not pair[2] for pair in pairs[2:-1])
     if whole > 1 or any(re.search(r"^-0,|,0\d|[eE]", pair[0]) for pair in pairs):
         return "\t"
-    first = next(k for k, line in enumerate(head) if _PAIR.fullmatch(line.strip()))
+    first = next(k for k, line in enumerate(head) if _PAIR.fullmatch(cells.signed(line.strip())))
     above = [line.lstrip("#%/ ") for line in head[:first] if line.strip()]
     if preamble.stated_units(above, 1):
         return "\t"
@@ -156,7 +162,7 @@ def _describes_columns(row: list[str]) -> bool:
     return row == ["", *map(str, range(len(row) - 1))] or set(row) - {""} == {"-"}
 
 
-def _refuse_interleaved(column: list[str]) -> None:
+def refuse_interleaved(column: list[str]) -> None:
     count = len(set(column))
     if count > 1 and len(column) > 10 * count and column[count:] == column[:-count]:
         raise InputError(
@@ -170,12 +176,13 @@ def _column_kind(column: list[str]) -> Kind:
     del counts["missing"]
     kind = counts.most_common(1)[0][0] if counts else "missing"
     if kind == "text":
-        _refuse_interleaved(column)
+        refuse_interleaved(column)
     return "text" if kind == "clock" and not any(map(cells.has_seconds, column)) else kind
 
 
-def _decimal_marks(columns: list[list[str]]) -> tuple[str, ...]:
+def decimal_marks(columns: list[list[str]]) -> tuple[str, ...]:
     """A column's own proof comes first, and then the other columns'."""
+    columns = [list(map(cells.signed, column)) for column in columns]
     proven = [cells.proven_marks(set(column)) for column in columns]
     shared = set().union(*proven)
     marks = []

@@ -1,14 +1,20 @@
 """Decodes a text file, and hands out its lines in blocks."""
 
 import codecs
+import io
 import re
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, islice
+from typing import TextIO
 
 from cardiozoo.errors import InputError
 from cardiozoo.io import limits
+from cardiozoo.io.packing import Opener
 
 _BLOCK_CHARACTERS = 2**21
+_HEAD_CHARACTERS = 2**20
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -32,9 +38,51 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _BROKEN_CELL = re.compile(r'(?<=[,;\t])"\w[^"\n]*(?:\n[^"\n]*){1,5}"(?=[,;\t\n]|$)[^\n]*')
 
 
-def line_blocks(path: Path) -> Iterator[tuple[list[str], bool]]:
-    """Blocks of lines, and whether each is the last. The last ends in "" if the last line ends."""
-    with path.open(encoding=_encoding(path), errors="replace") as file:
+@dataclass(frozen=True)
+class Text:
+    """`blocks` yields lines, and whether they are the last, which end in "" after a line end."""
+
+    blocks: Callable[[], Iterator[tuple[list[str], bool]]]
+    lines_before: int = 0  # in the file, of which this may be a part
+
+    @classmethod
+    def of(cls, opener: Opener) -> "Text":
+        return cls(partial(_line_blocks, opener))
+
+    def head(self) -> list[str]:
+        lines = chain.from_iterable(block for block, _ in self.blocks())
+        head, size = [], 0
+        for line in islice(lines, limits.PREAMBLE_LINES + 200):
+            head.append(line)
+            if (size := size + len(line)) > _HEAD_CHARACTERS:
+                break
+        return head
+
+    def without_first(self, count: int) -> "Text":
+        def blocks() -> Iterator[tuple[list[str], bool]]:
+            left = count
+            for lines, last in self.blocks():
+                yield lines[left:] or [""], last
+                left = max(left - len(lines), 0)
+
+        return Text(blocks, self.lines_before + count)
+
+
+def decoding(opener: Opener) -> TextIO:
+    with opener() as file:
+        encoding = _encoding(file.read(2**18))
+    return io.TextIOWrapper(opener(), encoding, errors="replace")
+
+
+def plain(text: str) -> str:
+    """With ordinary spaces, signs and digits."""
+    for odd, usual in _PLAIN.items():
+        text = text.replace(odd, usual)
+    return text if text.isascii() else text.translate(_FULL_WIDTH)
+
+
+def _line_blocks(opener: Opener) -> Iterator[tuple[list[str], bool]]:
+    with decoding(opener) as file:
 
         def read() -> str:
             return file.read(_BLOCK_CHARACTERS) + file.readline(limits.LINE_CHARACTERS + 1)
@@ -51,13 +99,10 @@ def line_blocks(path: Path) -> Iterator[tuple[list[str], bool]]:
 def _split(text: str) -> list[str]:
     if "\0" in text:
         raise InputError(
-            "It holds zero bytes, so it is damaged text or in no format that can be read: WFDB "
-            "(with its .hea header), EDF, BDF, MAT, NPY, NPZ or BIOPAC."
+            "It holds zero bytes, so it is not plain text, and it is in no other format that can "
+            "be read. A WFDB signal file needs its .hea header; else export it as CSV or EDF."
         )
-    for odd, plain in _PLAIN.items():
-        text = text.replace(odd, plain)
-    if not text.isascii():
-        text = text.translate(_FULL_WIDTH)
+    text = plain(text)
     if '"' in text:
         text = _BROKEN_CELL.sub(lambda row: _joined(row[0]), text)
     lines = text.split("\n")
@@ -74,9 +119,7 @@ def _joined(row: str) -> str:
     return row.replace("\n", " ") + "\n" * row.count("\n")
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(2**18)
+def _encoding(head: bytes) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

@@ -64,7 +64,7 @@ def stated_rates(lines: Sequence[str], separator: str) -> set[float]:
                     rates |= set(_readings(text))
         step = None if found else _INTERVAL.search(line)
         if step and (seconds := names.seconds_in(step["after"] or step["before"] or "")):
-            rates.add(_rate_of(step["value"], seconds))
+            rates.add(rate_of(step["value"], seconds))
     return {rate for rate in rates if rate > 0}
 
 
@@ -109,7 +109,7 @@ def _readings(text: str) -> list[float]:
     return [*values, round(1000 * values[0], 9)] if grouped else values
 
 
-def _rate_of(interval: str, unit: float) -> float:
+def rate_of(interval: str, unit: float) -> float:
     """The rate for an interval, which is whole if the interval may be a rounding of that."""
     value = next(iter(_readings(interval)), 0.0)
     if not 0 < value < float("inf"):

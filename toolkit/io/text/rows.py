@@ -4,7 +4,6 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from cardiozoo.errors import InputError
 from cardiozoo.io.text import cells
 from cardiozoo.io.text.layout import Layout
-from cardiozoo.io.text.lines import line_blocks
+from cardiozoo.io.text.lines import Text
 
 _FOOTER_LINES = 20
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)? ?(Z|[+-][\d:]+)?")
@@ -36,7 +35,8 @@ class Block:
         try:
             frame = self._frame({c: float if c in plain else object for c in columns}, mark)
         except ValueError:
-            split = [cells.split(row, layout.separator) for row in self.rows]
+            rows = ("" if row.strip().lower() in cells.LOST else row for row in self.rows)
+            split = [cells.split(row, layout.separator) for row in rows]
             texts = [[row[c] if c < len(row) else "" for row in split] for c in columns]
             return [self._convert(c, text) for c, text in zip(columns, texts, strict=True)]
         return [
@@ -95,7 +95,7 @@ class Block:
             odd = [row for row in self.rows if len(row.split()) != width]
         else:
             odd = [row for row in self.rows if row.count(separator) >= width]
-        for row in odd:
+        for row in (row for row in odd if row.strip().lower() not in cells.LOST):
             found = cells.trimmed(cells.split(row, separator))
             surplus = any(cells.kind(cell) in ("number", "clock") for cell in found[width:])
             if surplus or (separator == cells.SPACES and len(found) <= self.layout.anchors[-1][0]):
@@ -106,22 +106,22 @@ class Block:
         return InputError(f"Line {line} {problem}. Mend or remove it.")
 
 
-def row_blocks(path: Path, layout: Layout, timed: bool) -> Iterator[Block]:
+def row_blocks(text: Text, layout: Layout, timed: bool) -> Iterator[Block]:
     """A row of empty cells is a missing sample, unless the table is `timed` by a column."""
     before = 0
     filler = f' \t"{layout.separator}' if timed else " \t"
     if not timed and layout.separator == "\t" and len(layout.kinds) > 1:
         filler = " "
-    for lines, last in line_blocks(path):
+    for lines, last in text.blocks():
         rows = [
             line
             for line in lines[max(layout.start - before, 0) :]
-            if (text := line.lstrip(filler)) and not (text[0] in "#%/" and cells.is_comment(text))
+            if (bare := line.lstrip(filler)) and not (bare[0] in "#%/" and cells.is_comment(bare))
         ]
         if last:
             _drop_footer(rows, layout, cut_short=bool(lines[-1]))
         if rows:
-            yield Block(rows, lines, before, layout)
+            yield Block(rows, lines, text.lines_before + before, layout)
         before += len(lines)
 
 

@@ -1,55 +1,75 @@
 """Opens a delimited text file as a table of numbers."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain, islice
-from pathlib import Path
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import limits
+from cardiozoo.io import names
 from cardiozoo.io.columns import HEAD_ROWS, Column, Table, table_source, time_columns
 from cardiozoo.io.source import Source, Span
 from cardiozoo.io.text import cells, preamble
-from cardiozoo.io.text.header import find_header
+from cardiozoo.io.text.header import Header, find_header
 from cardiozoo.io.text.layout import Layout, find_layout
-from cardiozoo.io.text.lines import line_blocks
+from cardiozoo.io.text.lines import Text
 from cardiozoo.io.text.rows import row_blocks
 
-_HEAD_CHARACTERS = 2**20
+_SWITCHES = re.compile(r"D?[IO]\d?")  # OpenSignals' digital inputs and outputs
+_DECORATED = re.compile(r"\W{0,3}\d[\d.,]*(?:[eE][+-]?\d+)? ?(?P<tail>\S{0,6})")
 
 
-def open_text(path: Path, fs: float | None) -> Source:
-    head = _head(path)
-    layout = find_layout(head)
-    (labels, units), remarks = find_header(head[: layout.start], layout)
+@dataclass(frozen=True)
+class Described:
+    """What a sidecar, or the header of a known program, says about a table."""
+
+    format: str = "text"
+    labels: Sequence[str | None] = ()  # for every column; None for one that is not to be read
+    units: Sequence[str] = ()
+    sensors: Sequence[str] = ()
+    separator: str | None = None
+    rate: float | None = None
+    other_rates: frozenset[float] = frozenset()  # which count if the table states none
+
+
+def open_table(text: Text, fs: float | None, described: Described) -> Source:
+    head = text.head()
+    layout = find_layout(head, described.separator)
+    if described.labels:
+        (labels, units), remarks = _given_header(described, layout), head[: layout.start]
+    else:
+        (labels, units), remarks = find_header(head[: layout.start], layout)
     rates = preamble.stated_rates(remarks, layout.separator)
-    if found := _numeric_preamble(head, layout):
+    if described.rate:
+        rates = {described.rate}
+    elif found := _numeric_preamble(head, layout):
         layout, rates = replace(layout, start=found[0]), {found[1]}
     elif _opens_with_lengths(head, layout):
         layout = replace(layout, start=layout.start + 1)
     if units[0][:1].isdigit():  # a counter's units may be the step, as in "0.004 sec"
         rates |= preamble.stated_rates([f"interval {units[0]}"], layout.separator)
+    ignored = {at for at, label in enumerate(described.labels) if label is None}
     places = [
         at
         for at, kind in enumerate(layout.kinds)
-        if kind in ("number", "clock") or (kind == "missing" and labels[at])
+        if (kind in ("number", "clock") or (kind == "missing" and labels[at])) and at not in ignored
     ]
-    first = next(row_blocks(path, layout, timed=False), None)
+    notes = _left_out(head, layout, labels)
+    first = next(row_blocks(text, layout, timed=False), None)
     if first is None or not places:
         raise InputError("It is empty or not a recording: it has no column of numbers.")
     heads = replace(first, rows=first.rows[:HEAD_ROWS]).values(places)
-    sensors = preamble.stated_sensors(remarks)
+    sensors = _sensors(labels, described, remarks)
     columns = [
-        Column(labels[k], units[k], values, layout.kinds[k] == "clock", sensors.get(labels[k], ""))
+        Column(labels[k], units[k], values, layout.kinds[k] == "clock", sensors[k])
         for k, values in zip(places, heads, strict=True)
     ]
     timed = bool(time_columns(columns))
 
     def blocks(indices: list[int], span: Span | None) -> Iterator[tuple[int, list[np.ndarray]]]:
         row = 0
-        for block in row_blocks(path, layout, timed):
+        for block in row_blocks(text, layout, timed):
             low, high = (max(edge - row, 0) for edge in span or (row, row + len(block.rows)))
             if not high:
                 return
@@ -58,30 +78,55 @@ def open_text(path: Path, fs: float | None) -> Source:
             row += len(block.rows)
 
     def count_rows() -> int:
-        return sum(len(block.rows) for block in row_blocks(path, layout, timed))
+        return sum(len(block.rows) for block in row_blocks(text, layout, timed))
 
-    return table_source(Table("text", columns, blocks, count_rows, rates), fs)
+    table = Table(described.format, columns, blocks, count_rows, rates or {*described.other_rates})
+    return replace(table_source(table, fs), notes=notes)
 
 
-def holds_table(path: Path) -> bool:
-    """Whether the file is mostly rows of numbers, unlike notes or a list of checksums."""
-    try:
-        head = _head(path)
-        layout = find_layout(head)
-    except (InputError, OSError):
-        return False
+def is_table(head: list[str]) -> bool:
+    """Whether the lines are mostly rows of numbers, unlike notes or a list of checksums."""
+    layout = find_layout(head)
     rows = [line for line in head[layout.start :] if line.strip()]
     return len(rows) >= 20 and sum(map(layout.is_row, rows)) > 0.9 * len(rows)
 
 
-def _head(path: Path) -> list[str]:
-    lines = chain.from_iterable(block for block, _ in line_blocks(path))
-    head, size = [], 0
-    for line in islice(lines, limits.PREAMBLE_LINES + 200):
-        head.append(line)
-        if (size := size + len(line)) > _HEAD_CHARACTERS:
-            break
-    return head
+def _given_header(described: Described, layout: Layout) -> Header:
+    count, width = len(described.labels), len(layout.kinds)
+    used = max(k + 1 for k, kind in enumerate(layout.kinds) if kind in ("number", "clock"))
+    if not used <= count <= width:
+        raise InputError(f"Its header or sidecar names {count} columns, but the rows have {used}.")
+    labels = [label or "" for label in described.labels]
+    return [*labels, *[""] * width][:width], [*described.units, *[""] * width][:width]
+
+
+def _sensors(labels: list[str], described: Described, remarks: list[str]) -> list[str]:
+    """Beside OpenSignals' counter, DI is a digital input and not lead I."""
+    listed = preamble.stated_sensors(remarks)
+    if "nseq" in map(str.lower, labels):
+        listed |= {label: names.DIGITAL for label in labels if _SWITCHES.fullmatch(label)}
+    given = [*described.sensors, *[""] * len(labels)]
+    return [own or listed.get(label, "") for label, own in zip(labels, given, strict=False)]
+
+
+def _left_out(head: list[str], layout: Layout, labels: list[str]) -> tuple[str, ...]:
+    """A column of numbers in an unknown dress, such as "0.5 mV", is never dropped in silence."""
+    notes = []
+    rows = [cells.split(line, layout.separator) for line in head[layout.start :][:200]]
+    for at in (at for at, kind in enumerate(layout.kinds) if kind == "text"):
+        column = {row[at] for row in rows if at < len(row) and cells.kind(row[at]) == "text"}
+        found = (_DECORATED.fullmatch(cell) for cell in column)
+        dressed = sorted(m[0] for m in found if m and _is_dress(m["tail"]))
+        if len(dressed) > max(len(column) / 2, 5):
+            problem = f"Column {labels[at] or at + 1} holds '{dressed[0]}', which is not a number"
+            if names.kind_of(labels[at]) or not labels[at]:
+                raise InputError(f"{problem}. Save plain numbers.")
+            notes.append(f"{problem}, so it was left out.")
+    return tuple(notes)
+
+
+def _is_dress(tail: str) -> bool:
+    return names.is_unit(tail) or not re.search(r"\w", tail)
 
 
 def _numeric_preamble(head: list[str], layout: Layout) -> tuple[int, float] | None:

@@ -1,0 +1,132 @@
+"""Excel workbooks. openpyxl gives a sheet's cells, which are then read as text would be."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass, replace
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from cardiozoo.errors import InputError
+from cardiozoo.io import extras, limits, names
+from cardiozoo.io.arrays.numpy_files import open_zip
+from cardiozoo.io.source import Source
+from cardiozoo.io.text import cells, preamble
+from cardiozoo.io.text.dialects import open_text
+from cardiozoo.io.text.table import Described
+
+_SHEET_ROWS = 2**20  # Excel's own limit
+_TOP_LINES = 200
+_MINOR = 10  # a sheet with this many times fewer rows than another holds notes or results
+
+
+@dataclass(frozen=True)
+class _Sheet:
+    title: str
+    content: bytes
+    numeric_rows: int
+    top: list[str]
+
+    @property
+    def names_a_signal(self) -> bool:
+        return any(names.kind_of(cell) for line in self.top for cell in line.split("\t"))
+
+
+def split_sheet(path: Path) -> tuple[Path, str | None]:
+    """The workbook and the sheet in "book.xlsx#Sheet"."""
+    parts = re.fullmatch(r"(?i)(.+\.xls[xm])#(.+)", path.name)
+    return (path.with_name(parts[1]), parts[2]) if parts and not path.exists() else (path, None)
+
+
+def open_workbook(path: Path, title: str | None, fs: float | None) -> Source:
+    with open_zip(path) as archive:
+        _check_archive(archive, path.stat().st_size)
+    openpyxl = extras.require("openpyxl", "excel", "Excel workbooks")
+    with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # on styles it lacks
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        if title is not None and not (shown := [s for s in book.worksheets if s.title == title]):
+            raise InputError(
+                f"There is no sheet '{title}'. The sheets: {', '.join(book.sheetnames)}."
+            )
+        sheets = list(map(_as_text, shown))
+    chosen = _choose(sheets, path.name)
+    others = [sheet for sheet in sheets if sheet is not chosen]
+    facts = [line for s in others if s.numeric_rows < _TOP_LINES for line in s.top]
+    described = Described("xlsx", other_rates=frozenset(preamble.stated_rates(facts, "\t")))
+    source = open_text(partial(BytesIO, chosen.content), fs, described)
+    if any(sheet.numeric_rows for sheet in others):
+        return replace(source, notes=(*source.notes, f"Only the sheet {chosen.title} was read."))
+    return source
+
+
+def _check_archive(archive: zipfile.ZipFile, packed: int) -> None:
+    """Python's reader stops at a member's stated size, so that size can be trusted."""
+    members = archive.infolist()
+    if not any(re.fullmatch(r"xl/workbook\d*\.xml", member.filename) for member in members):
+        raise InputError("It is a zip archive, but no Excel workbook. Unpack it.")
+    size, mend = sum(member.file_size for member in members), "Save the sheet as CSV."
+    limits.check_count(size, limits.DOCUMENT_BYTES, "bytes in a workbook")
+    for own, whole in [(packed, size), *((m.compress_size, m.file_size) for m in members)]:
+        limits.check_inflation(own, whole, limits.FREE_DOCUMENT_BYTES, mend)
+    for member in members:
+        with archive.open(member) as file:
+            if b"<!ENTITY" in file.read(2**12):
+                raise InputError("It declares XML entities, which are never expanded.")
+
+
+def _as_text(sheet: Any) -> _Sheet:
+    """One line a row, so that a message's line is the sheet's row."""
+    sheet.reset_dimensions()  # some writers state false ones
+    lines: list[str] = []
+    numeric, size = [], 0
+    for row in sheet.iter_rows(values_only=True):
+        limits.check_count(len(lines) + 1, _SHEET_ROWS, "rows in a sheet")
+        lines.append("\t".join(map(_spelled, row)).rstrip("\t"))
+        size += len(lines[-1]) + len(row)
+        limits.check_count(size, limits.DOCUMENT_BYTES // 4, "characters in a sheet")
+        if _has_number(row):
+            numeric.append(len(lines) - 1)
+    if numeric:
+        # The empty columns left of the table go. An empty row inside it is a missing sample.
+        margin = min(len(lines[k]) - len(lines[k].lstrip("\t")) for k in numeric[-_TOP_LINES:])
+        lines = [line.removeprefix("\t" * margin) for line in lines]
+        inside = next((k for k in numeric if not re.search(r"[^\W\deETZ]", lines[k])), len(lines))
+        blank = "\t" * lines[numeric[-1]].count("\t") or '""'
+        lines[inside : numeric[-1]] = [line or blank for line in lines[inside : numeric[-1]]]
+    content = "\n".join([*lines, ""]).encode("utf-8-sig", "replace")
+    return _Sheet(sheet.title, content, len(numeric), lines[:_TOP_LINES])
+
+
+def _has_number(row: tuple[Any, ...]) -> bool:
+    if any(type(value) in (int, float) for value in row):
+        return True
+    texts = (value for value in row if isinstance(value, str))
+    return any(cells.kind(re.split("[,;]", text)[-1].strip()) == "number" for text in texts)
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, float):
+        return cells.with_sure_point(repr(value))
+    if isinstance(value, datetime.datetime | datetime.time):
+        return value.isoformat(timespec="microseconds")
+    if isinstance(value, datetime.timedelta):
+        return str(value).replace(",", "")
+    return "" if value is None else " ".join(str(value).split()).replace('"', "'")
+
+
+def _choose(sheets: list[_Sheet], file: str) -> _Sheet:
+    most = max((sheet.numeric_rows for sheet in sheets), default=0)
+    if not most:
+        raise InputError("It is empty or not a recording: no sheet has a row of numbers.")
+    long = [sheet for sheet in sheets if sheet.numeric_rows * _MINOR > most]
+    likely = [sheet for sheet in long if sheet.names_a_signal] or long
+    if len(likely) > 1:
+        raise InputError(
+            f"Several sheets hold a table: {', '.join(sheet.title for sheet in likely)}. Choose "
+            f"one as '{file}#{likely[0].title}'."
+        )
+    return likely[0]
