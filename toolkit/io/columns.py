@@ -16,6 +16,7 @@ _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 _UNIX_SECONDS = (9e8, 4.2e9)  # the years 1998 to 2103
 _SERIAL_DAYS = ((35_000, 75_000), (729_000, 769_000))  # those years in Excel and in MATLAB
 _RAMP_ROWS = 50
+_AXIS_WORDS = {"t", "tm", "ts", "x", "s", "sec", "ms", "n", "idx", "index", "sample", "samples"}
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,9 @@ def table_source(table: Table, fs: float | None) -> Source:
 
     columns = [table.columns[index] for index in signals]
     channels = [Channel(c.name, c.units, rate, length - c.shortfall, c.sensor) for c in columns]
-    return Source(table.format, channels, load, rate_from)
+    fault = clock.fault if clock else ""
+    notes = (f"Its time column {fault}; the rows were joined.",) if "jumps back" in fault else ()
+    return Source(table.format, channels, load, rate_from, notes)
 
 
 def time_columns(columns: Sequence[Column]) -> list[int]:
@@ -111,7 +114,8 @@ def time_columns(columns: Sequence[Column]) -> list[int]:
 
 def _may_be_misnamed(column: Column, first: bool) -> bool:
     """Programs call a first column x, Var1 or V1, whatever it holds."""
-    if column.numbered or not column.name:
+    hinted = _AXIS_WORDS & set(names.words(column.name).split()) or names.seconds_in(column.units)
+    if hinted or column.numbered or not column.name:
         return True
     return first and (column.name.endswith("1") or not names.kind_of(column.name))
 

@@ -29,10 +29,9 @@ def is_dicom(magic: bytes) -> bool:
     return magic[128:132] == b"DICM"
 
 
-def is_other_object(magic: bytes) -> bool:
-    """Whether the file's header gives a class of object, and none of the waveforms'."""
-    classes = re.findall(rb"1\.2\.840\.10008\.5\.1\.4\.1\.1\.(\d+)", magic)
-    return bool(classes) and b"9" not in classes
+def holds_waveform(magic: bytes) -> bool:
+    """Whether the file's header gives one of the waveforms' classes of object."""
+    return is_dicom(magic) and b"1.2.840.10008.5.1.4.1.1.9." in magic
 
 
 def open_dicom(path: Path) -> Source:

@@ -112,6 +112,8 @@ def recordings_among(files: list[Path]) -> list[Path]:
             return False
         if ending == ".dat" and file.stem in records:
             return False
+        if not ending:  # as DICOM files often have none
+            return _seems_a_recording(file, ending)
         return ending in ENDINGS and (ENDINGS[ending] or _seems_a_recording(file, ending))
 
     return [file for file in files if is_recording(file)]
@@ -127,5 +129,5 @@ def _seems_a_recording(file: Path, ending: str) -> bool:
         if ending in (".txt", ".log", ".rec"):
             return edf_files.is_edf(magic) or holds_samples(opener)
     except (InputError, OSError):
-        return True
-    return ending not in (".dcm", ".dicom") or not dicom_files.is_other_object(magic)
+        return bool(ending)
+    return dicom_files.holds_waveform(magic) or bool(ending and not dicom_files.is_dicom(magic))

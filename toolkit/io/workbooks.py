@@ -29,6 +29,7 @@ class _Sheet:
     content: bytes
     numeric_rows: int
     top: list[str]
+    spacers: list[int]
 
     @property
     def names_a_signal(self) -> bool:
@@ -58,9 +59,15 @@ def open_workbook(path: Path, title: str | None, fs: float | None) -> Source:
     facts = [line for s in others if s.numeric_rows < _TOP_LINES for line in s.top]
     described = Described("xlsx", other_rates=frozenset(preamble.stated_rates(facts, "\t")))
     source = open_text(partial(BytesIO, chosen.content), fs, described)
+    notes = list(source.notes)
     if any(sheet.numeric_rows for sheet in others):
-        return replace(source, notes=(*source.notes, f"Only the sheet {chosen.title} was read."))
-    return source
+        notes.append(f"Only the sheet {chosen.title} was read.")
+    if chosen.spacers and source.rate_from != "the time column":
+        notes.append(
+            f"Lone empty rows, such as row {chosen.spacers[0]}, were skipped. If they are missing "
+            "samples, write NaN in them."
+        )
+    return replace(source, notes=tuple(notes))
 
 
 def _check_archive(archive: zipfile.ZipFile, packed: int) -> None:
@@ -82,7 +89,7 @@ def _as_text(sheet: Any) -> _Sheet:
     """One line a row, so that a message's line is the sheet's row."""
     sheet.reset_dimensions()  # some writers state false ones
     lines: list[str] = []
-    numeric, size = [], 0
+    numeric, absent, size = [], set(), 0
     for row in sheet.iter_rows(values_only=True):
         limits.check_count(len(lines) + 1, _SHEET_ROWS, "rows in a sheet")
         lines.append("\t".join(map(_spelled, row)).rstrip("\t"))
@@ -90,15 +97,30 @@ def _as_text(sheet: Any) -> _Sheet:
         limits.check_count(size, limits.DOCUMENT_BYTES // 4, "characters in a sheet")
         if _has_number(row):
             numeric.append(len(lines) - 1)
-    if numeric:
-        # The empty columns left of the table go. An empty row inside it is a missing sample.
-        margin = min(len(lines[k]) - len(lines[k].lstrip("\t")) for k in numeric[-_TOP_LINES:])
-        lines = [line.removeprefix("\t" * margin) for line in lines]
-        inside = next((k for k in numeric if not re.search(r"[^\W\deETZ]", lines[k])), len(lines))
-        blank = "\t" * lines[numeric[-1]].count("\t") or '""'
-        lines[inside : numeric[-1]] = [line or blank for line in lines[inside : numeric[-1]]]
+        elif not row:
+            absent.add(len(lines) - 1)
+    spacers = _square(lines, numeric, absent) if numeric else []
     content = "\n".join([*lines, ""]).encode("utf-8-sig", "replace")
-    return _Sheet(sheet.title, content, len(numeric), lines[:_TOP_LINES])
+    return _Sheet(sheet.title, content, len(numeric), lines[:_TOP_LINES], spacers)
+
+
+def _square(lines: list[str], numeric: list[int], absent: set[int]) -> list[int]:
+    """Gives the table's rows one width and no margin, in place.
+
+    An empty row becomes a missing sample. A lone one with no cells at all, in a table of several
+    columns, is more likely a spacer; those are left blank, and their numbers returned.
+    """
+    margin = min(len(lines[k]) - len(lines[k].lstrip("\t")) for k in numeric[-_TOP_LINES:])
+    lines[:] = [line.removeprefix("\t" * margin) for line in lines]
+    first = next((k for k in numeric if not re.search(r"[^\W\deET]", lines[k])), numeric[-1])
+    tabs = max(line.count("\t") for line in lines[max(first - 2, 0) : first + 1])
+    spacers = []
+    for k in range(first, numeric[-1] + 1):
+        if tabs and k in absent and not absent & {k - 1, k + 1}:
+            spacers.append(k + 1)
+        else:
+            lines[k] = lines[k] + "\t" * (tabs - lines[k].count("\t")) or '""'
+    return spacers
 
 
 def _has_number(row: tuple[Any, ...]) -> bool:

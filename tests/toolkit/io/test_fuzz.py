@@ -76,4 +76,4 @@ def test_our_parsers_end_in_a_result_or_a_message_of_their_own(tmp_path, name):
             # A cause means that the last resort caught what a parser should have.
             assert (bool(trial), error.__cause__, "\n" in str(error)) == (True, None, False), text
         else:
-            assert recording.sizes["time"] > 0 < recording.fs < np.inf, text
+            assert recording.sizes["time"] > 0 < recording.attrs["fs"] < np.inf, text

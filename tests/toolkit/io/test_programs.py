@@ -125,6 +125,11 @@ def test_samples_on_one_row(read, monkeypatch, form, separator, mark):
     np.testing.assert_array_equal(channel, values)
 
 
+def test_a_log_that_opens_with_its_leads_off(read):
+    recording = read(["!"] * 1500 + [f"ECG:{value} No finger?" for value in ECG], 100)
+    np.testing.assert_array_equal(recording["ECG"], [*[NAN] * 1500, *ECG])
+
+
 def test_a_row_for_each_channel(read):
     table = {"time": np.arange(120) / 100, "II (mV)": ECG, "ABP": ABP}
     recording = read([",".join(map(str, [name, *row])) for name, row in table.items()])
@@ -132,7 +137,7 @@ def test_a_row_for_each_channel(read):
     np.testing.assert_array_equal(recording.to_dataarray(), [ECG, ABP])
 
 
-@pytest.mark.parametrize("header", ["V1,V2", "x,y", "ECG 1,ECG 2"])
+@pytest.mark.parametrize("header", ["V1,V2", "x,y", "ECG 1,ECG 2", "t_ecg,ecg", "ECG (s),ECG (mV)"])
 def test_times_under_another_name_are_no_channel(read, header):
     recording = read([header, *(f"{k / 100},{value}" for k, value in enumerate(ECG))])
     assert (recording.fs, pick_channel(recording, "ecg").values.tolist()) == (100, ECG.tolist())
@@ -156,6 +161,8 @@ def test_opensignals_text(read):
     for sensor in ("BVP", "EDA"):
         with pytest.raises(cz.InputError, match="--channel"):
             pick_channel(read([header(sensor), *rows]), "ecg")
+    grouped = read([header("BVP"), "0\t0\t39.072", "1\t0\t39.088"])
+    assert grouped["CH1"].values.tolist() == [39072, 39088]
     both = read([header("EDA", "ECG"), *(row + row for row in rows)])
     assert pick_channel(both, "ecg").name == "CH1 (2)"
 

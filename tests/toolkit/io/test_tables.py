@@ -51,6 +51,13 @@ def test_a_lone_column_keeps_its_empty_cells(tmp_path):
     np.testing.assert_array_equal(cz.read(path, fs=100)["ECG"], [987, np.nan, 1.023, 995])
 
 
+def test_empty_rows_and_columns(tmp_path):
+    rows = [["ECG", "PPG"], [5], [], [7], [], [], [6]]
+    recording = cz.read(write_workbook(tmp_path / "r.xlsx", Data=rows), fs=100)
+    np.testing.assert_array_equal(recording["ECG"], [5, 7, np.nan, np.nan, 6])
+    assert (list(recording), "row 3" in recording.notes) == (["ECG", "PPG"], True)
+
+
 def test_the_sheet_with_the_samples_is_found(tmp_path):
     info, data = [["Sampling rate", 250], ["Age", 61]], [["ECG"], *([value] for value in ECG)]
     recording = cz.read(write_workbook(path := tmp_path / "r.xlsx", Info=info, Empty=[], Rest=data))

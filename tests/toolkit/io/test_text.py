@@ -170,6 +170,8 @@ def test_a_table_reads_back_the_same_however_it_is_saved(tmp_path, table):
         ("!\n512\n!\nLeads off!\n510\n", {"channel 1": [NAN, 512, NAN, NAN, 510]}),
         ("512 8\n!\n510 9\n", {"channel 1": [512, NAN, 510], "channel 2": [8, NAN, 9]}),
         ("ecg,ir\n512,8\n!\n510,9\n", {"ecg": [512, NAN, 510], "ir": [8, NAN, 9]}),
+        ("ecg,ir\n!\n512,8\n510,9\n", {"ecg": [NAN, 512, 510], "ir": [NAN, 8, 9]}),
+        ("ECG 512\nECG 510\n", {"ECG": [512, 510]}),
         ("1560279825.0\n100.0\n0.5\n0.7\n", {"channel 1": [0.5, 0.7]}),
     ],
 )

@@ -16,7 +16,7 @@ def open_hdf5(path: Path) -> Any:
     import h5py
 
     try:
-        return h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r")
     except OSError as error:
         if "truncated" not in str(error):
             raise

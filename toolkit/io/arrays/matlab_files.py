@@ -23,6 +23,7 @@ from cardiozoo.io.arrays.variables import NO_ARRAYS, Stored, Variables, variable
 from cardiozoo.io.source import Source
 
 _NUMERIC = {"double", "single", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+_NESTED = "Arrays of cells or of structs are passed over, so save signals as plain arrays."
 _TEXT_CHARACTERS = 2**16
 
 
@@ -43,8 +44,10 @@ def open_matlab(path: Path, magic: bytes, fs: float | None) -> Source:
             raise InputError(foreign.UNREADABLE)
         unread = unread and f"Its objects were not read. {unread}"
         if not any(s.dtype.kind in "iuf" and s.extent[0] for s in variables.values()):
-            hint = unread or "Arrays of cells or of structs are not read; save plain arrays."
-            raise InputError(f"{NO_ARRAYS} {hint}")
+            raise InputError(f"{NO_ARRAYS} {unread or _NESTED}")
+        held = sum(stored.size for stored in variables.values())
+        if not sizes.has_objects and sizes.values > 10 * held + 1000:
+            unread = f"Most of its values were not read. {_NESTED}"
         source = labchart.open_export(variables, fs) or variables_source("MAT", variables, fs)
     return replace(source, notes=(*source.notes, unread)) if unread else source
 

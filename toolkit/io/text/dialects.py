@@ -1,6 +1,7 @@
 """Tells which program wrote a text file, where a plain table's rules would misread it."""
 
 import json
+import re
 from dataclasses import replace
 
 from cardiozoo.errors import InputError
@@ -23,8 +24,8 @@ def open_text(opener: Opener, fs: float | None, described: Described) -> Source:
         return labchart.open_labchart(text, fs)
     if facts := acqknowledge.find_facts(head):
         return acqknowledge.open_acqknowledge(text, head, facts, fs)
-    if serial_logs.is_log(head):
-        return serial_logs.open_log(text, head, fs)
+    if voters := serial_logs.log_lines(text, head):
+        return serial_logs.open_log(text, head, voters, fs)
     return open_table(text, fs, _opensignals(head, described))
 
 
@@ -32,10 +33,10 @@ def holds_samples(opener: Opener) -> bool:
     try:
         if long_rows.has_long_rows(opener):
             return True
-        head = Text.of(opener).head()
+        head = (text := Text.of(opener)).head()
         if labchart.is_labchart(head) or acqknowledge.find_facts(head):
             return True
-        return (len(head) > 20 and serial_logs.is_log(head)) or is_table(head)
+        return len(serial_logs.log_lines(text, head)) >= 20 or is_table(head)
     except InputError:
         return False
 
@@ -57,4 +58,5 @@ def _opensignals(head: list[str], described: Described) -> Described:
             labels += columns
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         return described
-    return replace(described, labels=labels, sensors=sensors)
+    is_raw = not re.search(r'"convertedValues": *(1|true)', line)
+    return replace(described, labels=labels, sensors=sensors, holds_counts=is_raw)

@@ -89,7 +89,8 @@ def _split(text: Text, spool: _Spool) -> list[_Block]:
 
 def _described(block: _Block, width: int) -> Described:
     """Times and dates may come before the channels."""
-    titles = cells.trimmed(block.facts.get("ChannelTitle", []))
+    titles = block.facts.get("ChannelTitle", [])
+    titles = titles if len(titles) < width else cells.trimmed(titles)
     step = " ".join(block.facts.get("Interval", []))
     if not titles or len(rates := preamble.stated_rates([f"Interval {step}"], "")) != 1:
         raise InputError(

@@ -144,6 +144,8 @@ def _first_row(head: list[str], layout: Layout) -> int:
         far, above, line, below = lines[at : at + 4]
         row = cells.split(line, layout.separator)
         if layout.is_row(line) and not _describes_columns(row) and not _is_header(below, layout):
+            while at and lines[at + 1].strip().lower() in cells.LOST:
+                at, k, above = at - 1, filled[at - 1], ""
             solid = any(cells.kind(c) in _SOLID for c in cells.split(above, layout.separator))
             damaged = solid and _is_header(far, layout) and not preamble.stated_rates([above], "")
             return filled[at - 1] if damaged else k  # a damaged row is reported when it is read

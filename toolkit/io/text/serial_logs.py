@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 
 from cardiozoo.errors import InputError
 from cardiozoo.io import limits, names
@@ -14,6 +15,7 @@ from cardiozoo.io.text.table import Described, open_table
 
 _VOTERS = 200
 _LONGEST_LINE = 2000
+_LONGEST_LOSS = 10**6
 _STAMP = re.compile(r"\s*(\d\d:\d\d:\d\d[.:]\d{1,6}) -?>\s?")
 _NUMBER = r"(?:[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|!)"
 _PAIR = re.compile(
@@ -24,33 +26,35 @@ _PAIR = re.compile(
 _BARE = re.compile(rf"\s*+({_NUMBER})(?:\s*+[,;]|\s|$)", re.IGNORECASE)
 
 Values = dict[str, tuple[str, str]]  # for each label, or each place, the value and its unit
+Parsed = tuple[str, Values | None]
 
 
-def is_log(head: list[str]) -> bool:
-    lines = [line for line in head[-_VOTERS:] if re.search(r"\d", line)]
-    parsed = [_parse(line) for line in lines]
+def log_lines(text: Text, head: list[str]) -> list[Parsed]:
+    """Some lines from below any greeting, or none if the text is not a log."""
+    if any(_parse(line)[1] == {} for line in head[-3:]):  # look past a stretch of lost samples
+        lines = islice(chain.from_iterable(block for block, _ in text.blocks()), _LONGEST_LOSS)
+        head = list(islice((line for line in lines if _parse(line)[1] != {}), len(head)))
+    parsed = [_parse(line) for line in head[-_VOTERS:] if re.search(r"\d", line)]
     marked = [
         (*values,)
         for stamp, values in parsed
         if values and (stamp or not next(iter(values)).isdigit())
     ]
     repeated = len(marked) > 2 * len(set(marked))  # unlike the facts above a table
-    return repeated and len(marked) > len(lines) / 2
+    return parsed if repeated and len(marked) > len(parsed) / 2 else []
 
 
-def open_log(text: Text, head: list[str], fs: float | None) -> Source:
+def open_log(text: Text, head: list[str], voters: list[Parsed], fs: float | None) -> Source:
     """A row begins at each value of the first label, so labels may share a line or take turns."""
     parsed = [_parse(line) for line in head]
-    counts = Counter(label for _, values in parsed[-_VOTERS:] for label in values or ())
+    counts = Counter(label for _, values in voters for label in values or ())
     usual = {label for label, count in counts.items() if count >= 0.6 * max(counts.values())}
-    start = next(k for k, (_, values) in enumerate(parsed) if usual & set(values or ()))
-    while start and parsed[start - 1][1] == {}:  # it opens with lost samples
-        start -= 1
+    start = next((k for k, (_, v) in enumerate(parsed) if v == {} or usual & set(v or ())), 0)
     units: dict[str, str] = {}
-    for _, values in parsed[start:]:
+    for _, values in parsed[start:] + voters:
         units |= {n: unit for n, (_, unit) in (values or {}).items() if n in usual - set(units)}
     limits.check_channels(len(units))
-    labels, stamped = list(units), any(stamp for stamp, _ in parsed[-_VOTERS:])
+    labels, stamped = list(units), any(stamp for stamp, _ in voters)
     above = [_STAMP.sub("", line, count=1) for line in head[:start]]
     titles = [names.split_units(label) for label in _titles(labels, above)]
     described = Described(
@@ -84,7 +88,7 @@ def _titles(labels: list[str], above: list[str]) -> list[str]:
     return titles if fits else [""] * len(labels)
 
 
-def _parse(line: str) -> tuple[str, Values | None]:
+def _parse(line: str) -> Parsed:
     """The stamp and the values. A lost sample has none, and any other line gives None."""
     stamp = _STAMP.match(line)
     time, line = (stamp[1], line[stamp.end() :].strip()) if stamp else ("", line.strip())
@@ -100,7 +104,10 @@ def _parse(line: str) -> tuple[str, Values | None]:
             if values and not next(iter(values)).isdigit():  # "ECG:0,5" has a decimal comma
                 return time, None
         else:
-            return time, (values or None) if not line[at:].strip(",;| \t") else None
+            remark = line[at:].strip(",;| \t")  # such as "No finger?"
+            labelled = values and not next(iter(values)).isdigit()
+            harmless = not remark or (labelled and not re.search(r"\d", remark))
+            return time, (values or None) if harmless else None
         values[f"{label} ({len(values) + 1})" if label in values else label] = value, unit
         at = pair.end()
     return time, values or None

@@ -17,6 +17,7 @@ from cardiozoo.io.text.lines import Text
 from cardiozoo.io.text.rows import row_blocks
 
 _SWITCHES = re.compile(r"D?[IO]\d?")  # OpenSignals' digital inputs and outputs
+_SOCKETS = re.compile(r"(?i)nseq|(ch|a)\d+")
 _DECORATED = re.compile(r"\W{0,3}\d[\d.,]*(?:[eE][+-]?\d+)? ?(?P<tail>\S{0,6})")
 
 
@@ -30,6 +31,7 @@ class Described:
     sensors: Sequence[str] = ()
     separator: str | None = None
     rate: float | None = None
+    holds_counts: bool = False  # so 39.072 has a thousands separator
     other_rates: frozenset[float] = frozenset()  # which count if the table states none
 
 
@@ -37,6 +39,7 @@ def open_table(text: Text, fs: float | None, described: Described) -> Source:
     head = text.head()
     layout = find_layout(head, described.separator)
     if described.labels:
+        layout = _as_described(head, layout, described)
         (labels, units), remarks = _given_header(described, layout), head[: layout.start]
     else:
         (labels, units), remarks = find_header(head[: layout.start], layout)
@@ -55,6 +58,7 @@ def open_table(text: Text, fs: float | None, described: Described) -> Source:
         for at, kind in enumerate(layout.kinds)
         if (kind in ("number", "clock") or (kind == "missing" and labels[at])) and at not in ignored
     ]
+    labels = _labelled_in_rows(head, layout, labels)
     notes = _left_out(head, layout, labels)
     first = next(row_blocks(text, layout, timed=False), None)
     if first is None or not places:
@@ -81,7 +85,8 @@ def open_table(text: Text, fs: float | None, described: Described) -> Source:
         return sum(len(block.rows) for block in row_blocks(text, layout, timed))
 
     table = Table(described.format, columns, blocks, count_rows, rates or {*described.other_rates})
-    return replace(table_source(table, fs), notes=notes)
+    source = table_source(table, fs)
+    return replace(source, notes=(*source.notes, *notes))
 
 
 def is_table(head: list[str]) -> bool:
@@ -89,6 +94,22 @@ def is_table(head: list[str]) -> bool:
     layout = find_layout(head)
     rows = [line for line in head[layout.start :] if line.strip()]
     return len(rows) >= 20 and sum(map(layout.is_row, rows)) > 0.9 * len(rows)
+
+
+def _as_described(head: list[str], layout: Layout, described: Described) -> Layout:
+    """With the header known, a line that is partly numbers is a faulty row and not a title."""
+    above = head[layout.start - 1] if layout.start else ""
+    if not cells.is_comment(above) and "number" in map(
+        cells.kind, cells.split(above, layout.separator)
+    ):
+        layout = replace(layout, start=layout.start - 1)
+    body = "\n".join(head[layout.start :])
+    marks = set(re.findall("[.,]", body)) - {layout.separator}
+    if described.holds_counts and len(marks) == 1:
+        grouped = rf"(?<![\d.,])[1-9]\d{{0,2}}([{min(marks)}]\d{{3}})+(?!\d)"
+        if min(marks) not in re.sub(grouped, "", body):
+            return replace(layout, marks=(min({".", ","} - marks),) * len(layout.marks))
+    return layout
 
 
 def _given_header(described: Described, layout: Layout) -> Header:
@@ -100,10 +121,22 @@ def _given_header(described: Described, layout: Layout) -> Header:
     return [*labels, *[""] * width][:width], [*described.units, *[""] * width][:width]
 
 
+def _labelled_in_rows(head: list[str], layout: Layout, labels: list[str]) -> list[str]:
+    """In rows such as "ECG 512", the word before an unnamed column names it."""
+    if any(labels) or "text" not in layout.kinds:
+        return labels
+    rows = [cells.split(line, layout.separator) for line in head[-20:] if layout.is_row(line)]
+    constant = [
+        column[0].rstrip(":=") * (len(set(column)) == 1) for column in zip(*rows, strict=False)
+    ]
+    before = ["", *constant, *labels]
+    return [word if names.is_familiar(word) else "" for word in before[: len(labels)]]
+
+
 def _sensors(labels: list[str], described: Described, remarks: list[str]) -> list[str]:
-    """Beside OpenSignals' counter, DI is a digital input and not lead I."""
+    """Beside OpenSignals' counter or sockets, DI is a digital input and not lead I."""
     listed = preamble.stated_sensors(remarks)
-    if "nseq" in map(str.lower, labels):
+    if any(map(_SOCKETS.fullmatch, labels)) and "DII" not in labels:
         listed |= {label: names.DIGITAL for label in labels if _SWITCHES.fullmatch(label)}
     given = [*described.sensors, *[""] * len(labels)]
     return [own or listed.get(label, "") for label, own in zip(labels, given, strict=False)]
