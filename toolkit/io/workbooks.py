@@ -20,6 +20,7 @@ from cardiozoo.io.text.table import Described
 
 _SHEET_ROWS = 2**20  # Excel's own limit
 _TOP_LINES = 200
+_SAVE_AS_CSV = "Save the sheet as CSV."
 _MINOR = 10  # a sheet with this many times fewer rows than another holds notes or results
 
 
@@ -53,7 +54,7 @@ def open_workbook(path: Path, title: str | None, fs: float | None) -> Source:
             raise InputError(
                 f"There is no sheet '{title}'. The sheets: {', '.join(book.sheetnames)}."
             )
-        sheets = list(map(_as_text, shown))
+        sheets = [_as_text(sheet, path.stat().st_size) for sheet in shown]
     chosen = _choose(sheets, path.name)
     others = [sheet for sheet in sheets if sheet is not chosen]
     facts = [line for s in others if s.numeric_rows < _TOP_LINES for line in s.top]
@@ -75,17 +76,17 @@ def _check_archive(archive: zipfile.ZipFile, packed: int) -> None:
     members = archive.infolist()
     if not any(re.fullmatch(r"xl/workbook\d*\.xml", member.filename) for member in members):
         raise InputError("It is a zip archive, but no Excel workbook. Unpack it.")
-    size, mend = sum(member.file_size for member in members), "Save the sheet as CSV."
+    size = sum(member.file_size for member in members)
     limits.check_count(size, limits.DOCUMENT_BYTES, "bytes in a workbook")
     for own, whole in [(packed, size), *((m.compress_size, m.file_size) for m in members)]:
-        limits.check_inflation(own, whole, limits.FREE_DOCUMENT_BYTES, mend)
+        limits.check_inflation(own, whole, limits.FREE_DOCUMENT_BYTES, _SAVE_AS_CSV)
     for member in members:
         with archive.open(member) as file:
             if b"<!ENTITY" in file.read(2**12):
                 raise InputError("It declares XML entities, which are never expanded.")
 
 
-def _as_text(sheet: Any) -> _Sheet:
+def _as_text(sheet: Any, packed: int) -> _Sheet:
     """One line a row, so that a message's line is the sheet's row."""
     sheet.reset_dimensions()  # some writers state false ones
     lines: list[str] = []
@@ -93,8 +94,9 @@ def _as_text(sheet: Any) -> _Sheet:
     for row in sheet.iter_rows(values_only=True):
         limits.check_count(len(lines) + 1, _SHEET_ROWS, "rows in a sheet")
         lines.append("\t".join(map(_spelled, row)).rstrip("\t"))
-        size += len(lines[-1]) + len(row)
-        limits.check_count(size, limits.DOCUMENT_BYTES // 4, "characters in a sheet")
+        size += len(lines[-1]) + 8 * len(row)
+        # One shared text may stand in every cell, and one far cell makes a row of empty ones.
+        limits.check_inflation(packed, size, limits.FREE_DOCUMENT_BYTES, _SAVE_AS_CSV)
         if _has_number(row):
             numeric.append(len(lines) - 1)
         elif not row:
@@ -114,6 +116,7 @@ def _square(lines: list[str], numeric: list[int], absent: set[int]) -> list[int]
     lines[:] = [line.removeprefix("\t" * margin) for line in lines]
     first = next((k for k in numeric if not re.search(r"[^\W\deET]", lines[k])), numeric[-1])
     tabs = max(line.count("\t") for line in lines[max(first - 2, 0) : first + 1])
+    limits.check_count(tabs * len(lines), limits.VALUES, "cells in a sheet")
     spacers = []
     for k in range(first, numeric[-1] + 1):
         if tabs and k in absent and not absent & {k - 1, k + 1}:
