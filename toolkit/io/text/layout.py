@@ -117,7 +117,7 @@ def _comma_or_decimal(head: list[str], lines: list[str]) -> str | None:
     if whole > 1 or any(re.search(r"^-0,|,0\d|[eE]", pair[0]) for pair in pairs):
         return "\t"
     first = next(k for k, line in enumerate(head) if _PAIR.fullmatch(cells.signed(line.strip())))
-    above = [line.lstrip("#%/ ") for line in head[:first] if line.strip()]
+    above = [x.lstrip("#%/ ") for x in head[:first] if x.strip().lower() not in ("", *cells.LOST)]
     if preamble.stated_units(above, 1):
         return "\t"
     label = above[-1] if above and not preamble.is_fact(above[-1]) else ""
