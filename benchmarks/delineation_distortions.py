@@ -41,8 +41,11 @@ def noise_bank(rng: np.random.Generator) -> np.ndarray:
     return bank / bank.std(1, keepdims=True)
 
 
-def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator) -> Examples:
-    """Over the offsets that the filters read. `batch` is changed."""
+def distort(
+    batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator, is_bold: bool
+) -> Examples:
+    """Over the offsets that the filters read. `batch` is changed. Bold distortions make up shapes
+    that the databases lack."""
     dice = Dice(rng, len(batch.marks), leads)
 
     def in_some(wanted: np.ndarray, change: Callable[[Examples, Dice], None]) -> None:
@@ -56,23 +59,23 @@ def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Gener
             whole[rows] = own
 
     _mix_leads(batch, dice)
-    in_some(dice.some(0.4), _graft_p_waves)
-    in_some(dice.some(0.12), _advance_p_waves)
+    in_some(dice.some(0.4 * is_bold), _graft_p_waves)
+    in_some(dice.some(0.12 * is_bold), _advance_p_waves)
     is_taken_over = dice.some(0.12)  # the atria flutter or fibrillate, or the node beats alone
     _change_wave(batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over)
-    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12)
-    in_some(dice.some(0.12), _delay_t_waves)
+    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12, faint=0.05 * is_bold)
+    in_some(dice.some(0.05 + 0.07 * is_bold), _delay_t_waves)
     in_some(dice.some(0.15), _add_u_waves)
-    in_some(dice.some(0.05), _shift_st_segments)
+    in_some(dice.some(0.05 * is_bold), _shift_st_segments)
     fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.2)), dice)
-    is_blocked = dice.some(np.where(batch.present[:, :1] == 0, 0.2, 0.08)) & (
+    is_blocked = dice.some(is_bold * np.where(batch.present[:, :1] == 0, 0.2, 0.08)) & (
         np.diff(batch.marks[:, [3, 5]]) < 0.12
     )
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
     batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
     in_some(is_blocked & dice.some(0.3), _add_pacing_spikes)
     in_some(is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.85), _add_atrial_waves)
-    batch.marks[:] += dice.normal(MARK_SCATTER, len(MARK_SCATTER))
+    batch.marks[:] += dice.normal(MARK_SCATTER * (1 if is_bold else 0.7), len(MARK_SCATTER))
     return batch._replace(windows=_spoil(batch.windows, noise, dice))
 
 
@@ -88,7 +91,13 @@ def _mix_leads(batch: Examples, dice: Dice) -> None:
 
 
 def _change_wave(
-    batch: Examples, wave: int, dice: Dice, erased: float, unlike: float, everywhere: Any = False
+    batch: Examples,
+    wave: int,
+    dice: Dice,
+    erased: float,
+    unlike: float,
+    everywhere: Any = False,
+    faint: float = 0.0,
 ) -> None:
     """Rescale, invert or erase the P or the T wave. In some, the neighbours' wave lies elsewhere
     or is still there, so that the filters learn to believe the beat itself."""
@@ -97,7 +106,7 @@ def _change_wave(
     known = np.isfinite(ends).all(1, keepdims=True)
     shape = _wave_between(beats.typical, np.where(known, ends, 0.0))
     gain = np.exp(dice.normal(0.35) + each.normal(0.3)) * np.where(each.some(0.15), -1, 1)
-    gain *= np.where(each.some(0.05 * wave), 0.3, 1.0)  # a faint T wave is sought where it is due
+    gain *= np.where(each.some(faint), 0.3, 1.0)  # a faint wave is sought where it is due
     gone = (dice.some(erased) | everywhere) & known
     own = np.where(gone, 0.0, gain * shape)
     room = np.nan_to_num(marks[:, [3]] - marks[:, [2]] if wave == 0 else 0.06)

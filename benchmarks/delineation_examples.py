@@ -16,7 +16,7 @@ from cardiozoo.signals import as_leads
 FOLDS = 3
 SHARES = {"qtdb": 0.44, "ludb": 0.48, "mitdb": 0.08}  # of the training examples
 WIDE = np.arange(-200, 320) / WINDOW_FS  # room to stretch a window
-_ANY_LEAD = 0.12  # of the examples; the others begin with a marked lead
+_ANY_LEAD = 0.12  # of the bold examples; the others begin with a marked lead
 _LUDB_LEADS = {0: "i", 1: "ii", 7: "v2", 10: "v5"}
 
 
@@ -49,13 +49,17 @@ def load_records(data: Path) -> list[Record]:
     return [own for own in found if len(own.common[0])]
 
 
-def pick(pools: list[list[Record]], count: int, leads: int, rng: np.random.Generator) -> Examples:
+def pick(
+    pools: list[list[Record]], count: int, leads: int, rng: np.random.Generator, is_bold: bool
+) -> Examples:
     """So many beats of each pool. Onsets and offsets are those of all the leads together, unless
     a marked lead is read alone. Peaks are the first lead's, if it is marked."""
     rows = []
     for record in (own for pool in pools for own in _some_records(pool, count, leads, rng)):
         beat = rng.integers(len(record.common[0]))
-        first = rng.choice(len(record.leads) if rng.random() < _ANY_LEAD else list(record.marked))
+        first = rng.choice(
+            len(record.leads) if rng.random() < _ANY_LEAD * is_bold else list(record.marked)
+        )
         marks, present = (own[beat].copy() for own in record.marked.get(first, record.common))
         others = [k for k in rng.permutation(len(record.leads)) if k != first][: leads - 1]
         if others:

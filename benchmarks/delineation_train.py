@@ -25,7 +25,7 @@ from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chai
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = 8000
+STEPS = {False: 6000, True: 10_000}  # without the bold distortions, and with them
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
@@ -106,22 +106,22 @@ def improve(
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 
-def train(records: list[Record], out: Path) -> None:
+def train(records: list[Record], out: Path, is_bold: bool) -> None:
     """Four sets of filters learn from the same batches, which take as long to make as to use."""
     rng, pools = (
-        np.random.default_rng(0),
+        np.random.default_rng(int(is_bold)),
         [[r for r in records if r.fold == k] for k in range(FOLDS)],
     )
     noise, each = noise_bank(rng), BATCH // (FOLDS - 1)
     fold, place = np.divmod(np.arange(FOLDS * each), each)
     shares = {str(k): fold != k for k in range(FOLDS)} | {"all": place < BATCH // FOLDS}
-    features = describe_beats(distort(pick(pools, 1, 1, rng), 1, noise, rng).windows)
+    features = describe_beats(distort(pick(pools, 1, 1, rng, False), 1, noise, rng, False).windows)
     weights = {name: first_weights(features.shape[-1], rng) for name in shares}
     momenta, losses = jax.tree.map(np.zeros_like, weights), []
-    for step in range(1, STEPS + 1):
+    for step in range(1, (steps := STEPS[is_bold]) + 1):
         leads = LEADS[step % len(LEADS)]
-        batch = distort(pick(pools, each, leads, rng), leads, noise, rng)
-        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / STEPS) + 0.01))
+        batch = distort(pick(pools, each, leads, rng, is_bold), leads, noise, rng, is_bold)
+        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
         features = describe_beats(batch.windows).reshape(len(fold), leads, len(FRAMES), -1)
         marks = mark_likelihood(batch, leads)
         for name, rows in shares.items():
