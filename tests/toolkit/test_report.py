@@ -86,6 +86,11 @@ def test_an_unnamed_channel_is_judged_by_its_looks_and_the_user_is_told(values, 
     assert "--kind" in notes[0]
 
 
+def test_a_file_name_that_is_not_utf_8_can_title_the_page(folder):
+    cz.write_report(cz.load(folder / "bed7.report.nc"), folder / "m.html", title="M\udcfcller")
+    assert r"M\xfcller" in (folder / "m.html").read_text("utf-8")
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_page_in_a_browser(folder):
     from playwright.sync_api import expect, sync_playwright

@@ -1,12 +1,13 @@
 """Writes results so that nothing is lost: whole files or none, and never over one unasked."""
 
 import csv
-import json
+import errno
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+from uuid import uuid4
 
 from cardiozoo.errors import InputError
 
@@ -14,7 +15,16 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Writer = Callable[[Path], object]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 _CSV_ROWS = 50_000
+
+
+def as_text(name: str) -> str:
+    """With `\\xfc` for each byte of a file's name that is not UTF-8, as text cannot hold it."""
+    try:
+        return name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
+    except UnicodeEncodeError:  # half of a UTF-16 pair, as Windows allows
+        return name.encode("utf-8", "backslashreplace").decode("utf-8")
 
 
 def refuse_existing(paths: list[Path]) -> None:
@@ -25,15 +35,21 @@ def refuse_existing(paths: list[Path]) -> None:
 def refuse_unwritable(paths: list[Path], inputs: list[Path]) -> None:
     """Refuse what no option allows: replacing an input or a folder, or writing below a file."""
     for path in paths:
-        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+        if os.path.exists(path) and any(file.exists() and path.samefile(file) for file in inputs):
             raise InputError(f"{path} is the input, which is never replaced. Choose another --out.")
-        if path.is_dir():
+        if os.path.isdir(path):
             raise InputError(f"{path} is a folder. Choose another --out.")
-        nearest = next(folder for folder in path.absolute().parents if folder.exists())
-        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+    for folder in {path.absolute().parent for path in paths}:
+        nearest = next(above for above in (folder, *folder.parents) if os.path.lexists(above))
+        try:  # permissions alone do not tell, on a network share or under Windows
+            (trial := nearest / f".partial-{uuid4().hex[:8]}").mkdir()
+        except OSError as error:
+            if error.errno in NO_ROOM:
+                raise OSError(error.errno, error.strerror, str(nearest)) from error
             raise InputError(
                 f"{nearest} is not a folder that can be written. Choose another --out."
-            )
+            ) from error
+        trial.rmdir()
 
 
 def write_files(folder: Path, writers: Mapping[str, Writer]) -> list[Path]:
@@ -46,19 +62,27 @@ def write_files(folder: Path, writers: Mapping[str, Writer]) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=folder, prefix=".partial-") as staging:
         for name, write in writers.items():
-            write(Path(staging, name))
-            with Path(staging, name).open("rb+") as file:
-                os.fsync(file.fileno())  # or a power cut could leave an empty file under the name
+            _write_through(write, Path(staging, name), folder / name)
         for path in paths:
             os.replace(Path(staging, path.name), path)
     return paths
 
 
+def _write_through(write: Writer, staged: Path, final: Path) -> None:
+    try:
+        write(staged)
+        with staged.open("rb+") as file:
+            os.fsync(file.fileno())  # or a power cut could leave an empty file under the name
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(final)) from error
+
+
 def write_netcdf(result: "xr.DataTree", path: Path) -> None:
-    result = result.copy()
-    for node in result.subtree:
-        node.attrs = {key: _storable(value) for key, value in node.attrs.items()}
-    result.to_netcdf(path, engine="h5netcdf")
+    from cardiozoo.io.netcdf import write_tree
+
+    write_tree(result, path)
 
 
 def write_csv(table: "xr.Dataset", path: Path) -> None:
@@ -89,13 +113,5 @@ def write_csv(table: "xr.Dataset", path: Path) -> None:
 def _inert(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
-    cell = cell.replace("\r", " ")
+    cell = as_text(cell).replace("\r", " ")
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def _storable(value: Any) -> Any:
-    """netCDF has no attribute for a truth value, a mapping, None or an integer over 64 bits."""
-    if isinstance(value, bool):
-        return int(value)
-    too_large = isinstance(value, int) and value.bit_length() > 63
-    return json.dumps(value) if value is None or too_large or isinstance(value, dict) else value

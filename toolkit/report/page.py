@@ -9,6 +9,7 @@ from string import Template
 import xarray as xr
 
 from cardiozoo.errors import InputError
+from cardiozoo.io.writing import as_text
 from cardiozoo.report.figures import key_figures, rounded
 from cardiozoo.report.packing import pack
 
@@ -33,4 +34,4 @@ def write_report(result: xr.DataTree, path: str | Path, *, title: str = "Recordi
         data=json.dumps(data).replace("<", "\\u003c"),  # no name can close the script element
         script=(parts / "viewer.js").read_text("utf-8"),
     )
-    Path(path).write_text(page, "utf-8")
+    Path(path).write_text(as_text(page), "utf-8")
