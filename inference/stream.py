@@ -1,10 +1,8 @@
 """`Stream`: a filter that is fed its data piece by piece."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import jax
 import numpy as np
@@ -33,6 +31,7 @@ from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.pieces import Pieces
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.result import Groups
+from cardiozoo.inference.stream_file import read_stream, write_stream
 
 
 class Stream:
@@ -98,23 +97,12 @@ class Stream:
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
         header |= {"format_version": FORMAT_VERSION, "seed": self._seed}
         header |= {"settings": self._pieces.settings, "keeps_states": self._keeps_states}
-        arrays: dict[str, Any] = {"header": json.dumps(header)} | (self._state or {})
-        partial = Path(f"{path}.partial")
-        with partial.open("wb") as file:
-            np.savez(file, **arrays)
-        os.replace(partial, path)
+        write_stream(path, header, self._state or {})
 
     @classmethod
     def restore(cls, method: Filter, path: str | Path) -> "Stream":
         """Continue from `save`, with the same method, options and model."""
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                arrays = dict(file)
-            header = json.loads(str(arrays.pop("header")))
-        except (BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is not a saved stream.") from error
-        if header["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"{path} was saved by a newer cardiozoo. Upgrade to restore it.")
+        header, arrays = read_stream(path)
         stream = cls(method, header["seed"])
         own = stream._identity()
         for option in ("labelled", "pit"):  # they change results alone

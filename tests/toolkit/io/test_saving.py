@@ -9,7 +9,7 @@ from toy_models import local_level
 import cardiozoo as cz
 from cardiozoo.cli.running import Outputs
 from cardiozoo.inference import KalmanSmoother
-from cardiozoo.io import writing
+from cardiozoo.io import saved, writing
 from cardiozoo.io.writing import write_csv, write_files, write_netcdf
 from cardiozoo.results import analysis_result, series, table
 
@@ -89,6 +89,27 @@ def test_results_reopen_whole(tmp_path, result):
         loaded = cz.load(path)
         path.write_bytes(b"")  # it no longer needs the file
         xr.testing.assert_identical(loaded, original)
+
+
+def test_a_result_is_written_as_xarray_would_write_it(tmp_path, result):
+    result["odd"] = xr.Dataset(
+        {"x": (("lead", "bare"), np.ones((2, 3), "f4")), "none": ("empty", []), "count": 3},
+        {"lead": ["II", "Ableitung Ü"], "gain": ("lead", [1, 2]), "age": 60},
+        {"names": ["a", "b"], "sizes": [1.5, 2.0], "blank": ""},
+    )
+    write_netcdf(result, tmp_path / "ours.nc")
+    result.to_netcdf(tmp_path / "theirs.nc", engine="h5netcdf")
+    ours, theirs = cz.load(tmp_path / "ours.nc"), cz.load(tmp_path / "theirs.nc")
+    xr.testing.assert_identical(ours, theirs)
+    assert str(ours) == str(theirs)  # the types and the order too
+
+
+def test_a_result_compressed_to_almost_nothing_opens(tmp_path, result, monkeypatch):
+    monkeypatch.setattr(saved, "_SMALL_BYTES", 0)
+    result["flat"] = xr.Dataset({"x": ("sample", np.zeros(10**6))})
+    packing = {"zlib": True, "complevel": 9, "chunksizes": (10**6,)}
+    result.to_netcdf(tmp_path / "r.nc", engine="h5netcdf", encoding={"/flat": {"x": packing}})
+    assert cz.load(tmp_path / "r.nc")["flat"].sizes == {"sample": 10**6}
 
 
 @pytest.mark.parametrize(("schema", "cause"), [(99, "Upgrade"), (None, "not a cardiozoo result")])
