@@ -35,6 +35,17 @@ def test_import_rules(folder):
     assert not strays
 
 
+def test_nothing_imports_the_command_line():
+    strays = [
+        f"{file.relative_to(ROOT)}: {name}"
+        for folder in FOLDERS
+        for file in (ROOT / folder).rglob("*.py")
+        for name in imports(file)
+        if "cli" in name.split(".") and not file.is_relative_to(ROOT / "toolkit" / "cli")
+    ]
+    assert not strays
+
+
 def test_help_imports_no_jax():
     code = (
         "import sys; from cardiozoo.cli import app; app(['--help'], standalone_mode=False);"

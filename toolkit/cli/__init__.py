@@ -1,11 +1,13 @@
 """The `cardiozoo` command. Commands import the heavy libraries only when they run."""
 
 import gc
+import io
 import sys
 
 import typer
 
 from cardiozoo.cli import analyze, batch, beats, delineate, denoise, hrv, info, rate, zoo
+from cardiozoo.process import collect_rarely
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -31,13 +33,20 @@ for command in (
 
 
 def main() -> None:
-    # The libraries make a million lasting objects, which the collector would walk again and again.
-    gc.set_threshold(100_000)
+    collect_rarely()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that its code page lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except (ValueError, RuntimeError, OSError) as error:
         if not (isinstance(error, OSError) or type(error).__module__.startswith("cardiozoo")):
             raise
-        sys.exit(f"cardiozoo: {' '.join(str(error).split())}")
+        sys.exit(f"cardiozoo: {' '.join(_cause(error).split())}")
     finally:
         gc.freeze()
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)

@@ -1,8 +1,6 @@
 """What every command does around its analysis: load, show progress, write, report."""
 
-import os
 import re
-import runpy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +10,11 @@ import typer
 
 from cardiozoo.errors import InputError
 from cardiozoo.io.writing import Writer, refuse_existing, refuse_unwritable, write_files
+from cardiozoo.model_files import load_model
+from cardiozoo.process import keep_compiled_code
 from cardiozoo.progress import listen
+
+__all__ = ["Outputs", "load_model", "read_channels", "working"]
 
 
 class Outputs:
@@ -81,7 +83,7 @@ def working(label: str) -> Iterator[None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    _keep_compiled_code()
+    keep_compiled_code()
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=None)
@@ -89,37 +91,7 @@ def working(label: str) -> Iterator[None]:
             yield
 
 
-def load_model(spec: str | None) -> Any:
-    """The function in `file.py:function`; a zoo name or None passes through."""
-    if spec is None or ":" not in spec:
-        return spec
-    file, _, name = spec.rpartition(":")
-    if not Path(file).is_file():
-        raise InputError(f"There is no model file {file}.")
-    if not callable(model := runpy.run_path(file).get(name)):
-        raise InputError(f"{file} defines no function '{name}'.")
-    return model
-
-
-def pulse_channel(recording: Any, name: str | None) -> Any:
-    from cardiozoo.io.channels import find_channel, pick_channel
-
-    if name is None:
-        found = find_channel(recording, "pulse")
-        return found if found is not None and _varies(found) else None
-    return None if name.lower() == "none" else pick_channel(recording, "pulse", name)
-
-
 def _varies(channel: Any) -> bool:
     import numpy as np
 
     return bool(np.fmax.reduce(channel.values) > np.fmin.reduce(channel.values))
-
-
-def _keep_compiled_code() -> None:
-    import jax
-
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(root / "cardiozoo"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,69 @@
+"""Global settings, for a process that is cardiozoo's own: a command, or a worker that it starts."""
+
+import gc
+import os
+import re
+import warnings
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+_CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '(.*?)': "
+
+
+def collect_rarely() -> None:
+    """The libraries make a million lasting objects, which would be walked again and again."""
+    gc.set_threshold(100_000)
+
+
+def keep_compiled_code() -> None:
+    """In the user's cache folder, unless JAX has one already or that cannot be written."""
+    import jax
+
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) is None:
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "cardiozoo")
+            folder.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=folder).close()
+        except (OSError, RuntimeError):  # the second, for a user with no home
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not isinstance(warnings.showwarning, _CacheMender):
+        warnings.filterwarnings("always", _CACHE_WARNING)
+        warnings.showwarning = _CacheMender(Path(folder), warnings.showwarning)
+
+
+class _CacheMender:
+    """Shows warnings, but answers one about a damaged cache entry by deleting the entry.
+
+    A kill or a full disk truncates an entry, and JAX never writes over one. It warns before it
+    compiles, so the same run writes the entry anew.
+    """
+
+    def __init__(self, folder: Path, show: Callable[..., None]) -> None:
+        self._folder, self._show, self._has_warned = folder, show, False
+
+    def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
+        if about := re.match(_CACHE_WARNING, str(message)):
+            is_mended = self._delete_damaged(about[2]) and about[1] == "reading"
+            if is_mended or self._has_warned:
+                return
+            self._has_warned = True
+        self._show(message, *details, **more)
+
+    def _delete_damaged(self, function: str) -> bool:
+        """The warning names only the function. Its entries that are not whole zlib data all go."""
+        deleted = False
+        for entry in self._folder.glob("*-cache"):
+            if entry.name.startswith(f"{function}-"):
+                with suppress(OSError):  # another worker may be doing the same
+                    try:
+                        zlib.decompress(entry.read_bytes())
+                    except zlib.error:
+                        entry.unlink()
+                        deleted = True
+        return deleted
