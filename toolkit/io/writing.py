@@ -71,7 +71,11 @@ def write_files(folder: Path, writers: Mapping[str, Writer]) -> list[Path]:
 def _write_through(write: Writer, staged: Path, final: Path) -> None:
     try:
         write(staged)
-        with staged.open("rb+") as file:
+        with staged.open("ab") as file:
+            # NumPy's `tofile` hides a write that was cut short. Then one more byte fails too.
+            size = file.tell()
+            file.write(b"\0")
+            file.truncate(size)
             os.fsync(file.fileno())  # or a power cut could leave an empty file under the name
     except OSError as error:
         if error.errno is None:

@@ -35,6 +35,10 @@ for size in (50_000, 20_000, 3000, 100):
         write_files(pathlib.Path(sys.argv[1]), {"r.nc": lambda path: write_netcdf(result, path)})
     except OSError as error:
         print(error.filename)
+try:  # as wfdb writes annotations
+    write_files(pathlib.Path(sys.argv[1]), {"r.ann": numpy.ones(200, "u1").tofile})
+except OSError as error:
+    print(error.filename)
 """
 
 
@@ -92,5 +96,7 @@ def test_a_stream_with_half_a_header_is_refused(refusals):
 
 
 def test_a_write_that_runs_out_of_room_is_an_error_and_no_crash(tmp_path):
-    assert run_capped(WRITE, tmp_path) == [str(tmp_path / "r.nc")] * 4
+    assert run_capped(WRITE, tmp_path) == [
+        str(tmp_path / name) for name in ["r.nc"] * 4 + ["r.ann"]
+    ]
     assert list(tmp_path.iterdir()) == []
