@@ -16,6 +16,12 @@ from cardiozoo.errors import InputError
 from cardiozoo.process import collect_rarely, keep_compiled_code
 
 _WORKER_BYTES = 2**30  # the libraries and the compiled code take most of it
+_LOCAL_SETTINGS = {
+    # Or the cluster would drop for good a worker that is slow to restart, or dies twice.
+    "distributed.deploy.lost-worker-timeout": "1000d",
+    # Giving every freed array back to the system costs a sixth of a short record's time.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 @contextmanager
@@ -25,8 +31,7 @@ def connected(scheduler: str | None, workers: int | None, jobs: int) -> Iterator
         if scheduler:
             yield stack.enter_context(_client_of(scheduler))
             return
-        # Or the cluster would drop for good a worker that is slow to restart, or dies twice.
-        stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1000d"}))
+        stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         with _interrupts_held():
             cluster = stack.enter_context(_local_cluster(min(workers or usual_workers(), jobs)))
             client = stack.enter_context(Client(cluster, set_as_default=False))

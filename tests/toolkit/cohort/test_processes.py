@@ -71,6 +71,7 @@ def test_any_name_is_printed_and_listed(hard_run):
     assert table["message"][r"M\xfcller.csv"] == r"ZeroDivisionError: in M\xfcller.csv"
 
 
+@pytest.mark.slow
 def test_ctrl_c_says_how_to_resume(tmp_path):
     with start(tmp_path, {"a.csv": "linger"}) as run:
         assert "lingering\n" in run.stdout
