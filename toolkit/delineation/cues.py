@@ -4,10 +4,7 @@ It is a one-dimensional U-Net, whose descent reads each lead and whose ascent re
 benchmarks/delineation_train.py makes its weights.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import cache
-from importlib.resources import files
-from importlib.resources.abc import Traversable
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,14 +13,13 @@ import numpy as np
 from jax import Array
 
 from cardiozoo.delineation.windows import OFFSETS, BeatWindows
+from cardiozoo.networks import Weights, shipped_weights
 
 CUE_FS = 125.0
 FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
 LEVELS = 4  # each halves the rate
 _STRONGEST = 6.0  # no frame gives more evidence than this, in nats
 _BATCH = 32
-
-Weights = Mapping[str, Any]
 
 
 def describe_beats(beats: BeatWindows) -> np.ndarray:
@@ -87,27 +83,26 @@ def apply_filters(weights: Weights, features: Any) -> Array:
 
 
 def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
-    """The mean over both signs of the signal, so that swapping the electrodes changes nothing."""
+    """The mean of two readings, which differ in the signal's sign and in the order of its leads.
+
+    Swapping the electrodes changes nothing.
+    """
     weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
     for first in range(0, count, _BATCH):
         rows = np.arange(first, first + _BATCH).clip(0, count - 1)
         features = np.stack([describe_beats(own.take(rows)) for own in leads], 1)
-        parts.append(_both_signs(weights, features))
+        parts.append(_read_twice(weights, features))
     return np.concatenate(parts, dtype=float)[:count]
 
 
-@cache
 def learned_weights() -> Weights:
-    return read_weights(files("cardiozoo.delineation") / "data" / "cue_filters.npz")
-
-
-def read_weights(path: Traversable) -> Weights:
-    with path.open("rb") as file:
-        return {name: array.astype(np.float32) for name, array in np.load(file).items()}
+    return shipped_weights("delineation", "cue_filters")
 
 
 @jax.jit
-def _both_signs(weights: Weights, features: Array) -> Array:
-    mirrored = jnp.where(np.arange(features.shape[-1]) < 8, -features, features)
-    cues = apply_filters(weights, jnp.concatenate([features, mirrored]))
+def _read_twice(weights: Weights, features: Array) -> Array:
+    is_odd = np.arange(features.shape[-1]) < 8
+    sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)
+    upright, turned = (jnp.where(is_odd, own * features, features) for own in (sign, -sign))
+    cues = apply_filters(weights, jnp.concatenate([upright, turned[:, ::-1]]))
     return cues.reshape(2, len(features), *cues.shape[1:]).mean(0)
