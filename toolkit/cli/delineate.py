@@ -38,7 +38,9 @@ def delineate(
     from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
-    _, ecg, _, leads = choose_channels(recording, fs, "ecg", channel, "none", start, stop, [])
+    _, ecg, _, leads = choose_channels(
+        recording, fs, "ecg", channel, "none", start, stop, outputs.notes
+    )
     rate = ecg.attrs["fs"]
     first = round((start or 0) * rate) / rate
     marks = calibration and _marks_within(calibration, rate, first, len(ecg) / rate)

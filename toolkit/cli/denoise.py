@@ -37,13 +37,15 @@ def denoise(
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
     ecg: Any
     if len(named := list(dict.fromkeys(channel or []))) > 1:
-        _, ecg, abp, leads = choose_channels(recording, fs, "ecg", channel, pulse, start, stop, [])
+        _, ecg, abp, leads = choose_channels(
+            recording, fs, "ecg", channel, pulse, start, stop, outputs.notes
+        )
     else:
         # The result has its own times, and a day's worth is large.
         ecg, abp = (
             None if x is None else x.drop_vars("time")
             for x in read_channels(
-                recording, fs, start, stop, ecg=next(iter(named), None), pulse=pulse
+                recording, fs, start, stop, outputs.notes, ecg=next(iter(named), None), pulse=pulse
             )
         )
         leads = ecg
@@ -85,7 +87,7 @@ def ptt(
 
     outputs = Outputs(recording, "ptt", "nc csv png", out, overwrite)
     ecg, pressure = read_channels(
-        recording, fs, start, stop, need_all=True, ecg=channel, pulse=pulse
+        recording, fs, start, stop, outputs.notes, need_all=True, ecg=channel, pulse=pulse
     )
     with working("Measuring transit time"):
         result = cz.transit_time(ecg, pressure, model=load_model(model))

@@ -31,8 +31,7 @@ def hrv(
     from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "hrv", "nc csv png", out, overwrite)
-    notes: list[str] = []
-    chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, notes)
+    chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, outputs.notes)
     with working("Measuring variability"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=UserWarning, module=__name__)  # printed below
         result = cz.variability(
@@ -50,8 +49,7 @@ def hrv(
             name, [row[k].item() for k in ("median", "low", "high")]
         )
         typer.echo(f"{label:16}{median:>9.5g}   {low:.5g} to {high:.5g}")
-    for note in [*notes, *json.loads(result.attrs["warnings"])]:
-        typer.echo(f"warning: {note}")
+    outputs.notes += json.loads(result.attrs["warnings"])
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(table, path),

@@ -40,7 +40,9 @@ def rate(
 
     outputs = Outputs(recording, "rate", "nc csv png", out, overwrite)
     sensor = kind or _kind_at_hand(recording, fs, channel)
-    source = choose_channels(recording, fs, sensor, channel, "none", start, stop, []).source
+    source = choose_channels(
+        recording, fs, sensor, channel, "none", start, stop, outputs.notes
+    ).source
     used = [str(name) for name in getattr(source, "data_vars", None) or [source.name]]
     axes = None
     if motion or sensor == "pulse":

@@ -26,11 +26,14 @@ class Outputs:
         self._folder, self._input, self._overwrite = out, Path(recording).expanduser(), overwrite
         stem = re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", f"{Path(recording).stem}.{label}")
         self._names = [f"{stem}.{suffix}" for suffix in suffixes.split()]
+        self.notes: list[str] = []  # what was assumed or left out, shown with the files
         self._check()
 
     def write(self, *writers: Writer) -> None:
         """One writer for each suffix, in order."""
         self._check()  # again, as another run may have finished meanwhile
+        for note in self.notes:
+            typer.echo(f"warning: {note}")
         for path in write_files(self._folder, dict(zip(self._names, writers, strict=True))):
             typer.echo(f"wrote {path}")
 
@@ -46,6 +49,7 @@ def read_channels(
     fs: float | None,
     start: float | None,
     stop: float | None,
+    notes: list[str],
     *,
     need_all: bool = False,
     **wanted: str | None,
@@ -59,6 +63,7 @@ def read_channels(
     from cardiozoo.io.reader import open_recording
 
     opened = open_recording(recording, fs)
+    notes += opened.source.notes
     chosen: list[str | None] = []
     unasked = set()
     for kind, name in wanted.items():

@@ -38,14 +38,14 @@ def test_info_on_a_saved_result(tmp_path, capsys):
 
 @pytest.mark.parametrize(("pulse", "expected"), [(None, None), ("None", None), ("a1", "A1")])
 def test_a_second_channel_is_used_if_named_or_alive(export, pulse, expected):
-    ecg, second = read_channels(export, None, 1, None, ecg=None, pulse=pulse)
+    ecg, second = read_channels(export, None, 1, None, [], ecg=None, pulse=pulse)
     np.testing.assert_array_equal(ecg, np.arange(100) % 5)
     assert getattr(second, "name", None) == expected
 
 
 def test_one_channel_cannot_serve_twice(export):
     with pytest.raises(cz.InputError, match="II is taken"):
-        read_channels(export, None, None, None, need_all=True, ecg=None, pulse="II")
+        read_channels(export, None, None, None, [], need_all=True, ecg=None, pulse="II")
 
 
 def test_a_bad_file_gets_one_line_and_no_traceback(tmp_path):

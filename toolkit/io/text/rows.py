@@ -74,7 +74,8 @@ class Block:
         if dated:
             stamps = pd.to_datetime(pd.Series(texts), format="ISO8601", utc=True, errors="coerce")
             since = stamps.dt.tz_localize(None).to_numpy("datetime64[us]") - np.datetime64(0, "us")
-            return since / np.timedelta64(1, "s")
+            if stamps.notna().any():  # before version 3, pandas has no dates past 2262
+                return since / np.timedelta64(1, "s")
         values = np.full(len(texts), np.nan)
         for k, text in enumerate(texts):
             try:
