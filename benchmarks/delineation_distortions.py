@@ -59,18 +59,18 @@ def distort(
             whole[rows] = own
 
     _mix_leads(batch, dice)
-    in_some(dice.some(0.4 * is_bold), _graft_p_waves)
+    in_some(dice.some(0.3 * is_bold), _graft_p_waves)
     in_some(dice.some(0.12 * is_bold), _advance_p_waves)
     is_taken_over = dice.some(0.12)  # the atria flutter or fibrillate, or the node beats alone
-    _change_wave(batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over)
-    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12, faint=0.05 * is_bold)
+    _change_wave(
+        batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over, faint=0.08 * is_bold
+    )
+    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12, faint=0.08 * is_bold)
     in_some(dice.some(0.05 + 0.07 * is_bold), _delay_t_waves)
     in_some(dice.some(0.15), _add_u_waves)
-    in_some(dice.some(0.05 * is_bold), _shift_st_segments)
+    in_some(dice.some(0.12 * is_bold), _shift_st_segments)
     fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.2)), dice)
-    is_blocked = dice.some(is_bold * np.where(batch.present[:, :1] == 0, 0.2, 0.08)) & (
-        np.diff(batch.marks[:, [3, 5]]) < 0.12
-    )
+    is_blocked = dice.some(0.1 * is_bold) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
     batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
     in_some(is_blocked & dice.some(0.3), _add_pacing_spikes)
@@ -121,8 +121,8 @@ def _change_wave(
 
 
 def _graft_p_waves(batch: Examples, dice: Dice) -> None:
-    """Ventricular and paced beats become a steady rhythm, half of them with P waves, or the filters
-    would learn that a wide complex has none."""
+    """Ventricular and paced beats become a steady rhythm with P waves, or the filters would learn
+    that a wide complex has none."""
     (beats, marks, present), each = batch, dice.of_lead()
     is_unusual = np.abs(beats.own - beats.typical).max(1, keepdims=True) > 0.5 * _qrs_size(
         beats, WIDE
@@ -134,10 +134,7 @@ def _graft_p_waves(batch: Examples, dice: Dice) -> None:
     around = np.column_stack([np.nan_to_num(marks[:, 3], nan=-0.1), np.full(dice.rows, 0.5)])
     beat = _wave_between(beats.own, around)
     share = ((WIDE - end) / width + 1).clip(0, 1)
-    has_p = dice.some(0.5)
-    height = (
-        has_p * 0.1 * np.exp(dice.normal(0.3) + each.normal(0.3)) * np.where(each.some(0.5), -1, 1)
-    )
+    height = 0.08 * np.exp(dice.normal(0.4) + each.normal(0.4)) * np.where(each.some(0.5), -1, 1)
     beat += (
         height * np.ptp(beat, axis=1, keepdims=True) * np.sin(np.pi * share) ** 1.5 * (share < 1)
     )
@@ -146,8 +143,7 @@ def _graft_p_waves(batch: Examples, dice: Dice) -> None:
     beats.spread[chosen] = np.quantile(beats.spread[chosen], 0.2, axis=1, keepdims=True)
     beats.before[chosen] = beats.after[chosen] = period[chosen, 0]
     beats.irregularity[chosen] = dice.uniform(0.0, 0.04)[chosen, 0]
-    marks[chosen, :3] = np.where(has_p, end - width * [1, 0.5, 0], np.nan)[chosen]
-    present[chosen, 0] = has_p[chosen, 0]
+    marks[chosen, :3], present[chosen, 0] = (end - width * [1, 0.5, 0])[chosen], 1.0
     marks[chosen, 6:] = np.where(marks[chosen, 8:] < 0.5, marks[chosen, 6:], np.nan)
 
 

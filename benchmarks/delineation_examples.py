@@ -14,9 +14,10 @@ from cardiozoo.delineation.windows import WINDOW_FS, BeatWindows, cut_windows
 from cardiozoo.signals import as_leads
 
 FOLDS = 3
-SHARES = {"qtdb": 0.44, "ludb": 0.48, "mitdb": 0.08}  # of the training examples
+# Of the plain examples, and of the bold ones.
+SHARES = {"qtdb": (0.44, 0.5), "ludb": (0.48, 0.42), "mitdb": (0.08, 0.08)}
 WIDE = np.arange(-200, 320) / WINDOW_FS  # room to stretch a window
-_ANY_LEAD = 0.12  # of the bold examples; the others begin with a marked lead
+_ANY_LEAD = 0.35  # of the bold examples; the others begin with a marked lead
 _LUDB_LEADS = {0: "i", 1: "ii", 7: "v2", 10: "v5"}
 
 
@@ -55,7 +56,9 @@ def pick(
     """So many beats of each pool. Onsets and offsets are those of all the leads together, unless
     a marked lead is read alone. Peaks are the first lead's, if it is marked."""
     rows = []
-    for record in (own for pool in pools for own in _some_records(pool, count, leads, rng)):
+    for record in (
+        own for pool in pools for own in _some_records(pool, count, leads, rng, is_bold)
+    ):
         beat = rng.integers(len(record.common[0]))
         first = rng.choice(
             len(record.leads) if rng.random() < _ANY_LEAD * is_bold else list(record.marked)
@@ -73,11 +76,11 @@ def pick(
 
 
 def _some_records(
-    pool: list[Record], count: int, leads: int, rng: np.random.Generator
+    pool: list[Record], count: int, leads: int, rng: np.random.Generator, is_bold: bool
 ) -> list[Record]:
     pool = [own for own in pool if len(own.leads) >= leads]
     sizes = Counter(own.database for own in pool)
-    chances = np.array([SHARES[own.database] / sizes[own.database] for own in pool])
+    chances = np.array([SHARES[own.database][is_bold] / sizes[own.database] for own in pool])
     return [pool[k] for k in rng.choice(len(pool), count, p=chances / chances.sum())]
 
 

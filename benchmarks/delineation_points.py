@@ -12,6 +12,7 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -215,7 +216,9 @@ def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]
 
 def unseen_by(folds: Path | None, fold: int) -> Any:
     """A context in which the filters are those trained without `fold`."""
-    weights = read_weights(folds / f"{fold}.npz") if folds else cues.learned_weights()
+    if not folds:
+        return nullcontext()
+    weights = [read_weights(folds / name / f"{fold}.npz") for name in cues.READERS]
     return mock.patch.object(cues, "learned_weights", return_value=weights)
 
 

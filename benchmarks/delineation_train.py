@@ -1,9 +1,9 @@
 """Learn the cue filters of the default delineation model.
 
     python benchmarks/delineation_train.py --out folds
-    cp folds/all.npz toolkit/delineation/data/cue_filters.npz
+    for k in plain bold; do cp folds/$k/all.npz toolkit/delineation/data/$k.npz; done
 
-It takes about forty minutes on one core, and also writes the filters that never saw each fold.
+It takes about an hour on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
 """
@@ -20,12 +20,19 @@ from delineation_distortions import distort, noise_bank
 from delineation_examples import FOLDS, Examples, Record, load_records, pick
 from jax import Array
 
-from cardiozoo.delineation.cues import CUE_FS, FRAMES, Weights, apply_filters, describe_beats
+from cardiozoo.delineation.cues import (
+    CUE_FS,
+    FRAMES,
+    READERS,
+    Weights,
+    apply_filters,
+    describe_beats,
+)
 from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chain
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = {False: 6000, True: 10_000}  # without the bold distortions, and with them
+STEPS = {False: 6000, True: 8000}  # without the bold distortions, and with them
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
@@ -141,8 +148,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
     parser.add_argument("--out", type=Path, required=True)
     args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
-    train(load_records(args.data), args.out)
+    records = load_records(args.data)
+    for name in READERS:
+        (args.out / name).mkdir(parents=True, exist_ok=True)
+        train(records, args.out / name, is_bold=name == "bold")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ class Wrist:
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.rng = rng
-        self.activity = rng.choice(["rest", "running", "gestures"], p=[0.25, 0.4, 0.35])
+        self.activity = rng.choice(["rest", "running", "gestures"], p=[0.32, 0.36, 0.32])
         changes = np.cumsum(rng.uniform(20, 100, 16)) - 10
         self.spell = np.searchsorted(changes, TIMES)
         efforts = rng.uniform(0.4, 1, 17) * (rng.random(17) > 0.15)
@@ -29,8 +29,10 @@ class Wrist:
         if self.activity == "running":
             x += self._spread(0.4, 0.9) * self._gait()
         if self.activity == "gestures":
-            x += self._spread(0.7, 0.8) * self._smooth(self.effort, 2) * self._gestures()
-        if rng.random() < 0.7:  # a sensor that is knocked, or slips
+            x += self._spread(0.8, 0.9) * self._smooth(self.effort, 2) * self._gestures()
+        if rng.random() < (
+            0.5 if self.activity == "rest" else 0.7
+        ):  # a sensor that is knocked, or slips
             bursts = (self._wander(rng.uniform(1, 10)) - rng.uniform(-0.5, 1.5)).clip(0)
             x += self._spread(0.3, 1.0) * bursts * self._coloured()
         if rng.random() < 0.15:
@@ -40,7 +42,11 @@ class Wrist:
     def _rate(self) -> np.ndarray:
         rng = self.rng
         if self.activity == "rest":
-            course = np.exp(rng.normal(np.log(78), 0.42)).clip(28, 235)
+            course = np.exp(rng.normal(np.log(78), 0.42)).clip(28, 235) + 0 * TIMES
+            for _ in range(rng.integers(1, 5) * (rng.random() < 0.35)):  # a tachycardia, or a block
+                ratio = rng.choice([0.5, 2, self._spread(0.7, 0.25), self._spread(-0.5, 0.2)])
+                is_inside = abs(TIMES - rng.uniform(0, SECONDS)) < self._spread(2.7, 0.8)
+                course[is_inside] = np.clip(ratio * course[0], 28, 235)
         else:
             gain = rng.uniform(*{"running": (40, 115), "gestures": (0, 100)}[self.activity])
             kept = np.exp(-1 / (rng.uniform(15, 60) * FS))
@@ -66,6 +72,8 @@ class Wrist:
         falls = rng.uniform(0.9, 2.6) * (bpm / 90) ** 0.6
         sizes = orders**-falls * np.exp(rng.normal(0, 0.35, (6, 1)))
         sizes[1:] *= rng.choice([1, 0, 2.5], p=[0.89, 0.04, 0.07])
+        if self.activity == "rest" and rng.random() < 0.08:
+            sizes[1] = sizes[0] * rng.uniform(0.8, 1.8)
         turns = rng.uniform(0, 1.6, (6, 1)) * (orders > 1)
         waves = sizes * np.sin(2 * np.pi * orders * self._cycles(bpm) - turns)
         pulse = (waves * (orders * bpm < 28 * FS)).sum(0)

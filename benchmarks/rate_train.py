@@ -4,6 +4,7 @@
 
 The loss is the log chance that the model's own posterior gives to the true rate, so a ridge that
 may be the steps' gets a weak cue. It takes about ten minutes on one core.
+Two sets of weights are averaged: with even steps it is the more accurate, but too sure.
 """
 
 from collections.abc import Iterator
@@ -17,14 +18,14 @@ from rate_examples import FS, Wrist
 from training import Weights, descend, first_weights, smoothed
 
 from cardiozoo.models.rate_choice import RATES, move_chances, moved, rate_choice
-from cardiozoo.rate.network import COARSE_BLOCKS, FINE_BLOCKS, respond
+from cardiozoo.rate.network import COARSE_BLOCKS, FINE_BLOCKS, LEAP, READERS, respond
 from cardiozoo.rate.spectra import HOP_SECONDS, ridge_features
 from cardiozoo.rate.views import calm_size, views_of
 from cardiozoo.signals import Signal
 
 EXAMPLES, STEPS, FINE, COARSE = 2500, 2500, 12, 24
 SHAPES = ((3, 152), (3, 152), (3, 152), (8, 12))  # recordings and windows of the batches, in turn
-OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data" / "cues.npz"
+OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data"
 
 
 def example(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -35,9 +36,9 @@ def example(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
 
 
 def rate_moves() -> Array:
-    """From each rate to each, by the model's defaults. Single precision needs a floor."""
+    """From each rate to each, as the model moves. Single precision needs a floor."""
     given = rate_choice.__kwdefaults__ or {}
-    chances = move_chances(*(given[name] for name in ("wander", "surge", "leap", "fs")))
+    chances = move_chances(given["wander"], given["surge"], LEAP, given["fs"])
     places = np.arange(len(RATES))[:, None]
     moves = jnp.full((len(RATES), len(RATES)), 1e-14)
     return moves.at[places, moved(places, np.arange(len(chances)))].add(chances)
@@ -50,7 +51,7 @@ def loss(weights: Weights, batch: Any) -> Array:
     return -jnp.log((chances * near).sum(-1) + 1e-7).mean()
 
 
-def train(found: list[tuple[np.ndarray, np.ndarray]], steps: int = STEPS) -> Weights:
+def train(found: list[tuple[np.ndarray, np.ndarray]], even: bool, steps: int = STEPS) -> Weights:
     rng = np.random.default_rng(0)
 
     def batches() -> Iterator[Any]:
@@ -66,10 +67,14 @@ def train(found: list[tuple[np.ndarray, np.ndarray]], steps: int = STEPS) -> Wei
         sizes |= {f"{name}{k}": (3 * COARSE, COARSE, 0.4) for k in range(len(COARSE_BLOCKS) // 2)}
     sizes |= {"rivals": (COARSE, COARSE, 0.2), "up": (COARSE, FINE, 0.3)}
     sizes |= {"last": (FINE, FINE, 1.0), "out": (FINE, 1, 0.05)}
-    return descend(loss, first_weights(sizes), batches(), steps)
+    return descend(loss, first_weights(sizes), batches(), steps, even)
 
 
 if __name__ == "__main__":
     simulation = np.random.default_rng(0)
-    learned = train([example(simulation) for _ in range(EXAMPLES)])
-    np.savez_compressed(OUT, **{name: np.asarray(own, np.float16) for name, own in learned.items()})
+    recordings = [example(simulation) for _ in range(EXAMPLES)]
+    for reader in READERS:
+        learned = train(recordings, even=reader == "even")
+        np.savez_compressed(
+            OUT / reader, **{n: np.asarray(own, np.float16) for n, own in learned.items()}
+        )

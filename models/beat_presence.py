@@ -11,8 +11,6 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
-PRESENCES = ("usual", "weak", "absent", "lost")
-
 
 def beat_presence(
     sizes: Any = None,
@@ -31,6 +29,7 @@ def beat_presence(
     """A step is an expected beat. `sizes` are the template's least-squares gains there, each with
     its `size_sd`, and `hidden` is 1 under interference.
 
+    A beat's `kind` is usual, weak, absent or lost.
     The share `weak` of the beats is much smaller or larger than usual. At each one the heart
     `stops` leaving a trace, or the tracker `loses` it, until it `returns`. A brief interference
     `hides` a tracked beat, and a lasting one all beats. `fs` is unused.

@@ -11,11 +11,12 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
-PULSE_KINDS = ("usual", "odd", "absent")
+PULSE_KINDS = ("usual", "odd", "absent", "artefact")
 MEMORY = 6.0  # beats
 DELAY, HEIGHT = 0, 1  # of a pulse's traits; the rest are its level and its shape
 # By kind, the mean and sd of a change in height, as a share. The usual kind has its own.
-_HEIGHTS = np.array([[0.0, 0.0], [0.0, 0.45], [-1.0, 0.12]])
+_HEIGHTS = np.array([[0.0, 0.0], [0.0, 0.45], [-1.0, 0.12], [0.0, 2.0]])
+_WIDTHS = np.array([1.0, 1.0, 1.0, 4.0])  # by kind, times `wide`
 
 
 class PulseTraits(NamedTuple):
@@ -50,6 +51,7 @@ def pulse_transit(
     memory: Any = MEMORY,
     odd: Any = 0.04,
     absent: Any = 0.01,
+    artefact: Any = 0.002,
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
@@ -57,17 +59,19 @@ def pulse_transit(
 
     The true traits are those `expected` from the intervals before it, plus a part that forgets in
     `memory` beats, plus one of its own. The share `odd` of the pulses departs widely, and the share
-    `absent` has no height. `beyond` is roughly what a linear reading of the traits leaves out.
-    That, `noise` and `r_sd` may be series. `fs` is unused.
+    `absent` has no height. An `artefact`, such as a flush of the line, may look like anything.
+    `beyond` is roughly what a linear reading of the traits leaves out. That, `noise` and `r_sd` may
+    be series. `fs` is unused.
     """
     steps, count = length or len(pulses), len(traits.slow)
     kept, only = jnp.exp(-1 / memory), np.eye(count)
     series = {"noise": noise + np.zeros(steps), "r_sd": r_sd + np.zeros(steps)}
     series |= {"expected": expected + np.zeros((steps, count)), "pulses": pulses}
     series |= {"beyond": beyond + np.zeros((steps, 3))}
+    chances = jnp.stack([1 - odd - absent - artefact, odd, absent, artefact])
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
-        kind = numpyro.sample("kind", dist.Categorical(jnp.stack([1 - odd - absent, odd, absent])))
+        kind = numpyro.sample("kind", dist.Categorical(chances))
         drift = dist.Normal(kept * state["slow"], jnp.sqrt(1 - kept**2))
         slow = numpyro.sample("slow", drift.to_event(1))
         own = numpyro.sample("own", dist.Normal().expand([count]).to_event(1))
@@ -76,7 +80,9 @@ def pulse_transit(
 
         usual = now["expected"] + traits.slow @ slow + traits.quick @ own
         height, height_sd = jnp.asarray(_HEIGHTS)[kind]
-        other = traits.wide * own + only[HEIGHT] * (height + height_sd * own[HEIGHT])
+        other = jnp.asarray(_WIDTHS)[kind] * traits.wide * own + only[HEIGHT] * (
+            height + height_sd * own[HEIGHT]
+        )
         pulse = jnp.where(kind == 0, usual, other)
         ptt, sbp, dbp = traits.usual + traits.reads @ pulse + (1 + misread) * now["beyond"]
         for name, value in {"ptt": ptt, "foot": ptt - r_error, "sbp": sbp, "dbp": dbp}.items():

@@ -67,12 +67,15 @@ def test_the_size_of_a_heart_equals_enumeration():
 
 
 def test_the_counted_rate_equals_its_mixture():
-    counted, prior_sd = np.array([72.5, 80.0, 110.0]), np.hypot(2, [[0], [0.15 * 72]])
+    counted, prior_sd = np.array([72.5, 80.0, 110.0]), np.hypot(2, [[0], [0.15 * 72], [72]])
     chances = 0.9 * np.array([0.7, -0.7 * np.log(0.7), 0.3 + 0.7 * np.log(0.7), 1 / 9])
     total = prior_sd**2 + np.array([0.2, 0.12 * 72, 72, 72]) ** 2
-    weights = [[0.95], [0.05]] * chances * stats.norm.pdf(counted[:, None, None], 72, total**0.5)
+    upsets = np.array([[0.95 * 0.99], [0.05 * 0.99], [0.01]])
+    weights = upsets * chances * stats.norm.pdf(counted[:, None, None], 72, total**0.5)
     weights /= weights.sum((1, 2), keepdims=True)
-    result = ci.SwitchingKalmanSmoother(cm.counted_rate).run(0, counted, doubt=0.3, standstill=0.1)
+    result = ci.SwitchingKalmanSmoother(cm.counted_rate).run(
+        0, counted, doubt=0.3, standstill=0.1, run=0.01
+    )
     np.testing.assert_allclose(result["smoothed"]["count_prob"], weights.sum(1), atol=1e-9)
     mean = 72 + (counted - 72) * (weights * prior_sd**2 / total).sum((1, 2))
     np.testing.assert_allclose(result["smoothed"]["rate"], mean)
@@ -89,7 +92,7 @@ def test_transit_times_equal_the_joint_normals():
     pulses = 8 * np.random.default_rng(0).normal(size=(4, 3))
     gain = reads @ prior @ seen_as @ np.linalg.inv(total)
     found = ci.SwitchingKalmanSmoother(cm.pulse_transit).run(
-        0, pulses, noise=3.0, r_sd=0.002, odd=0.0, absent=0.0
+        0, pulses, noise=3.0, r_sd=0.002, odd=0.0, absent=0.0, artefact=0.0
     )["smoothed"]
     np.testing.assert_allclose(found["ptt"], 0.2 + gain @ pulses.ravel())
     variance = reads @ prior @ reads.T - gain @ total @ gain.T

@@ -212,6 +212,13 @@ def test_many_pulses_may_be_absent(lost):
     np.testing.assert_array_equal(beats["ptt"].isnull(), lost)
 
 
+def test_a_flush_of_the_line_is_no_pulse():
+    pressure = np.where(abs(TIMES - 30.75) < 0.75, 300, 75 + waves(BEATS + 0.2, 60, shape=PULSE))
+    beats = cz.transit_time(noisy(ECG, 0.03), noisy(pressure, 0.5), fs=250)["beats"]
+    assert beats["sbp"].max() < 130 and beats["dbp"].min() > 65
+    assert beats["ptt"][abs(BEATS - 30.5) > 2].notnull().all()
+
+
 @pytest.mark.parametrize("colour", [0.0, 0.98])
 def test_noise_has_no_transit_time(colour):
     noise = signal.lfilter([1], [1, -colour], noisy(0 * ECG, 1.0, seed=1))

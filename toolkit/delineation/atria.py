@@ -11,10 +11,15 @@ from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
 from cardiozoo.models.atrial_rhythm import atrial_rhythm
 from cardiozoo.variants import Model, arguments_for, model_name
 
+_USUAL_LOG_ODDS = 0.4  # of a P wave, where a beat shows nothing; the rhythm has a prior of its own
+
 
 def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Points, np.ndarray]:
     """The points with new chances of a P wave, and each beat's chance of a sinus rhythm."""
-    known = {"p_cues": log_odds(points.presence[:, 0]), "normal": beats.verdict.normal[beats.rows]}
+    known = {
+        "p_cues": log_odds(points.presence[:, 0]) - _USUAL_LOG_ODDS,
+        "normal": beats.verdict.normal[beats.rows],
+    }
     arguments = arguments_for(
         model, {name: partial(known.get, name) for name in known}, atrial_rhythm
     )

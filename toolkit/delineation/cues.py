@@ -1,7 +1,7 @@
 """The cues that `cued_segments` observes: a small learned bank of nonlinear filters.
 
 It is a one-dimensional U-Net, whose descent reads each lead and whose ascent reads them all.
-benchmarks/delineation_train.py makes its weights.
+benchmarks/delineation_train.py makes its two sets of weights.
 """
 
 from collections.abc import Sequence
@@ -20,6 +20,7 @@ FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
 LEVELS = 4  # each halves the rate
 _STRONGEST = 6.0  # no frame gives more evidence than this, in nats
 _BATCH = 32
+READERS = ("plain", "bold")  # by how freely their examples were distorted
 
 
 def describe_beats(beats: BeatWindows) -> np.ndarray:
@@ -85,7 +86,8 @@ def apply_filters(weights: Weights, features: Any) -> Array:
 def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     """The mean of two readings, which differ in the signal's sign and in the order of its leads.
 
-    Swapping the electrodes changes nothing.
+    The bold filters find P waves before wide beats, but in a lone lead also some that are not
+    there; so the plain ones make one of its readings. Swapping the electrodes changes nothing.
     """
     weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
     for first in range(0, count, _BATCH):
@@ -95,14 +97,15 @@ def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     return np.concatenate(parts, dtype=float)[:count]
 
 
-def learned_weights() -> Weights:
-    return shipped_weights("delineation", "cue_filters")
+def learned_weights() -> list[Weights]:
+    return [shipped_weights("delineation", name) for name in READERS]
 
 
 @jax.jit
-def _read_twice(weights: Weights, features: Array) -> Array:
+def _read_twice(weights: list[Weights], features: Array) -> Array:
     is_odd = np.arange(features.shape[-1]) < 8
     sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)
     upright, turned = (jnp.where(is_odd, own * features, features) for own in (sign, -sign))
-    cues = apply_filters(weights, jnp.concatenate([upright, turned[:, ::-1]]))
-    return cues.reshape(2, len(features), *cues.shape[1:]).mean(0)
+    plain, bold = weights
+    first = apply_filters(plain if features.shape[1] == 1 else bold, upright)
+    return (first + apply_filters(bold, turned[:, ::-1])) / 2

@@ -6,9 +6,10 @@ from cardiozoo import dsp
 from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.mechanical.starting import Start
 from cardiozoo.mechanical.trains import FINE, upsampled
-from cardiozoo.models.beat_presence import PRESENCES, beat_presence
+from cardiozoo.models.beat_presence import beat_presence
 
 _ALIKE = 4.0  # samples of interference that count as one, for it is not white
+_STOPS, _PRIOR_BEATS, _ROUNDS = 0.01, 30, 4  # that chance is learned, from so many beats at first
 
 
 def absent_and_lost(start: Start, firsts: np.ndarray, is_hidden: np.ndarray) -> np.ndarray:
@@ -22,8 +23,17 @@ def absent_and_lost(start: Start, firsts: np.ndarray, is_hidden: np.ndarray) -> 
     sizes = (own * y) @ template / total
     left = (own * (y - sizes[:, None] * template) ** 2) @ template**2 / total
     size_sd = np.sqrt(np.maximum(left, 1) * np.where(is_hidden, _ALIKE, 1) / total)
-    given = {"size_sd": size_sd, "gain_sd": start.gain_sd}
-    result = SwitchingKalmanSmoother(beat_presence).run(
-        0, np.where(seen, sizes, np.nan), 1.0 * is_hidden, **given
-    )
-    return result["smoothed"].dataset["kind_prob"].values.T[PRESENCES.index("absent") :]
+    sizes, usual, stops = np.where(seen, sizes, np.nan), 1.0, _STOPS
+    for _ in range(_ROUNDS):
+        given = {"size_sd": size_sd / usual, "gain_sd": start.gain_sd, "stops": stops}
+        result = SwitchingKalmanSmoother(beat_presence).run(
+            0, sizes / usual, 1.0 * is_hidden, **given
+        )
+        is_usual, _, absent, lost = result["smoothed"].dataset["kind_prob"].values.T
+        # Absent beats shrink the template, and where one has dropped out the next is less of a surprise.
+        weights = is_usual * seen * ~is_hidden
+        usual = (weights @ np.nan_to_num(sizes) + 1) / (weights.sum() + 1)
+        stops = ((1 - absent[:-1]) @ absent[1:] + _STOPS * _PRIOR_BEATS) / (
+            len(sizes) + _PRIOR_BEATS
+        )
+    return np.array([absent, lost])

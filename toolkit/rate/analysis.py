@@ -13,10 +13,11 @@ from cardiozoo.rate.choosing import choose
 from cardiozoo.rate.counting import with_beats
 from cardiozoo.rate.following import STRIDE, Track, follow
 from cardiozoo.rate.inputs import as_motion, beats_and_scale, slowed
-from cardiozoo.rate.proposing import propose, segments_of
+from cardiozoo.rate.network import LEAP
+from cardiozoo.rate.proposing import NOTHING, propose, segments_of
 from cardiozoo.rate.spectra import HOP_SECONDS, Cues
 from cardiozoo.rate.tracking import Refiner
-from cardiozoo.rate.views import VIEW_FS, calm_size
+from cardiozoo.rate.views import VIEW_FS, WAVEFORM, calm_size
 from cardiozoo.results import analysis_result, drawn_series, series, table
 from cardiozoo.signals import Signal, as_channels, checked_draws
 from cardiozoo.variants import Model, model_name, resolve_model, takes
@@ -94,7 +95,9 @@ def rate_of(
     if counted:
         cues = with_beats(cues, counted, HOP_SECONDS * np.arange(len(cues.fit)))
     chooser, model = (model, multi_harmonic) if takes(model, "cues") else (rate_choice, model)
-    choice, refiner = choose(cues, chooser, seed, draws), Refiner(model, seed, draws)
+    is_learned = not axes and {own.name for own in proposals} <= {WAVEFORM, NOTHING}
+    leap = LEAP if is_learned else None
+    choice, refiner = choose(cues, chooser, seed, draws, leap), Refiner(model, seed, draws)
     if choice.lock_prob.max() < _LOCKED:
         raise InputError(_NO_RHYTHM)
     parts = [follow(own, choice, counted, axes, refiner) for own in tracked(proposals)]

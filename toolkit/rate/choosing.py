@@ -28,11 +28,11 @@ class Choice(NamedTuple):
     strays: np.ndarray  # (draw, window): from the centre to a draw, if that is outside the mode
 
 
-def choose(cues: Cues, model: Model, seed: int, draws: int) -> Choice:
+def choose(cues: Cues, model: Model, seed: int, draws: int, leap: float | None) -> Choice:
     parts = []
     for number, part in enumerate(dsp.segments(len(cues.fit), _MOST_WINDOWS, _MARGIN)):
         rows = slice(part.start, part.stop)
-        known = {"cues": cues.fit[rows], "fs": 1 / HOP_SECONDS}
+        known = {"cues": cues.fit[rows], "fs": 1 / HOP_SECONDS} | ({"leap": leap} if leap else {})
         offered = {name: partial(known.get, name) for name in known}
         method = SwitchingKalmanSmoother(model, num_draws=draws)
         result = method.run(seed + number, **arguments_for(model, offered, rate_choice))

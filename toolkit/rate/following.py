@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from cardiozoo import dsp
 from cardiozoo.inference import SwitchingKalmanSmoother
@@ -11,12 +10,11 @@ from cardiozoo.models.counted_rate import counted_rate
 from cardiozoo.rate.choosing import Choice
 from cardiozoo.rate.counting import Counted
 from cardiozoo.rate.proposing import HOP, Proposal, motion_in
-from cardiozoo.rate.tracking import Refiner
+from cardiozoo.rate.tracking import MEAN_SECONDS, Refiner, as_reported
 from cardiozoo.rate.views import VIEW_FS
 from cardiozoo.signals import Signal
 
-_MEAN_SECONDS = 3.0  # the reported rate is a mean over this long
-STRIDE = 5  # and is given at 5 Hz
+STRIDE = 5  # the rate is given at 5 Hz
 _QUICK_CHANGE = 0.008  # of the rate: how far it strays from its mean over a window
 
 
@@ -47,11 +45,14 @@ def follow(
     centre, spread, beyond, lock, strays = course
     found = refine(y, centre, spread, motion_in(proposal, axes) if axes else None)
     has_data = dsp.moving_mean(1.0 * np.isfinite(y), VIEW_FS) > 0.25
-    rates = _mean(found.bpm), np.sqrt(_mean(found.sd) ** 2 + beyond), lock * has_data
+    rates = as_reported(found.bpm), np.sqrt(as_reported(found.sd) ** 2 + beyond), lock * has_data
     first, last = ((edge - segment.start) * HOP for edge in segment[2:])
     signals = (own * proposal.scale for own in (y, found.fitted, found.predicted))
     return Track(
-        *(own[..., first:last:STRIDE] for own in (*rates, (_mean(found.drawn) + strays).clip(0))),
+        *(
+            own[..., first:last:STRIDE]
+            for own in (*rates, (as_reported(found.drawn) + strays).clip(0))
+        ),
         *(own[..., first:last] for own in signals),
     )
 
@@ -63,13 +64,13 @@ def _with_counts(
     counted = counted.between(times[0] - 10, times[-1] + 10)
     by_beats = counted.rate(times)
     is_counted = np.isfinite(by_beats)
-    mean = _mean(by_beats := np.where(is_counted, by_beats, course.centre))
+    mean = as_reported(by_beats := np.where(is_counted, by_beats, course.centre))
     given = {
         "counted": np.where(is_counted, mean, np.nan),
         "course": course.centre,
         "course_sd": course.spread,
-        "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / _MEAN_SECONDS + 1e-6,
-        "doubt": 1 - is_counted * counted.certainty(times, _MEAN_SECONDS + 2),
+        "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / MEAN_SECONDS + 1e-6,
+        "doubt": 1 - is_counted * counted.certainty(times, MEAN_SECONDS + 2),
         "standstill": counted.standstill(times) * is_seen,
         "upset": counted.upsets(times),
     }
@@ -95,7 +96,3 @@ def _with_counts(
     beyond = spread**2 - steady**2 + wrong * course.beyond + still * rate**2
     lock = (right + wrong * course.lock_prob).clip(0, 1)
     return Choice(rate + right * (by_beats - mean), steady, beyond, lock, strays)
-
-
-def _mean(values: np.ndarray) -> np.ndarray:
-    return ndimage.uniform_filter1d(values, round(_MEAN_SECONDS * VIEW_FS), mode="reflect")

@@ -20,6 +20,7 @@ from cardiozoo.signals import Signal
 
 _SEGMENT_WINDOWS, _MARGIN_WINDOWS = 150, 10
 HOP = round(HOP_SECONDS * VIEW_FS)
+NOTHING = "nothing"  # the view of a segment with no data
 
 
 class Proposal(NamedTuple):
@@ -62,7 +63,7 @@ def propose(
     if not (parts := [own for own, _ in live]):
         nothing = np.zeros((len(kept), len(RATES)))
         gap = np.full(size, np.nan)
-        return Proposal(segment, "nothing", gap, gap, Cues(nothing, nothing - 3))
+        return Proposal(segment, NOTHING, gap, gap, Cues(nothing, nothing - 3))
     views = views_of(parts, kind)
     motion = (
         fitted_to(lagged_motion(parts_in(segment, axes)), views[0].values.shape[1])

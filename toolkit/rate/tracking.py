@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
+from scipy import ndimage
 
 from cardiozoo.drawing import draws_in_turn
 from cardiozoo.errors import InputError
@@ -19,6 +20,7 @@ from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
 from cardiozoo.rate.views import VIEW_FS
 from cardiozoo.variants import Model, arguments_for, model_name
 
+MEAN_SECONDS = 3.0  # the reported rate is a mean over this long
 _PARTICLES, _EXPLORATION, _PATHS = 64, 0.9, 20
 _HARMONICS = 5
 _WANDER = 0.05  # of the rate, as a share of it, in one second
@@ -72,7 +74,7 @@ class Refiner:
         method = partial(MarginalizedParticleFilter, self._model, num_particles=_PARTICLES)
         hz = path["frequency"].values
         paths = draws_in_turn(method, self.seed, _PATHS, arguments, ["frequency"])[0]
-        sd = np.sqrt(np.mean((paths - hz) ** 2, 0))
+        sd = np.sqrt(np.mean(as_reported(paths - hz) ** 2, 0))
         return Refined(
             60 * hz, 60 * sd, path["signal"].values, *self._drawn(method, arguments, length)
         )
@@ -123,6 +125,10 @@ class Refiner:
         return (
             KalmanSmoother if is_guided and "KalmanSmoother" in found.methods else MAMParticleFilter
         )
+
+
+def as_reported(bpm: np.ndarray) -> np.ndarray:
+    return ndimage.uniform_filter1d(bpm, round(MEAN_SECONDS * VIEW_FS), mode="reflect")
 
 
 def _settings(limits: np.ndarray, first: float, first_sd: float) -> HarmonicSettings:

@@ -93,6 +93,11 @@ def test_no_beat_is_invented_where_the_heart_is_silent(pause):
     assert_finds(find(draw_bed(times, 40)), times)
 
 
+def test_every_fourth_beat_may_drop_out():
+    times = TIMES[np.arange(len(TIMES)) % 4 != 3]
+    assert_finds(find(draw_bed(times, 40, noise=0.1)), times)
+
+
 @pytest.mark.parametrize("filler", [np.nan, np.inf, 0.0])
 def test_a_gap_holds_no_beats(filler):
     result = find(np.where((CLOCK > 15) & (CLOCK < 19), filler, BED))
