@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.beats.analysis import KINDS
-from cardiozoo.beats.ecg import LOWEST_ECG_FS, find_ecg_beats
+from cardiozoo.beats.ecg import LOWEST_ECG_FS
 from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.errors import InputError
 from cardiozoo.io import names
@@ -95,19 +95,27 @@ def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:
 
 
 def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
-    """An ECG has brief, sharp complexes. A pulse is smooth, and a bed's signal rings."""
+    """Even a wide or noisy ECG has sharp edges. A pulse is smooth, and a bed's signal rings."""
     whole = as_signal(channel, fs, "signal", 10.0)
     first = int(np.isfinite(whole.values).argmax())
     signal = whole.part(first, first + round(120 * whole.fs))
     x = bridge_gaps(signal.values)
-    slow, fast = bandpass(x, signal.fs, 0.7, 4.0), bandpass(x, signal.fs, 4.0, 30.0)
-    if np.quantile(np.abs(fast), 0.95) < 0.4 * np.quantile(np.abs(slow), 0.95):
-        return "pulse"
-    try:
-        found = find_ecg_beats([signal]) if signal.fs >= LOWEST_ECG_FS else None
-    except InputError:
-        return "bcg"
-    return "ecg" if found and np.median(found.candidates.clarity[found.rows]) > 10 else "bcg"
+    width = round(2 * signal.fs)
+
+    def windows(low: float, high: float) -> np.ndarray:
+        return bandpass(x, signal.fs, low, high)[: len(x) // width * width].reshape(-1, width)
+
+    def height(band: np.ndarray) -> float:
+        """The usual peak, which a burst of noise does not move."""
+        return float(np.median(np.abs(band).max(axis=1)))
+
+    slow, fast = height(windows(0.7, 4.0)), height(band := windows(4.0, 30.0))
+    if signal.fs >= LOWEST_ECG_FS and fast > 0.5 * slow:
+        edges, body = height(windows(12.0, 30.0)), height(windows(3.0, 10.0))
+        is_peaked = np.mean(np.mean(band**4, axis=1) > 6 * np.mean(band**2, axis=1) ** 2) > 0.5
+        if edges > max(0.18 * slow, (0.18 if is_peaked else 0.28) * body):
+            return "ecg"
+    return "pulse" if fast < 0.75 * slow else "bcg"
 
 
 def choose_motion(
