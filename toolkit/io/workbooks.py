@@ -1,6 +1,5 @@
-"""Excel workbooks. openpyxl gives a sheet's cells, which are then read as text would be."""
+"""Excel workbooks. The sheet with the samples is found, and then read as text would be."""
 
-import datetime
 import re
 import warnings
 import zipfile
@@ -8,17 +7,16 @@ from dataclasses import dataclass, replace
 from functools import partial
 from io import BytesIO
 from pathlib import Path
-from typing import Any
 
 from cardiozoo.errors import InputError
-from cardiozoo.io import extras, limits, names
+from cardiozoo.io import limits, names
 from cardiozoo.io.arrays.numpy_files import open_zip
+from cardiozoo.io.sheets import ENTITIES, Workbook
 from cardiozoo.io.source import Source
 from cardiozoo.io.text import cells, preamble
 from cardiozoo.io.text.dialects import open_text
 from cardiozoo.io.text.table import Described
 
-_SHEET_ROWS = 2**20  # Excel's own limit
 _TOP_LINES = 200
 _SAVE_AS_CSV = "Save the sheet as CSV."
 _MINOR = 10  # a sheet with this many times fewer rows than another holds notes or results
@@ -46,15 +44,12 @@ def split_sheet(path: Path) -> tuple[Path, str | None]:
 def open_workbook(path: Path, title: str | None, fs: float | None) -> Source:
     with open_zip(path) as archive:
         _check_archive(archive, path.stat().st_size)
-    openpyxl = extras.require("openpyxl", "excel", "Excel workbooks")
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):  # on styles it lacks
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-        shown = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        if title is not None and not (shown := [s for s in book.worksheets if s.title == title]):
-            raise InputError(
-                f"There is no sheet '{title}'. The sheets: {', '.join(book.sheetnames)}."
-            )
-        sheets = [_as_text(sheet, path.stat().st_size) for sheet in shown]
+        book = Workbook(file)
+        if title is not None and title not in book.titles:
+            raise InputError(f"There is no sheet '{title}'. The sheets: {', '.join(book.titles)}.")
+        shown = book.visible if title is None else [title]
+        sheets = [_as_text(book, name, path.stat().st_size) for name in shown]
     chosen = _choose(sheets, path.name)
     others = [sheet for sheet in sheets if sheet is not chosen]
     facts = [line for s in others if s.numeric_rows < _TOP_LINES for line in s.top]
@@ -83,27 +78,25 @@ def _check_archive(archive: zipfile.ZipFile, packed: int) -> None:
     for member in members:
         with archive.open(member) as file:
             if b"<!ENTITY" in file.read(2**12):
-                raise InputError("It declares XML entities, which are never expanded.")
+                raise InputError(ENTITIES)
 
 
-def _as_text(sheet: Any, packed: int) -> _Sheet:
+def _as_text(book: Workbook, title: str, packed: int) -> _Sheet:
     """One line a row, so that a message's line is the sheet's row."""
-    sheet.reset_dimensions()  # some writers state false ones
     lines: list[str] = []
     numeric, absent, size = [], set(), 0
-    for row in sheet.iter_rows(values_only=True):
-        limits.check_count(len(lines) + 1, _SHEET_ROWS, "rows in a sheet")
-        lines.append("\t".join(map(_spelled, row)).rstrip("\t"))
-        size += len(lines[-1]) + 8 * len(row)
+    for row, has_number in book.rows(title):
+        size += sum(map(len, row)) + 8 * len(row)
         # One shared text may stand in every cell, and one far cell makes a row of empty ones.
         limits.check_inflation(packed, size, limits.FREE_DOCUMENT_BYTES, _SAVE_AS_CSV)
-        if _has_number(row):
+        lines.append("\t".join(row).rstrip("\t"))
+        if has_number or any(map(_ends_in_number, row)):
             numeric.append(len(lines) - 1)
         elif not row:
             absent.add(len(lines) - 1)
     spacers = _square(lines, numeric, absent) if numeric else []
     content = "\n".join([*lines, ""]).encode("utf-8-sig", "replace")
-    return _Sheet(sheet.title, content, len(numeric), lines[:_TOP_LINES], spacers)
+    return _Sheet(title, content, len(numeric), lines[:_TOP_LINES], spacers)
 
 
 def _square(lines: list[str], numeric: list[int], absent: set[int]) -> list[int]:
@@ -112,8 +105,8 @@ def _square(lines: list[str], numeric: list[int], absent: set[int]) -> list[int]
     An empty row becomes a missing sample. A lone one with no cells at all, in a table of several
     columns, is more likely a spacer; those are left blank, and their numbers returned.
     """
-    margin = min(len(lines[k]) - len(lines[k].lstrip("\t")) for k in numeric[-_TOP_LINES:])
-    lines[:] = [line.removeprefix("\t" * margin) for line in lines]
+    if margin := _margin(lines, numeric):
+        lines[:] = [line.removeprefix("\t" * margin) for line in lines]
     first = next((k for k in numeric if not re.search(r"[^\W\deET]", lines[k])), numeric[-1])
     tabs = max(line.count("\t") for line in lines[max(first - 2, 0) : first + 1])
     limits.check_count(tabs * len(lines), limits.VALUES, "cells in a sheet")
@@ -126,21 +119,17 @@ def _square(lines: list[str], numeric: list[int], absent: set[int]) -> list[int]
     return spacers
 
 
-def _has_number(row: tuple[Any, ...]) -> bool:
-    if any(type(value) in (int, float) for value in row):
-        return True
-    texts = (value for value in row if isinstance(value, str))
-    return any(cells.kind(re.split("[,;]", text)[-1].strip()) == "number" for text in texts)
+def _margin(lines: list[str], numeric: list[int]) -> int:
+    """The empty columns left of the table. One with a heading, or a rare mark, is part of it."""
+    last = [lines[k] for k in numeric[-_TOP_LINES:]]
+    tabs = min(line.count("\t") for line in last)
+    top = [x for x in lines[:_TOP_LINES] if x.count("\t") >= tabs and not preamble.is_fact(x)]
+    table = filter(None, [*top, *lines[_TOP_LINES : numeric[-1]], *last])
+    return min(len(line) - len(line.lstrip("\t")) for line in table)
 
 
-def _spelled(value: Any) -> str:
-    if isinstance(value, float):
-        return cells.with_sure_point(repr(value))
-    if isinstance(value, datetime.datetime | datetime.time):
-        return value.isoformat(timespec="microseconds")
-    if isinstance(value, datetime.timedelta):
-        return str(value).replace(",", "")
-    return "" if value is None else " ".join(str(value).split()).replace('"', "'")
+def _ends_in_number(text: str) -> bool:
+    return bool(text) and cells.kind(re.split("[,;]", text)[-1].strip()) == "number"
 
 
 def _choose(sheets: list[_Sheet], file: str) -> _Sheet:
