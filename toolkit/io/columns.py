@@ -1,6 +1,8 @@
 """Turns a table of numbers into channels: sets time and counters aside, and settles the rate."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +18,7 @@ _UNITS = (1.0, 1e-3, 1e-6, 1e-9)
 _UNIX_SECONDS = (9e8, 4.2e9)  # the years 1998 to 2103
 _SERIAL_DAYS = ((35_000, 75_000), (729_000, 769_000))  # those years in Excel and in MATLAB
 _RAMP_ROWS = 50
+_RATE_NAME = re.compile(r"(fs|sfreq|srate|sampl(e|ing) ?(rate|freq(uency)?))( hz)?")
 _AXIS_WORDS = {"t", "tm", "ts", "x", "s", "sec", "ms", "n", "idx", "index", "sample", "samples"}
 
 
@@ -56,10 +59,13 @@ def table_of_vectors(
 
 def table_source(table: Table, fs: float | None) -> Source:
     times = time_columns(table.columns)
+    listed = {} if times or table.stated_rates else _listed_rates(table.columns)
+    table = replace(table, stated_rates=table.stated_rates or set(listed.values()))
     signals = [
         index
         for index, column in enumerate(table.columns)
-        if index not in times and not (len(table.columns) > 1 and _is_counter(column, index))
+        if index not in (*times, *listed)
+        and not (len(table.columns) > 1 and _is_counter(column, index))
     ]
     if not signals:
         raise InputError("It holds times or sample numbers, but no signal.")
@@ -87,8 +93,40 @@ def table_source(table: Table, fs: float | None) -> Source:
     columns = [table.columns[index] for index in signals]
     channels = [Channel(c.name, c.units, rate, length - c.shortfall, c.sensor) for c in columns]
     fault = clock.fault if clock else ""
-    notes = (f"Its time column {fault}; the rows were joined.",) if "jumps back" in fault else ()
+    notes: tuple[str, ...] = ()
+    if "jumps back" in fault:
+        notes = (f"Its time column {fault}; the rows were joined.",)
+    counters = [k for k, c in enumerate(table.columns) if c.name and _is_counter(c, k)]
+    if counters and not times and counters[0] not in signals:
+        notes = _skips(table, counters[0])
     return Source(table.format, channels, load, rate_from, notes)
+
+
+def _listed_rates(columns: Sequence[Column]) -> dict[int, float]:
+    """Columns such as `fs`, which give the rate in their first row or in all."""
+    found = {
+        index: np.unique(column.head[np.isfinite(column.head)])
+        for index, column in enumerate(columns)
+        if _RATE_NAME.fullmatch(names.words(column.name))
+    }
+    return {k: float(rates[0]) for k, rates in found.items() if len(rates) == 1 and rates[0] >= 10}
+
+
+def _skips(table: Table, counter: int) -> tuple[str, ...]:
+    """A counter that wraps cannot tell how many samples are lost, so no gap is made."""
+    count, first, last = 0, 0, np.nan
+    with suppress(InputError):  # a faulty counter need not stop the reading
+        for row, (values,) in table.blocks([counter], None):
+            if row > limits.SAMPLES or not len(values):
+                break
+            found = np.flatnonzero(np.diff(values, prepend=last) > 1)
+            first = first or (row + int(found[0]) + 1 if len(found) else 0)
+            count, last = count + len(found), values[-1]
+    note = (
+        f"Its counter {table.columns[counter].name} skips at data row {first}"
+        f"{f' and {count - 1:,} more' * (count > 1)}, so samples may be lost; the rows were joined."
+    )
+    return (note,) if count else ()
 
 
 def time_columns(columns: Sequence[Column]) -> list[int]:

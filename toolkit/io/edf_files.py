@@ -106,4 +106,9 @@ def open_edf(path: Path) -> Source:
         for signal in signals
         if signal.is_uncalibrated
     )
+    if file.held > file.records:
+        notes += (
+            f"It holds {file.held:,} data records, but only the {file.records:,} that its header "
+            "states were read.",
+        )
     return Source("BDF" if file.header.is_bdf else "EDF", channels, load, notes=notes)

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,11 @@ def open_parquet(path: Path, fs: float | None) -> Source:
         name: _column(name, [batch.column(name) for batch in head]) for name in everything if head
     }
     kept = {name: column for name, column in found.items() if column}
+    unread = ", ".join(n for n in schema.names if n not in kept and names.kind_of(n))
+    problem = f"Its column {unread} does not hold one number a row"
+    nested = any(field.type.num_fields and names.kind_of(field.name) for field in schema)
+    if nested and not any(map(names.kind_of, kept)):
+        raise InputError(f"{problem}. Save one sample a row.")
     if not kept:
         raise InputError("It holds no column of numbers. Save one sample a row.")
     places, columns = list(kept), list(kept.values())
@@ -75,7 +81,20 @@ def open_parquet(path: Path, fs: float | None) -> Source:
             yield row, [_numbers(batch.column(name), name) for name in wanted]
 
     rates = _stated_rates(metadata.metadata or {})
-    return table_source(Table("Parquet", columns, blocks, lambda: rows, rates), fs)
+    rates = rates or _index_rates(schema)
+    source = table_source(Table("Parquet", columns, blocks, lambda: rows, rates), fs)
+    notes = [f"{problem}, so it was left out."] if unread else []
+    return replace(source, notes=(*source.notes, *notes))
+
+
+def _index_rates(schema: Any) -> set[float]:
+    """pandas saves an index of evenly spaced whole numbers as its step, and not as a column."""
+    with suppress(ValueError, TypeError, KeyError, ZeroDivisionError, RecursionError):
+        (index,) = schema.pandas_metadata["index_columns"]
+        name, units = names.split_units(index["name"])
+        if names.is_time(name) and (seconds := names.seconds_in(units or name)):
+            return {float(f"{1 / (index['step'] * seconds):.12g}")}
+    return set()
 
 
 def _check_chunks(metadata: Any) -> None:
@@ -111,8 +130,10 @@ def _column(field: str, parts: list[Any]) -> Column | None:
     elif not (is_clock or types.is_integer(kind) or re.match("half|float|double|dec", str(kind))):
         return None
     values = _numbers(head, field)
-    if not name and field and (np.diff(values) == 1).mean() > 0.8:  # pandas' own numbering
-        return None
+    if not name and field:  # pandas' own numbering of the rows, which may since have been sorted
+        steps = np.diff(values)
+        if (steps == 1).mean() > 0.8 or (types.is_integer(kind) and (steps < 0).mean() > 0.1):
+            return None
     return Column(name, units, values, is_clock)
 
 

@@ -15,7 +15,18 @@ from cardiozoo.io.source import Span, pieces
 from cardiozoo.io.wfdb_header import BITS_PER_SAMPLE, FLAC_BITS, Signal
 
 _PACKED_FRAMES = 6  # the packed formats start on a byte every 2 or 3 samples
+_MAT_HEADER, _MAT_COMPRESSED = 128, b"\x0f"
 _FLAC_SUBTYPES = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
+
+
+def _check_mat(start: bytes, signal: Signal) -> None:
+    """A header for MAT version 4 may lie beside a file that was saved anew in a later one."""
+    hidden = start.startswith(b"MATLAB 7.3") or start[_MAT_HEADER:] == _MAT_COMPRESSED
+    if start.startswith(b"MATLAB ") and (hidden or signal.offset < _MAT_HEADER):
+        raise InputError(
+            f"Its header describes another MAT version than {signal.file} has. Save that as "
+            "version 4, or read it away from the header, as raw counts."
+        )
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,8 @@ class SignalFile:
                 import soundfile
 
                 return max(soundfile.info(file).frames - first.offset, 0) // first.per_frame
+            if first.file.lower().endswith(".mat"):
+                _check_mat(file.read(_MAT_HEADER + 1), first)
             size = max(file.seek(0, os.SEEK_END) - first.offset, 0)
         return int(8 * size / BITS_PER_SAMPLE[first.format] / self.per_frame + 1e-6)
 

@@ -24,6 +24,8 @@ _PAIR = re.compile(
     re.IGNORECASE,
 )
 _BARE = re.compile(rf"\s*+({_NUMBER})(?:\s*+[,;]|\s|$)", re.IGNORECASE)
+_LETTERED = re.compile(r"([SBQ])(\d+)")  # PulseSensor's signal, rate and interval
+_READOUT = re.compile(r"(?i)\b(bpm|hr|ibi|rr|spo2|heart ?rate|pulse ?rate)\b")
 
 Values = dict[str, tuple[str, str]]  # for each label, or each place, the value and its unit
 Parsed = tuple[str, Values | None]
@@ -41,7 +43,18 @@ def log_lines(text: Text, head: list[str]) -> list[Parsed]:
         if values and (stamp or not next(iter(values)).isdigit())
     ]
     repeated = len(marked) > 2 * len(set(marked))  # unlike the facts above a table
-    return parsed if repeated and len(marked) > len(parsed) / 2 else []
+    return parsed if repeated and len(marked) > len(parsed) / 2 else _with_readouts(head)
+
+
+def _with_readouts(head: list[str]) -> list[Parsed]:
+    """The lines of a log of bare samples, if lines such as "BPM: 72" stand among them."""
+    if not any(map(_READOUT.search, head[1:])):
+        return []
+    parsed = [line for line in map(_parse, head) if line[1]]
+    bare = [k for k, (_, values) in enumerate(parsed) if list(values or ()) == ["0"]]
+    among = parsed[bare[0] : bare[-1]] if bare else []
+    others = [next(iter(values)) for _, values in among if values and list(values) != ["0"]]
+    return among if 0 < len(others) < len(bare) / 3 and all(map(_READOUT.search, others)) else []
 
 
 def open_log(text: Text, head: list[str], voters: list[Parsed], fs: float | None) -> Source:
@@ -94,6 +107,10 @@ def _parse(line: str) -> Parsed:
     time, line = (stamp[1], line[stamp.end() :].strip()) if stamp else ("", line.strip())
     if line.lower() in cells.LOST:
         return time, {}
+    if lettered := _LETTERED.fullmatch(line):
+        return time, {lettered[1]: (lettered[2], "")}
+    if line.startswith('{"') and line.endswith("}"):  # flat JSON
+        line = line[1:-1].replace('"', "")
     values: Values = {}
     at = 0
     while at < len(line) <= _LONGEST_LINE:

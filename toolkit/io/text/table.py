@@ -18,7 +18,7 @@ from cardiozoo.io.text.rows import row_blocks
 
 _SWITCHES = re.compile(r"D?[IO]\d?")  # OpenSignals' digital inputs and outputs
 _SOCKETS = re.compile(r"(?i)nseq|(ch|a)\d+")
-_DECORATED = re.compile(r"\W{0,3}\d[\d.,]*(?:[eE][+-]?\d+)? ?(?P<tail>\S{0,6})")
+_DECORATED = re.compile(r"\W{0,3}\d[\d.,]*(?:[eE][+-]?\d+|[dD][+-]\d+)? ?(?P<tail>\S{0,6})")
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,9 @@ def open_table(text: Text, fs: float | None, described: Described) -> Source:
     else:
         (labels, units), remarks = find_header(head[: layout.start], layout)
     rates = preamble.stated_rates(remarks, layout.separator)
+    numbering: tuple[str, ...] = ()
+    if not any(labels):
+        layout, numbering = _below_numbering(head, layout)
     if described.rate:
         rates = {described.rate}
     elif found := _numeric_preamble(head, layout):
@@ -86,7 +89,7 @@ def open_table(text: Text, fs: float | None, described: Described) -> Source:
 
     table = Table(described.format, columns, blocks, count_rows, rates or {*described.other_rates})
     source = table_source(table, fs)
-    return replace(source, notes=(*source.notes, *notes))
+    return replace(source, notes=(*source.notes, *numbering, *notes))
 
 
 def is_table(head: list[str]) -> bool:
@@ -119,6 +122,24 @@ def _given_header(described: Described, layout: Layout) -> Header:
         raise InputError(f"Its header or sidecar names {count} columns, but the rows have {used}.")
     labels = [label or "" for label in described.labels]
     return [*labels, *[""] * width][:width], [*described.units, *[""] * width][:width]
+
+
+def _below_numbering(head: list[str], layout: Layout) -> tuple[Layout, tuple[str, ...]]:
+    """pandas heads unnamed columns 0, 1, 2 and so on, which could also be a row of samples."""
+    lines = filter(layout.is_row, head[layout.start :][:200])
+    first, *rest = [cells.trimmed(cells.split(line, layout.separator)) for line in lines] or [[]]
+    if len(rest) < 20 or not first or first != [*map(str, range(len(first)))]:
+        return layout, ()
+    values = [cells.number(row[0], "") for row in rest if row and cells.kind(row[0]) == "number"]
+    if not values or (layout.rising and values[0] > 0):  # times or a count, from 0
+        return layout, ()
+    row = f"Its first row, {' '.join(first[:5])},"
+    all_fractions = not any(cell.lstrip("-").isdigit() for row in rest for cell in row)
+    if len(first) > 2 or (len(first) == 2 and all_fractions):
+        return replace(layout, start=layout.start + 1), (f"{row} was taken for column numbers.",)
+    if all_fractions or min(values) > max(values) / 3 > 0:
+        return layout, (f"{row} was read as a sample. If it is a heading, remove it.",)
+    return layout, ()
 
 
 def _labelled_in_rows(head: list[str], layout: Layout, labels: list[str]) -> list[str]:
@@ -155,6 +176,11 @@ def _left_out(head: list[str], layout: Layout, labels: list[str]) -> tuple[str, 
             if names.kind_of(labels[at]) or not labels[at]:
                 raise InputError(f"{problem}. Save plain numbers.")
             notes.append(f"{problem}, so it was left out.")
+        elif names.kind_of(labels[at]) and sum(bool(re.search(r"\d", c)) for c in column) > 5:
+            notes.append(
+                f"Column {labels[at]} holds '{min(column)[:30]}', which is not a number, so it was "
+                "left out."
+            )
     return tuple(notes)
 
 
