@@ -8,6 +8,7 @@ Two sets of weights are averaged: with even steps it is the more accurate, but t
 """
 
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +24,15 @@ from cardiozoo.rate.spectra import HOP_SECONDS, ridge_features
 from cardiozoo.rate.views import calm_size, views_of
 from cardiozoo.signals import Signal
 
-EXAMPLES, STEPS, FINE, COARSE = 2500, 2500, 12, 24
-SHAPES = ((3, 152), (3, 152), (3, 152), (8, 12))  # recordings and windows of the batches, in turn
+EXAMPLES, STEPS, FINE, COARSE = 2500, 3500, 12, 24
+# Of the batches, in turn: how many recordings, of how many windows, and the share of ideal pulses.
+SHAPES = ((3, 152, 0.1), (3, 152, 0.1), (12, 11, 0.6), (3, 152, 0.1), (8, 30, 0.4))
 OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data"
 
 
-def example(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    x, bpm = Wrist(rng).recording()
+def example(rng: np.random.Generator, windows: int, ideal: float) -> tuple[np.ndarray, np.ndarray]:
+    size = round((windows - rng.uniform(0, 0.9)) * HOP_SECONDS * FS)
+    x, bpm = (own[-size:] for own in Wrist(rng, rng.random() < ideal).recording())
     view = views_of([pulse := Signal(x, FS)], "pulse")[0]
     features = ridge_features(view.values[0], view.scale[0], calm_size(pulse))
     return features.astype(np.float16), bpm[:: round(HOP_SECONDS * FS)].astype(np.float32)
@@ -51,17 +54,16 @@ def loss(weights: Weights, batch: Any) -> Array:
     return -jnp.log((chances * near).sum(-1) + 1e-7).mean()
 
 
-def train(found: list[tuple[np.ndarray, np.ndarray]], even: bool, steps: int = STEPS) -> Weights:
+def train(found: dict[int, list[Any]], even: bool, steps: int = STEPS) -> Weights:
+    """`found` holds the examples by their number of windows."""
     rng = np.random.default_rng(0)
 
     def batches() -> Iterator[Any]:
-        for step in range(steps):
-            count, windows = SHAPES[step % len(SHAPES)]
-            span = slice(first := rng.integers(len(found[0][1]) - windows + 1), first + windows)
-            chosen = [found[k] for k in rng.integers(len(found), size=count)]
-            yield tuple(np.array([own[part][span] for own in chosen], "f") for part in (0, 1))
+        for count, windows, _ in cycle(SHAPES):
+            chosen = [found[windows][k] for k in rng.integers(len(found[windows]), size=count)]
+            yield tuple(np.array(part, "f") for part in zip(*chosen, strict=True))
 
-    sizes = {"first": (found[0][0].shape[-1], FINE, 0.7), "down": (FINE, COARSE, 1.0)}
+    sizes = {"first": (next(batches())[0].shape[-1], FINE, 0.7), "down": (FINE, COARSE, 1.0)}
     sizes |= {f"fine{k}": (3 * FINE, FINE, 0.4) for k in range(len(FINE_BLOCKS))}
     for name in ("coarse", "wide"):
         sizes |= {f"{name}{k}": (3 * COARSE, COARSE, 0.4) for k in range(len(COARSE_BLOCKS) // 2)}
@@ -72,7 +74,10 @@ def train(found: list[tuple[np.ndarray, np.ndarray]], even: bool, steps: int = S
 
 if __name__ == "__main__":
     simulation = np.random.default_rng(0)
-    recordings = [example(simulation) for _ in range(EXAMPLES)]
+    recordings = {
+        windows: [example(simulation, windows, ideal) for _ in range(EXAMPLES)]
+        for _, windows, ideal in dict.fromkeys(SHAPES)
+    }
     for reader in READERS:
         learned = train(recordings, even=reader == "even")
         np.savez_compressed(

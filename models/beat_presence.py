@@ -27,9 +27,8 @@ def beat_presence(
     length: int | None = None,
 ) -> None:
     """A step is an expected beat. `sizes` are the template's least-squares gains there, each with
-    its `size_sd`, and `hidden` is 1 under interference.
+    its `size_sd`, and `hidden` is 1 under interference. Its `kind` is usual, weak, absent or lost.
 
-    A beat's `kind` is usual, weak, absent or lost.
     The share `weak` of the beats is much smaller or larger than usual. At each one the heart
     `stops` leaving a trace, or the tracker `loses` it, until it `returns`. A brief interference
     `hides` a tracked beat, and a lasting one all beats. `fs` is unused.

@@ -34,12 +34,12 @@ def counted_rate(
     `counted` is the beats' rate. A right `count` errs by `timing_sd`. With the chance `doubt` beats
     were lost or added: one makes it err by the share `miscount`, and more by the whole rate. With
     the chance `standstill` there is no rate. With the chance `upset`, an early beat or a pause
-    takes the rate further off its course, by the share `upset_sd`; and with the chance `run`, a
-    tachycardia or a block does by the whole rate. All but `run` and the two shares may be series.
-    `fs` is unused.
+    takes the rate further off its course, by the share `upset_sd`. With the chance `run`, a
+    tachycardia or a block does so by the whole rate. All but the two shares may be series. `fs` is
+    unused.
     """
     given = {"course": course, "course_sd": course_sd, "timing_sd": timing_sd}
-    given |= {"doubt": doubt, "standstill": standstill, "upset": upset}
+    given |= {"doubt": doubt, "standstill": standstill, "upset": upset, "run": run}
     series = {name: own + np.zeros(length or len(counted)) for name, own in given.items()}
 
     def step(_: Any, now: dict[str, Any]) -> tuple[dict[str, Any], None]:
@@ -49,8 +49,8 @@ def counted_rate(
             [right, one_off, (1 - right - one_off).clip(0)]
         )
         count = numpyro.sample("count", dist.Categorical(jnp.append(beating, now["standstill"])))
-        usual = (1 - run) * jnp.stack([1 - now["upset"], now["upset"]])
-        kind = numpyro.sample("upset", dist.Categorical(jnp.append(usual, run)))
+        usual = (1 - now["run"]) * jnp.stack([1 - now["upset"], now["upset"]])
+        kind = numpyro.sample("upset", dist.Categorical(jnp.append(usual, now["run"])))
         spread = jnp.hypot(now["course_sd"], jnp.array([0, upset_sd, 1])[kind] * now["course"])
         rate = numpyro.sample("rate", dist.Normal(now["course"], spread))
         error = jnp.stack([now["timing_sd"], miscount * now["course"], *[now["course"]] * 2])[count]

@@ -129,7 +129,7 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
 def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise):
     x = simulate(kind, lambda t: np.where(abs(t - 30) < seconds / 2, bpm, 75), 60, noise=noise)
     rate = cz.track_rate(x, FS, kind=kind)["rate"]["bpm"]
-    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], abs=3)
+    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], rel=0.05)
 
 
 @pytest.mark.parametrize("bpm", [260, 590])

@@ -56,7 +56,7 @@ def delineate(
         for name, label in {"pr": "PR", "qrs": "QRS", "qt": "QT", "qtc": "QTc"}.items()
         if name in typical
     ]
-    typer.echo(f"Medians in ms: {', '.join(medians)}.")
+    typer.echo(f"Medians in ms, with 95% intervals: {', '.join(medians)}.")
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(table, path),

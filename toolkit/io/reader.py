@@ -37,17 +37,6 @@ def read(
     return open_recording(path, fs).read(channels, start, stop)
 
 
-def recordings_in(folder: str | Path) -> list[Path]:
-    """The recordings in a folder and below it, each once, without the files that belong to them."""
-    if not Path(folder).is_dir():
-        raise InputError(f"There is no folder {folder}.")
-    found = []
-    for parent, folders, files in os.walk(folder):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        found += formats.recordings_among([Path(parent, name) for name in files])
-    return sorted(found)
-
-
 @dataclass(frozen=True)
 class Recording:
     """An opened file, whose samples are not yet loaded."""

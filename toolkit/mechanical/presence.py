@@ -30,7 +30,7 @@ def absent_and_lost(start: Start, firsts: np.ndarray, is_hidden: np.ndarray) -> 
             0, sizes / usual, 1.0 * is_hidden, **given
         )
         is_usual, _, absent, lost = result["smoothed"].dataset["kind_prob"].values.T
-        # Absent beats shrink the template, and where one has dropped out the next is less of a surprise.
+        # Absent beats shrink the template, and make the next one less of a surprise.
         weights = is_usual * seen * ~is_hidden
         usual = (weights @ np.nan_to_num(sizes) + 1) / (weights.sum() + 1)
         stops = ((1 - absent[:-1]) @ absent[1:] + _STOPS * _PRIOR_BEATS) / (

@@ -20,6 +20,7 @@ _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
+_RUNS = (5e-5, 0.2)  # the least and the greatest chance of one
 _PULSE_FS, _UPSTROKE = 50.0, np.arange(-5, 8)
 
 
@@ -70,6 +71,16 @@ class Counted(NamedTuple):
         is_abrupt = abs(np.diff(np.log(np.diff(beats)))) > _ABRUPT
         shares = ndimage.uniform_filter1d(is_abrupt * (1 - self.doubt[self.is_beat][1:-1]), 11)
         return np.interp(times, beats[1:-1], shares).clip(_FEWEST_UPSETS, 1)
+
+    def runs(self, times: np.ndarray) -> np.ndarray:
+        """The chance of a rhythm of their own. False beats are neither sure nor evenly spaced."""
+        if len(beats := self.times[self.is_beat]) < 3:
+            return 0 * times
+        is_even = ndimage.minimum_filter1d(abs(np.diff(np.log(np.diff(beats)))) < _ABRUPT, 3)
+        evidence = (
+            np.interp(times, beats[1:-1], is_even) * self.certainty(times, WINDOW_SECONDS) ** 2
+        )
+        return np.interp(evidence, [0, 1], _RUNS)
 
     def certainty(self, times: np.ndarray, seconds: float) -> np.ndarray:
         """That all the candidates in so many seconds about each time were judged rightly."""

@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from wfdb.io import download
 
 import cardiozoo as cz
+from cardiozoo.cohort.finding import find_recordings
 from cardiozoo.io import edf_files, wfdb_files
 from cardiozoo.io.channels import pick_channel
-from cardiozoo.io.reader import recordings_in
 
 ECG, ABP = np.round(np.random.default_rng(0).normal(size=(2, 1000)), 2)
 
@@ -291,7 +291,10 @@ def test_recordings_in_a_cohort_folder(tmp_path):
     (tmp_path / "night.rec").write_bytes(edf_bytes())
     (tmp_path / "cart.xml").write_text("<?xml version='1.0'?><AnnotatedECG/>")
     (tmp_path / "settings.xml").write_text("<?xml version='1.0'?><settings/>")
-    found = [path.relative_to(tmp_path).as_posix() for path in recordings_in(tmp_path)]
+    found = [
+        path.relative_to(tmp_path).as_posix()
+        for path in find_recordings(tmp_path, tmp_path / "out").recordings
+    ]
     expected = "cart.xml night.rec r.csv r.hea samples.txt sub-1_physio.tsv.gz ward/stay.hea x.csv"
     assert found == [*expected.split(), "y.EDF"]
 

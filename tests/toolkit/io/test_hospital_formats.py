@@ -8,7 +8,7 @@ import pytest
 from pydicom import uid
 
 import cardiozoo as cz
-from cardiozoo.io.reader import recordings_in
+from cardiozoo.cohort.finding import find_recordings
 
 COUNTS = np.array([[10, -20], [30, 40], [-50, 60], [7, 8]])
 NAN = np.nan
@@ -69,7 +69,7 @@ def test_dicom_calibration_and_padding(tmp_path, syntax, dtype):
     assert {name: c.units for name, c in recording.items()} == {"II": "uV", "P1": "mmHg"}
     expected = [COUNTS[:, 0] * 2.5 + 100, [-20, 40, NAN, 8]]
     np.testing.assert_array_equal(recording.to_dataarray(), expected)
-    assert recordings_in(tmp_path) == [tmp_path / "IM0001"]
+    assert find_recordings(tmp_path, tmp_path / "out").recordings == [tmp_path / "IM0001"]
     assert "Aortic" in recording["P1"].sensor
     assert "Mustermann" not in str(recording.to_dict(data=False))
 
