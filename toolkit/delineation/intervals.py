@@ -18,7 +18,7 @@ INTERVALS = {
     "qtc": ("qrs_on", "t_off", 1 / 2),  # Bazett
     "qtc_fridericia": ("qrs_on", "t_off", 1 / 3),
 }
-SHARED = {False: 0.65, True: 0.3}  # without a reader's marks, and with them
+SHARED = {False: 0.6, True: 0.15}  # without a reader's marks, and with them; as cross-validated
 
 
 def per_beat(times: np.ndarray, sd: np.ndarray, rr: np.ndarray) -> Columns:
