@@ -11,7 +11,9 @@ SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
 # Each of the two workers has one core, and they share what either compiles. Files go in
 # their own order, or the few long tests of the tutorials would come last and leave one idle.
-TEST_SETTINGS := OMP_NUM_THREADS=1 XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
+# Freed memory is kept, or much of the time goes to the kernel's page faults.
+TEST_SETTINGS := OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432 \
+	XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
 .PHONY: demo test pytest lint bench

@@ -16,8 +16,9 @@ class Wrist:
         """An ideal pulse is still, of any rate and shape, and may be as steady as a pacemaker."""
         self.rng, self.is_ideal = rng, is_ideal
         self.activity = rng.choice(
-            ["rest", "running", "gestures"], p=[1, 0, 0] if is_ideal else [0.25, 0.4, 0.35]
+            ["rest", "running", "gestures"], p=[1, 0, 0] if is_ideal else [0.36, 0.35, 0.29]
         )
+        self.is_steady = self.activity == "rest" and rng.random() < 0.4
         changes = np.cumsum(rng.uniform(20, 100, 16)) - 10
         self.spell = np.searchsorted(changes, TIMES)
         efforts = rng.uniform(0.4, 1, 17) * (rng.random(17) > 0.15)
@@ -31,6 +32,8 @@ class Wrist:
         if self.is_ideal:
             return x, ndimage.uniform_filter1d(bpm, round(4 * FS))
         x += self._spread(-2.0, 0.8) * self._coloured()
+        if self.activity == "rest" and rng.random() < 0.45:
+            x += self._spread(-0.3, 0.5) * self._rubbing()
         if self.activity == "running":
             x += self._spread(0.4, 0.9) * self._gait()
         if self.activity == "gestures":
@@ -48,8 +51,7 @@ class Wrist:
         rng = self.rng
         if self.activity == "rest":
             course = (
-                np.exp(rng.normal(np.log(78), 0.42 + 0.25 * self.is_ideal)).clip(28, 235)
-                + 0 * TIMES
+                np.exp(rng.normal(np.log(85), 0.45 + 0.2 * self.is_ideal)).clip(28, 235) + 0 * TIMES
             )
             for _ in range(rng.integers(1, 5) * (rng.random() < 0.35)):  # a tachycardia, or a block
                 ratio = rng.choice([0.5, 2, self._spread(0.7, 0.25), self._spread(-0.5, 0.2)])
@@ -94,7 +96,7 @@ class Wrist:
         return pulse / pulse.std() * np.exp(gain * self._liveliness())
 
     def _liveliness(self) -> float:
-        return self.rng.random() ** 2 if self.is_ideal else 1.0
+        return self.rng.random() ** 2 if self.is_ideal or self.is_steady else 1.0
 
     def _gait(self) -> np.ndarray:
         """The arm swings once in two footfalls."""
@@ -114,6 +116,19 @@ class Wrist:
             phase = 2 * np.pi * order * self._cycles(strides) + unsteady * self._wander(2)
             total += np.exp(gain) * np.sin(phase + rng.uniform(0, 7))
         return total * self._smooth(is_moving * (0.4 + self.effort), 2)
+
+    def _rubbing(self) -> np.ndarray:
+        """A slow movement that goes on and on, with harmonics as a pulse has."""
+        rng = self.rng
+        pace = rng.uniform(40, 75) * np.exp(
+            self._spread(-3.3, 0.5) * (self._wander(20) + self._wander(1))
+        )
+        total = self._spread(-1, 0.5) * self._coloured()
+        for order, size in enumerate([0, -0.3, -1.0, -1.7], 1):
+            gain = np.exp(rng.normal(size, 0.4) + 0.25 * self._wander(3))
+            total += gain * np.sin(2 * np.pi * order * self._cycles(pace) + rng.uniform(0, 7))
+        total *= np.exp(self._smooth(rng.normal(0, 0.5, 17)[self.spell // 2], 3))
+        return total / total.std()
 
     def _gestures(self) -> np.ndarray:
         """Broad noise, and repeated movements that keep their pace for a few seconds only."""

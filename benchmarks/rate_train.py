@@ -4,7 +4,6 @@
 
 The loss is the log chance that the model's own posterior gives to the true rate, so a ridge that
 may be the steps' gets a weak cue. It takes about ten minutes on one core.
-Two sets of weights are averaged: with even steps it is the more accurate, but too sure.
 """
 
 from collections.abc import Iterator
@@ -19,15 +18,15 @@ from rate_examples import FS, Wrist
 from training import Weights, descend, first_weights, smoothed
 
 from cardiozoo.models.rate_choice import RATES, move_chances, moved, rate_choice
-from cardiozoo.rate.network import COARSE_BLOCKS, FINE_BLOCKS, LEAP, READERS, respond
+from cardiozoo.rate.network import COARSE_BLOCKS, FINE_BLOCKS, LEAP, respond
 from cardiozoo.rate.spectra import HOP_SECONDS, ridge_features
 from cardiozoo.rate.views import calm_size, views_of
 from cardiozoo.signals import Signal
 
-EXAMPLES, STEPS, FINE, COARSE = 2500, 3500, 12, 24
+EXAMPLES, STEPS, FINE, COARSE = 2500, 3800, 12, 24
 # Of the batches, in turn: how many recordings, of how many windows, and the share of ideal pulses.
 SHAPES = ((3, 152, 0.1), (3, 152, 0.1), (12, 11, 0.6), (3, 152, 0.1), (8, 30, 0.4))
-OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data"
+OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data" / "cues.npz"
 
 
 def example(rng: np.random.Generator, windows: int, ideal: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,7 +53,7 @@ def loss(weights: Weights, batch: Any) -> Array:
     return -jnp.log((chances * near).sum(-1) + 1e-7).mean()
 
 
-def train(found: dict[int, list[Any]], even: bool, steps: int = STEPS) -> Weights:
+def train(found: dict[int, list[Any]], steps: int = STEPS) -> Weights:
     """`found` holds the examples by their number of windows."""
     rng = np.random.default_rng(0)
 
@@ -69,7 +68,7 @@ def train(found: dict[int, list[Any]], even: bool, steps: int = STEPS) -> Weight
         sizes |= {f"{name}{k}": (3 * COARSE, COARSE, 0.4) for k in range(len(COARSE_BLOCKS) // 2)}
     sizes |= {"rivals": (COARSE, COARSE, 0.2), "up": (COARSE, FINE, 0.3)}
     sizes |= {"last": (FINE, FINE, 1.0), "out": (FINE, 1, 0.05)}
-    return descend(loss, first_weights(sizes), batches(), steps, even)
+    return descend(loss, first_weights(sizes), batches(), steps)
 
 
 if __name__ == "__main__":
@@ -78,8 +77,5 @@ if __name__ == "__main__":
         windows: [example(simulation, windows, ideal) for _ in range(EXAMPLES)]
         for _, windows, ideal in dict.fromkeys(SHAPES)
     }
-    for reader in READERS:
-        learned = train(recordings, even=reader == "even")
-        np.savez_compressed(
-            OUT / reader, **{n: np.asarray(own, np.float16) for n, own in learned.items()}
-        )
+    learned = train(recordings)
+    np.savez_compressed(OUT, **{name: np.asarray(own, np.float16) for name, own in learned.items()})

@@ -35,14 +35,9 @@ def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
 
 
 def descend(
-    loss: Callable[..., Any],
-    weights: Weights,
-    batches: Iterator[Any],
-    steps: int,
-    even: bool = False,
+    loss: Callable[..., Any], weights: Weights, batches: Iterator[Any], steps: int
 ) -> Weights:
-    """Muon: momentum that is orthogonalized for matrices, and scaled for the rest. With `even`,
-    each batch pushes as hard, so that one with a steep loss does not undo the others."""
+    """Muon: momentum that is orthogonalized for matrices, and scaled for the rest."""
 
     def direction(push: jax.Array) -> jax.Array:
         push = push / (jnp.linalg.norm(push) + 1e-12)
@@ -56,9 +51,6 @@ def descend(
     @jax.jit
     def update(weights: Weights, momentum: Weights, batch: Any, rate: float) -> Any:
         value, slope = jax.value_and_grad(loss)(weights, batch)
-        if even:
-            size = jnp.sqrt(sum((own**2).sum() for own in slope.values()))
-            slope = {name: own / size for name, own in slope.items()}
         momentum = {name: 0.95 * own + slope[name] for name, own in momentum.items()}
         moves = {name: direction(0.95 * own + slope[name]) for name, own in momentum.items()}
         return {n: w - rate * (moves[n] + 0.02 * w) for n, w in weights.items()}, momentum, value

@@ -17,6 +17,7 @@ DELAY, HEIGHT = 0, 1  # of a pulse's traits; the rest are its level and its shap
 # By kind, the mean and sd of a change in height, as a share. The usual kind has its own.
 _HEIGHTS = np.array([[0.0, 0.0], [0.0, 0.45], [-1.0, 0.12], [0.0, 2.0]])
 _WIDTHS = np.array([1.0, 1.0, 1.0, 4.0])  # by kind, times `wide`
+_BEYOND = np.array([0.35, 0.35, 0.35, 2.0])  # by kind, its sd at top and bottom, in heights
 
 
 class PulseTraits(NamedTuple):
@@ -88,6 +89,8 @@ def pulse_transit(
         for name, value in {"ptt": ptt, "foot": ptt - r_error, "sbp": sbp, "dbp": dbp}.items():
             numpyro.deterministic(name, value)
 
+        reach = jnp.asarray(_BEYOND)[kind] * (traits.usual[1] - traits.usual[2])
+        numpyro.factor("shaped", dist.Normal(0.0, reach).log_prob(now["beyond"][1:]).sum())
         seen = traits.seen_as @ (pulse - only[DELAY] * r_error)
         observe("pulses_obs", dist.Normal(seen, now["noise"]), now["pulses"])
         return {

@@ -51,11 +51,14 @@ def rate(
         result = cz.track_rate(source, kind=kind, motion=axes, model=load_model(model), seed=seed)
     label = ", ".join(used) + (f" with the motion {', '.join(map(str, axes))}" if axes else "")
     table = result["rate"].to_dataset()
-    low, median, high = table["bpm"][table["locked"]].quantile([0.05, 0.5, 0.95]).values
-    typer.echo(
-        f"{label}: median {median:.0f} bpm, {low:.0f} to {high:.0f} for 90% of the time in "
-        f"lock; in lock for {float(table['locked'].mean()):.0%} of the recording."
-    )
+    if table["locked"].any():
+        low, median, high = table["bpm"][table["locked"]].quantile([0.05, 0.5, 0.95]).values
+        typer.echo(
+            f"{label}: median {median:.0f} bpm, {low:.0f} to {high:.0f} for 90% of the time in "
+            f"lock; in lock for {float(table['locked'].mean()):.0%} of the recording."
+        )
+    else:
+        outputs.notes.append(f"{label} is never in lock, so its rate is a guess.")
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(table, path),

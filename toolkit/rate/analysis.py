@@ -26,7 +26,7 @@ KINDS = ("ecg", "pulse")
 LOWEST_FS = 10.0
 SHORTEST_SECONDS = 8.0
 _FEWEST_CYCLES = 4
-_LOCKED = 0.8
+_LOCKED, _LIKELY = 0.8, 0.5
 _NO_RHYTHM = (
     "No heart rhythm was found: the signal looks like noise, or has too few beats. Check the "
     "channel and the sampling rate."
@@ -98,12 +98,12 @@ def rate_of(
     is_learned = not axes and {own.name for own in proposals} <= {WAVEFORM, NOTHING}
     leap = LEAP if is_learned else None
     choice, refiner = choose(cues, chooser, seed, draws, leap), Refiner(model, seed, draws)
-    if choice.lock_prob.max() < _LOCKED:
+    if choice.lock_prob.max() < _LIKELY:
         raise InputError(_NO_RHYTHM)
     parts = [follow(own, choice, counted, axes, refiner) for own in tracked(proposals)]
     whole = Track(*(np.concatenate(own, -1) for own in zip(*parts, strict=True)))
     locked = whole.lock_prob >= _LOCKED
-    if (whole.bpm * locked).sum() * STRIDE / (60 * VIEW_FS) < _FEWEST_CYCLES:
+    if (whole.bpm * (whole.lock_prob >= _LIKELY)).sum() * STRIDE / (60 * VIEW_FS) < _FEWEST_CYCLES:
         raise InputError(_NO_RHYTHM)
     starts = [HOP_SECONDS * own.segment.keep_start / scale for own in proposals]
     views = {"start": (starts, "s"), "tracked": ([own.name for own in proposals], "")}

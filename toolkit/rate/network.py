@@ -11,7 +11,6 @@ import numpy as np
 from cardiozoo.networks import Weights, layer, with_neighbours
 
 LEAP = 1e-7  # for `rate_choice`: these cues do not repeat their evidence, so it need not be dear
-READERS = ("plain", "even")  # its sets of weights, whose cues are averaged
 POOL = (4, 2)  # windows and rates in a coarse cell
 _TIME, _RATE = -3, -2
 FINE_BLOCKS = ((_TIME, 1), (_RATE, 2))

@@ -1,6 +1,5 @@
 """What the spectra of a view's windows say of each rate: the cues of `rate_choice`."""
 
-from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy.special import logsumexp
 
 from cardiozoo.models.rate_choice import RATES
 from cardiozoo.networks import shipped_weights
-from cardiozoo.rate.network import READERS, respond
+from cardiozoo.rate.network import respond
 from cardiozoo.rate.views import VIEW_FS, WAVEFORM, View
 
 WINDOW_SECONDS, HOP_SECONDS = 8.0, 2.0
@@ -71,11 +70,7 @@ def ridge_cues(view: View, calms: list[float]) -> np.ndarray:
     """`Cues.fit` of a waveform that may hold motion which nothing recorded. `calms` are its
     channels' sizes at rest. They share that motion, so their cues are averaged and not added."""
     seen, channels = _seen(view), zip(view.values, view.scale, calms, strict=True)
-    readers, features = (
-        [shipped_weights("rate", name) for name in READERS],
-        starmap(ridge_features, channels),
-    )
-    fits = [np.mean([respond(weights, own) for weights in readers], 0) for own in features]
+    fits = [respond(shipped_weights("rate"), ridge_features(*own)) for own in channels]
     shares = seen * seen.max(0) / np.maximum(seen.sum(0), 1e-9)
     return _averaging_one((shares[..., None] * fits).sum(0))
 
