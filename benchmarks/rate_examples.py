@@ -12,13 +12,9 @@ TIMES = np.arange(round(SECONDS * FS)) / FS
 class Wrist:
     """One recording's random choices. Sizes are shares of the pulse's at rest."""
 
-    def __init__(self, rng: np.random.Generator, is_ideal: bool) -> None:
-        """An ideal pulse is still, of any rate and shape, and may be as steady as a pacemaker."""
-        self.rng, self.is_ideal = rng, is_ideal
-        self.activity = rng.choice(
-            ["rest", "running", "gestures"], p=[1, 0, 0] if is_ideal else [0.36, 0.35, 0.29]
-        )
-        self.is_steady = self.activity == "rest" and rng.random() < 0.4
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self.activity = rng.choice(["rest", "running", "gestures"], p=[0.25, 0.4, 0.35])
         changes = np.cumsum(rng.uniform(20, 100, 16)) - 10
         self.spell = np.searchsorted(changes, TIMES)
         efforts = rng.uniform(0.4, 1, 17) * (rng.random(17) > 0.15)
@@ -29,18 +25,12 @@ class Wrist:
         """The signal, and its rate in bpm as a mean over 4 s."""
         rng, bpm = self.rng, self._rate()
         x = self._pulse(bpm) + self._spread(-3.2, 1.0) * rng.normal(size=len(TIMES))
-        if self.is_ideal:
-            return x, ndimage.uniform_filter1d(bpm, round(4 * FS))
         x += self._spread(-2.0, 0.8) * self._coloured()
-        if self.activity == "rest" and rng.random() < 0.45:
-            x += self._spread(-0.3, 0.5) * self._rubbing()
         if self.activity == "running":
             x += self._spread(0.4, 0.9) * self._gait()
         if self.activity == "gestures":
-            x += self._spread(0.8, 0.9) * self._smooth(self.effort, 2) * self._gestures()
-        if rng.random() < (
-            0.5 if self.activity == "rest" else 0.7
-        ):  # a sensor that is knocked, or slips
+            x += self._spread(0.7, 0.8) * self._smooth(self.effort, 2) * self._gestures()
+        if rng.random() < 0.7:  # a sensor that is knocked, or slips
             bursts = (self._wander(rng.uniform(1, 10)) - rng.uniform(-0.5, 1.5)).clip(0)
             x += self._spread(0.3, 1.0) * bursts * self._coloured()
         if rng.random() < 0.15:
@@ -50,20 +40,14 @@ class Wrist:
     def _rate(self) -> np.ndarray:
         rng = self.rng
         if self.activity == "rest":
-            course = (
-                np.exp(rng.normal(np.log(85), 0.45 + 0.2 * self.is_ideal)).clip(28, 235) + 0 * TIMES
-            )
-            for _ in range(rng.integers(1, 5) * (rng.random() < 0.35)):  # a tachycardia, or a block
-                ratio = rng.choice([0.5, 2, self._spread(0.7, 0.25), self._spread(-0.5, 0.2)])
-                is_inside = abs(TIMES - rng.uniform(0, SECONDS)) < self._spread(2.7, 0.8)
-                course[is_inside] = np.clip(ratio * course[0], 28, 235)
+            course = np.exp(rng.normal(np.log(78), 0.42)).clip(28, 235)
         else:
             gain = rng.uniform(*{"running": (40, 115), "gestures": (0, 100)}[self.activity])
             kept = np.exp(-1 / (rng.uniform(15, 60) * FS))
             lagged = signal.lfilter([1 - kept], [1, -kept], self.effort, zi=self.effort[:1])[0]
             course = np.minimum(rng.uniform(52, 110) + gain * lagged, rng.uniform(165, 200))
         # A racing heart is a steady one.
-        swing = self._spread(-3.4, 0.5) * self._liveliness() * np.minimum(90 / course, 1.2) ** 2
+        swing = self._spread(-3.4, 0.5) * np.minimum(90 / course, 1.2) ** 2
         breath = np.sin(
             2 * np.pi * self._cycles(rng.uniform(9, 30) * np.exp(0.15 * self._wander(8)))
         )
@@ -81,22 +65,15 @@ class Wrist:
         # A quick pulse is rounder. A few have a fundamental weaker than the harmonic above.
         falls = rng.uniform(0.9, 2.6) * (bpm / 90) ** 0.6
         sizes = orders**-falls * np.exp(rng.normal(0, 0.35, (6, 1)))
-        sizes[1:] *= rng.choice(
-            [1, 0, 2.5], p=[0.65, 0.25, 0.1] if self.is_ideal else [0.89, 0.04, 0.07]
-        )
-        if self.activity == "rest" and rng.random() < 0.08 + 0.08 * self.is_ideal:
-            sizes[1] = sizes[0] * rng.uniform(0.8, 1.8)
-        turns = rng.uniform(0, 1.6 + 4.7 * self.is_ideal, (6, 1)) * (orders > 1)
+        sizes[1:] *= rng.choice([1, 0, 2.5], p=[0.89, 0.04, 0.07])
+        turns = rng.uniform(0, 1.6, (6, 1)) * (orders > 1)
         waves = sizes * np.sin(2 * np.pi * orders * self._cycles(bpm) - turns)
         pulse = (waves * (orders * bpm < 28 * FS)).sum(0)
         gain = self._spread(-1.9, 0.5) * self._wander(1.5) + self._spread(-1.5, 0.5) * self._wander(
             30
         )
         gain += rng.normal(0.1, 0.45) * self._smooth(self.effort, 20)
-        return pulse / pulse.std() * np.exp(gain * self._liveliness())
-
-    def _liveliness(self) -> float:
-        return self.rng.random() ** 2 if self.is_ideal or self.is_steady else 1.0
+        return pulse / pulse.std() * np.exp(gain)
 
     def _gait(self) -> np.ndarray:
         """The arm swings once in two footfalls."""
@@ -116,19 +93,6 @@ class Wrist:
             phase = 2 * np.pi * order * self._cycles(strides) + unsteady * self._wander(2)
             total += np.exp(gain) * np.sin(phase + rng.uniform(0, 7))
         return total * self._smooth(is_moving * (0.4 + self.effort), 2)
-
-    def _rubbing(self) -> np.ndarray:
-        """A slow movement that goes on and on, with harmonics as a pulse has."""
-        rng = self.rng
-        pace = rng.uniform(40, 75) * np.exp(
-            self._spread(-3.3, 0.5) * (self._wander(20) + self._wander(1))
-        )
-        total = self._spread(-1, 0.5) * self._coloured()
-        for order, size in enumerate([0, -0.3, -1.0, -1.7], 1):
-            gain = np.exp(rng.normal(size, 0.4) + 0.25 * self._wander(3))
-            total += gain * np.sin(2 * np.pi * order * self._cycles(pace) + rng.uniform(0, 7))
-        total *= np.exp(self._smooth(rng.normal(0, 0.5, 17)[self.spell // 2], 3))
-        return total / total.std()
 
     def _gestures(self) -> np.ndarray:
         """Broad noise, and repeated movements that keep their pace for a few seconds only."""
