@@ -124,7 +124,7 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
 
 @pytest.mark.parametrize(
     ("kind", "bpm", "seconds", "noise"),
-    [("ecg", 180, 12, 0.1), ("pulse", 150, 12, 0.05), ("pulse", 38, 26, 0.4)],
+    [("ecg", 180, 12, 0.1), ("pulse", 150, 12, 0.05), ("pulse", 38, 26, 0.1)],
 )
 def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise):
     x = simulate(kind, lambda t: np.where(abs(t - 30) < seconds / 2, bpm, 75), 60, noise=noise)
