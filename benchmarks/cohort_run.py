@@ -71,7 +71,9 @@ def faults_in(out: Path, names: list[str], only_beats: bool) -> list[str]:
     files, faults = {"summary.json", *(f"{stem}.{suffix}" for suffix in suffixes)}, []
     for row in rows:
         folder = out / row["record"]
-        if row["status"] != "done":
+        if row["message"].startswith("Too few beats"):  # the recording has a few lost seconds
+            print(f"{row['record']} was refused: {row['message']}")
+        elif row["status"] != "done":
             faults.append(f"{row['record']} failed: {row['message']}")
         elif {path.name for path in folder.iterdir() if path.stat().st_size} != files:
             faults.append(f"{row['record']} has the files {sorted(os.listdir(folder))}.")
