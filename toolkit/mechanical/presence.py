@@ -30,6 +30,8 @@ def absent_and_lost(start: Start, firsts: np.ndarray, is_hidden: np.ndarray) -> 
             0, sizes / usual, 1.0 * is_hidden, **given
         )
         is_usual, _, absent, lost = result["smoothed"].dataset["kind_prob"].values.T
+        if absent.mean() < _STOPS:  # nothing to learn from
+            break
         # Absent beats shrink the template, and make the next one less of a surprise.
         weights = is_usual * seen * ~is_hidden
         usual = (weights @ np.nan_to_num(sizes) + 1) / (weights.sum() + 1)
