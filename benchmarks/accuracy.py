@@ -19,8 +19,8 @@ import wfdb
 from scipy import signal
 
 import cardiozoo as cz
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 from cardiozoo.diagnostics import snr_gain
-from cardiozoo.dsp import bandpass, bridge_gaps
 from cardiozoo.models import adaptive_ecg
 
 Scores = Iterator[tuple[str, float, float]]  # the measure, ours, and the peer's

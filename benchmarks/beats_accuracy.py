@@ -19,7 +19,7 @@ from accuracy import Recordings, f1, peer_beats
 from beats_examples import BEATS, is_held_out
 
 import cardiozoo as cz
-from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 
 CASES = {  # folder, tolerance in seconds, leads, and any noise with its dB
     "MIT-BIH": ("mitdb", 0.15, 1, None),

@@ -9,8 +9,8 @@ import numpy as np
 import wfdb
 from scipy import fft, signal
 
-from cardiozoo.beats.network import FS
-from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.beats.propose.network import FS
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 
 SHARES = {"mitdb": 0.28, "svdb": 0.2, "ludb": 0.3, "qtdb": 0.14, "cpsc2021": 0.08}
 BEATS, ODD_SHAPES = list("NLRBAaJSVrFejnE/fQ?"), list("VrFEafQ")

@@ -1,4 +1,4 @@
-"""Trains the weights in `toolkit/beats/data`, on two thirds of the patients in each database.
+"""Trains the beat finder's weights, on two thirds of the patients in each database.
 
     python benchmarks/beats_train.py DATA network|cues
 
@@ -18,12 +18,12 @@ from beats_examples import Examples
 from scipy import fft
 from training import Weights, descend, first_weights
 
-from cardiozoo.beats import network
-from cardiozoo.beats.candidates import find_candidates
-from cardiozoo.beats.leads import prepare
-from cardiozoo.beats.likeness import compare
-from cardiozoo.beats.network import FRAME, FS
-from cardiozoo.signals import Signal
+from cardiozoo.analyses.beats.propose import network
+from cardiozoo.analyses.beats.propose.candidates import find_candidates
+from cardiozoo.analyses.beats.propose.leads import prepare
+from cardiozoo.analyses.beats.propose.likeness import compare
+from cardiozoo.analyses.beats.propose.network import FRAME, FS
+from cardiozoo.analyses.common.signals import Signal
 
 FOLDER = Path(__file__).parents[1] / "toolkit" / "beats" / "data"
 FINE, WIDTH, STEPS = 24, 40, 11_000
@@ -33,7 +33,7 @@ SHAPES = ((1, 32), (1, 32), (2, 16), (1, 32), (2, 16), (1, 32), (5, 6))  # leads
 
 
 def as_the_network_sees(x: np.ndarray, rng: np.random.Generator, is_level_kept: bool) -> np.ndarray:
-    """What `cardiozoo.beats.leads` does to a recording, but for one window."""
+    """What `cardiozoo.analyses.beats.propose.leads` does to a recording, but for one window."""
     f, spectrum = fft.rfftfreq(x.shape[1], 1 / FS).clip(1e-6), fft.rfft(x)
     band = np.abs(fft.irfft(spectrum / (1 + (5 / f) ** 4) / (1 + (f / 30) ** 4)))[:, MARGIN:-MARGIN]
     level = np.median(band.reshape(len(x), 3, -1).max(2), 1, keepdims=True) + 1e-6

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from delineation_examples import WIDE, Examples
 
-from cardiozoo.delineation.windows import OFFSETS, WINDOW_FS, BeatWindows
-from cardiozoo.dsp import bandpass
+from cardiozoo.analyses.common.dsp import bandpass
+from cardiozoo.analyses.delineation.propose.windows import OFFSETS, WINDOW_FS, BeatWindows
 
 KNOTS = np.array([-0.5, -0.2, -0.06, 0.0, 0.06, 0.2, 0.82])  # s; each span stretches by itself
 # By point, in s: how far another reader of other people would stray from these marks.

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import wfdb
 
-from cardiozoo.beats.ecg import find_ecg_beats
-from cardiozoo.delineation.marks import marks_by_beat, read_marks
-from cardiozoo.delineation.windows import WINDOW_FS, BeatWindows, cut_windows
-from cardiozoo.signals import as_leads
+from cardiozoo.analyses.beats.infer.ecg import find_ecg_beats
+from cardiozoo.analyses.common.signals import as_leads
+from cardiozoo.analyses.delineation.propose.windows import WINDOW_FS, BeatWindows, cut_windows
+from cardiozoo.analyses.delineation.summarize.marks import marks_by_beat, read_marks
 
 FOLDS = 3
 # Of the plain examples, and of the bold ones.

@@ -22,16 +22,16 @@ import numpy as np
 import wfdb
 from delineation_examples import records
 
-from cardiozoo.beats.ecg import EcgBeats, find_ecg_beats
-from cardiozoo.delineation import cues
-from cardiozoo.delineation.analysis import delineate_beats
-from cardiozoo.delineation.intervals import INTERVALS
-from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
-from cardiozoo.delineation.segmenting import Decoding, Marked, find_points
-from cardiozoo.delineation.windows import cut_windows
+from cardiozoo.analyses.beats.infer.ecg import EcgBeats, find_ecg_beats
+from cardiozoo.analyses.common.networks import read_weights
+from cardiozoo.analyses.common.signals import Signal, as_leads, as_signal
+from cardiozoo.analyses.delineation.analysis import delineate_beats
+from cardiozoo.analyses.delineation.infer.segmenting import Decoding, Marked, find_points
+from cardiozoo.analyses.delineation.propose import cues
+from cardiozoo.analyses.delineation.propose.windows import cut_windows
+from cardiozoo.analyses.delineation.summarize.intervals import INTERVALS
+from cardiozoo.analyses.delineation.summarize.marks import POINTS, marks_by_beat, read_marks
 from cardiozoo.models.switching_waves import switching_waves, timed_waves
-from cardiozoo.networks import read_weights
-from cardiozoo.signals import Signal, as_leads, as_signal
 
 SCORED = [point for point in POINTS if point != "t_on"]  # few QT records mark it
 BOUNDS = ["p_on", "p_off", "qrs_on", "qrs_off", "t_off"]

@@ -1,7 +1,7 @@
 """Learn the cue filters of the default delineation model.
 
     python benchmarks/delineation_train.py --out folds
-    for k in plain bold; do cp folds/$k/all.npz toolkit/delineation/data/$k.npz; done
+    for k in plain bold; do cp folds/$k/all.npz toolkit/analyses/delineation/data/$k.npz; done
 
 It takes about an hour on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
@@ -20,7 +20,7 @@ from delineation_distortions import distort, noise_bank
 from delineation_examples import FOLDS, Examples, Record, load_records, pick
 from jax import Array
 
-from cardiozoo.delineation.cues import (
+from cardiozoo.analyses.delineation.propose.cues import (
     CUE_FS,
     FRAMES,
     READERS,

@@ -20,7 +20,7 @@ from scipy import signal
 import cardiozoo as cz
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
-from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 
 FS = 250
 NOISES = {"white": 0.0, "pink": 0.5, "brown": 1.0, "recorded": None}  # amplitude ∝ f^-exponent

@@ -8,15 +8,15 @@ import numpy as np
 import wfdb
 from scipy import signal
 
-from cardiozoo.beats.ecg import find_ecg_beats
-from cardiozoo.beats.shapes import complexes_in
-from cardiozoo.denoising.channel_fit import part_ecg
-from cardiozoo.denoising.cues import FRAME_FS, SLICES, framed
-from cardiozoo.denoising.levels import BandPowers, split_hum
-from cardiozoo.denoising.sources import spectra
-from cardiozoo.dsp import Segment, bandpass, bridge_gaps
+from cardiozoo.analyses.beats.infer.ecg import find_ecg_beats
+from cardiozoo.analyses.beats.propose.shapes import complexes_in
+from cardiozoo.analyses.common.dsp import Segment, bandpass, bridge_gaps
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.denoising.infer.sources import spectra
+from cardiozoo.analyses.denoising.propose.channel_fit import part_ecg
+from cardiozoo.analyses.denoising.propose.cues import FRAME_FS, SLICES, framed
+from cardiozoo.analyses.denoising.propose.levels import BandPowers, split_hum
 from cardiozoo.errors import InputError
-from cardiozoo.signals import Signal
 
 SHARES = {"icu": 0.35, "mitdb": 0.3, "svdb": 0.13, "qtdb": 0.22}
 SECONDS = 40

@@ -16,10 +16,10 @@ from denoising_examples import Example, examples
 from jax import Array
 from training import descend, first_weights, smoothed
 
-from cardiozoo.denoising.cues import DILATIONS, respond
-from cardiozoo.denoising.sources import noise_beside
+from cardiozoo.analyses.common.networks import Weights
+from cardiozoo.analyses.denoising.infer.sources import noise_beside
+from cardiozoo.analyses.denoising.propose.cues import DILATIONS, respond
 from cardiozoo.models.detail_levels import DETAIL_LEVELS, level_moves
-from cardiozoo.networks import Weights
 
 EXAMPLES, STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 24, 320, 32
 OUT = Path(__file__).parents[1] / "toolkit" / "denoising" / "data" / "cues.npz"

@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from scipy import signal
 
 import cardiozoo as cz
-from cardiozoo import dsp
 from cardiozoo import inference as ci
+from cardiozoo.analyses.common import dsp
 from cardiozoo.diagnostics import plot_spectrogram
 from cardiozoo.diagnostics.tracking import fmse, nmse, time_to_lock
 from cardiozoo.models import HarmonicSettings, multi_harmonic

@@ -16,10 +16,10 @@ from accuracy import f1
 from rate_accuracy import held_out
 
 import cardiozoo as cz
-from cardiozoo.dsp import bandpass
-from cardiozoo.mechanical.episodes import find_episodes
-from cardiozoo.mechanical.sensors import SENSORS, channels_of
-from cardiozoo.signals import as_channels
+from cardiozoo.analyses.common.dsp import bandpass
+from cardiozoo.analyses.common.signals import as_channels
+from cardiozoo.analyses.mechanical.infer.episodes import find_episodes
+from cardiozoo.analyses.mechanical.propose.sensors import SENSORS, channels_of
 
 TOLERANCE = 0.075
 Case = tuple[str, Any, float, str, np.ndarray]

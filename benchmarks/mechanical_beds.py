@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 import cardiozoo as cz
-from cardiozoo.mechanical.plot import plot_mechanical
+from cardiozoo.analyses.mechanical.plot import plot_mechanical
 
 FS, TOLERANCE = 226.0, 0.075
 

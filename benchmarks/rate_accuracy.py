@@ -16,14 +16,14 @@ from accuracy import Recordings
 from beats_examples import BEATS
 
 import cardiozoo as cz
-from cardiozoo.beats.pulses import Pulses
-from cardiozoo.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.beats.propose.pulses import Pulses
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.common.signals import Signal, as_channels
+from cardiozoo.analyses.rate.propose.inputs import as_motion
+from cardiozoo.analyses.rate.propose.proposing import propose, segments_of
+from cardiozoo.analyses.rate.propose.spectra import HOP_SECONDS
+from cardiozoo.analyses.rate.propose.views import calm_size
 from cardiozoo.models import RATES
-from cardiozoo.rate.inputs import as_motion
-from cardiozoo.rate.proposing import propose, segments_of
-from cardiozoo.rate.spectra import HOP_SECONDS
-from cardiozoo.rate.views import calm_size
-from cardiozoo.signals import Signal, as_channels
 
 Case = tuple[str, np.ndarray, float, Any, np.ndarray]
 """A label, the signal, its rate, any motion, and rows of start, stop and the true bpm."""

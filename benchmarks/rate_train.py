@@ -16,11 +16,11 @@ from jax import Array
 from rate_examples import FS, Wrist
 from training import Weights, descend, first_weights, smoothed
 
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.rate.propose.network import COARSE_BLOCKS, FINE_BLOCKS, respond
+from cardiozoo.analyses.rate.propose.spectra import HOP_SECONDS, ridge_features
+from cardiozoo.analyses.rate.propose.views import calm_size, views_of
 from cardiozoo.models.rate_choice import RATES, move_chances, moved, rate_choice
-from cardiozoo.rate.network import COARSE_BLOCKS, FINE_BLOCKS, respond
-from cardiozoo.rate.spectra import HOP_SECONDS, ridge_features
-from cardiozoo.rate.views import calm_size, views_of
-from cardiozoo.signals import Signal
 
 EXAMPLES, STEPS, FINE, COARSE = 2500, 2500, 12, 24
 SHAPES = ((3, 152), (3, 152), (3, 152), (8, 12))  # recordings and windows of the batches, in turn

@@ -20,8 +20,8 @@ from scipy import signal
 import cardiozoo as cz
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
-from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
-from cardiozoo.signals import Signal
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.denoising.propose.kernel_fit import beat_phase, fit_kernel_wave
 
 FS, SECONDS = 250.0, 30
 PREDICTING_DRAWS = 20

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from numpyro.infer import Predictive
 
+from cardiozoo.analyses.mechanical.infer.tracking import gather_changepoints
 from cardiozoo.inference import VariableRateParticleFilter
-from cardiozoo.mechanical.tracking import gather_changepoints
 from cardiozoo.models import bunch_bcg
 
 FS, SECONDS, PERIOD = 30.0, 60, 0.9

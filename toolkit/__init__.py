@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 from cardiozoo.errors import InputError
 
 if TYPE_CHECKING:
-    from cardiozoo.analysis import analyze
-    from cardiozoo.beats.analysis import find_beats
-    from cardiozoo.delineation.analysis import delineate
-    from cardiozoo.denoising.analysis import denoise
-    from cardiozoo.denoising.transit import transit_time
+    from cardiozoo.analyses.beats.analysis import find_beats
+    from cardiozoo.analyses.combined import analyze
+    from cardiozoo.analyses.delineation.analysis import delineate
+    from cardiozoo.analyses.denoising.analysis import denoise
+    from cardiozoo.analyses.denoising.transit import transit_time
+    from cardiozoo.analyses.hrv.analysis import variability
+    from cardiozoo.analyses.rate.analysis import track_rate
     from cardiozoo.example import example_recording
-    from cardiozoo.hrv.analysis import variability
     from cardiozoo.io.reader import read
     from cardiozoo.io.saved import load
-    from cardiozoo.rate.analysis import track_rate
     from cardiozoo.report.page import write_report
 
 __all__ = [
@@ -35,16 +35,16 @@ __all__ = [
 
 # Imported on first use, so that the command line starts without JAX.
 _HOMES = {
-    "delineate": "delineation.analysis",
-    "track_rate": "rate.analysis",
+    "delineate": "analyses.delineation.analysis",
+    "track_rate": "analyses.rate.analysis",
     "load": "io.saved",
-    "denoise": "denoising.analysis",
+    "denoise": "analyses.denoising.analysis",
     "example_recording": "example",
-    "find_beats": "beats.analysis",
-    "transit_time": "denoising.transit",
-    "analyze": "analysis",
+    "find_beats": "analyses.beats.analysis",
+    "transit_time": "analyses.denoising.transit",
+    "analyze": "analyses.combined",
     "write_report": "report.page",
-    "variability": "hrv.analysis",
+    "variability": "analyses.hrv.analysis",
     "read": "io.reader",
 }
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from cardiozoo.signals import Signal
+from cardiozoo.analyses.common.signals import Signal
 
 SCHEMA_VERSION = 1
 Columns = Mapping[str, tuple[Any, str]]  # name: (values, units)

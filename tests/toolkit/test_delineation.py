@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from typer.testing import CliRunner
 
 import cardiozoo as cz
+from cardiozoo.analyses.delineation import analysis
+from cardiozoo.analyses.delineation.propose.wave_fit import bounds_by_shape
+from cardiozoo.analyses.delineation.propose.windows import OFFSETS, BeatWindows
+from cardiozoo.analyses.delineation.summarize import decoding
+from cardiozoo.analyses.delineation.summarize.marks import POINTS, marks_by_beat, read_marks
 from cardiozoo.cli.delineate import delineate as command
-from cardiozoo.delineation import analysis, decoding
-from cardiozoo.delineation.marks import POINTS, marks_by_beat, read_marks
-from cardiozoo.delineation.wave_fit import bounds_by_shape
-from cardiozoo.delineation.windows import OFFSETS, BeatWindows
 from cardiozoo.models import atrial_rhythm
 from cardiozoo.models.cued_segments import SEGMENTS, cued_segments
 from cardiozoo.models.switching_waves import switching_waves

@@ -5,11 +5,11 @@ from synthetic import PULSE, VENTRICULAR, beat_times, noisy, waves
 
 import cardiozoo as cz
 from cardiozoo import inference as ci
-from cardiozoo.denoising import analysis
-from cardiozoo.denoising.kernel_fit import beat_phase, fit_kernel_wave
-from cardiozoo.dsp import bandpass
+from cardiozoo.analyses.common.dsp import bandpass
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.denoising import analysis
+from cardiozoo.analyses.denoising.propose.kernel_fit import beat_phase, fit_kernel_wave
 from cardiozoo.models import KernelWave, adaptive_ecg, detail_levels, pulse_transit
-from cardiozoo.signals import Signal
 
 BEATS = beat_times(60)
 ECG = waves(BEATS, 60)

@@ -10,7 +10,7 @@ from synthetic import PULSE, beat_times, noisy, waves
 from typer.testing import CliRunner
 
 import cardiozoo as cz
-from cardiozoo.analysis import choose_channels
+from cardiozoo.analyses.combined import choose_channels
 from cardiozoo.cli import app
 from cardiozoo.io.writing import write_netcdf
 

@@ -6,9 +6,9 @@ from synthetic import VENTRICULAR, noisy, waves
 from typer.testing import CliRunner
 
 import cardiozoo as cz
+from cardiozoo.analyses.hrv.infer import intervals as intervals_module
+from cardiozoo.analyses.hrv.summarize.measures import ADULT_BANDS, measures
 from cardiozoo.cli import app
-from cardiozoo.hrv import intervals as intervals_module
-from cardiozoo.hrv.measures import ADULT_BANDS, measures
 from cardiozoo.inference import InferenceError
 
 

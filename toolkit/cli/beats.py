@@ -24,8 +24,8 @@ def beats(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Find the heartbeats."""
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
     notes: list[str] = []
@@ -45,11 +45,11 @@ def beats(
     for note in notes:
         typer.echo(f"warning: {note}")
     if found == "ecg":
-        from cardiozoo.plots import plot_beats
+        from cardiozoo.analyses.beats.plot import plot_beats
 
         figure = plot_beats(signal, table)
     else:
-        from cardiozoo.mechanical.plot import plot_mechanical
+        from cardiozoo.analyses.mechanical.plot import plot_mechanical
 
         figure = plot_mechanical(signal, result)
     outputs.write(

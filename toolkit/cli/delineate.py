@@ -32,10 +32,10 @@ def delineate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Mark each beat's P wave, QRS complex and T wave, and measure PR, QRS and QT."""
-    from cardiozoo.delineation.figure import plot_delineation
-    from cardiozoo.delineation.marks import write_marks
+    from cardiozoo.analyses.delineation.plot import plot_delineation
+    from cardiozoo.analyses.delineation.summarize.marks import write_marks
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
     _, ecg, _, leads = choose_channels(
@@ -67,7 +67,7 @@ def delineate(
 
 def _marks_within(path: Path, fs: float, start: float, seconds: float) -> dict[str, Any]:
     """An annotation file counts from the record's first sample, an analysis from `start`."""
-    from cardiozoo.delineation.marks import read_marks
+    from cardiozoo.analyses.delineation.summarize.marks import read_marks
 
     marks = {point: times - start for point, times in read_marks(path, fs).items()}
     return {point: times[(times >= 0) & (times <= seconds)] for point, times in marks.items()}

@@ -29,10 +29,10 @@ def denoise(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Clean an ECG, and its pressure channel if it has one."""
+    from cardiozoo.analyses.denoising.plot import plot_denoised
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.plots import plot_denoised
     from cardiozoo.results import by_lead
-    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
     ecg: Any
@@ -82,8 +82,8 @@ def ptt(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure each beat's pulse transit time, and systolic and diastolic pressure."""
+    from cardiozoo.analyses.denoising.plot import plot_transit
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.plots import plot_transit
 
     outputs = Outputs(recording, "ptt", "nc csv png", out, overwrite)
     ecg, pressure = read_channels(

@@ -26,9 +26,9 @@ def hrv(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure heart rate variability, with 95% intervals."""
-    from cardiozoo.hrv.figure import as_shown, plot_variability, summary_table
+    from cardiozoo.analyses.hrv.plot import as_shown, plot_variability, summary_table
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.selection import choose_channels
 
     outputs = Outputs(recording, "hrv", "nc csv png", out, overwrite)
     chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, outputs.notes)

@@ -34,9 +34,9 @@ def rate(
     motion: Motion = None,
 ) -> None:
     """Track the heart rate in an ECG, a pressure or a PPG."""
+    from cardiozoo.analyses.rate.plot import plot_rate
+    from cardiozoo.analyses.selection import choose_channels, choose_motion
     from cardiozoo.io.writing import write_csv, write_netcdf
-    from cardiozoo.rate.figure import plot_rate
-    from cardiozoo.selection import choose_channels, choose_motion
 
     outputs = Outputs(recording, "rate", "nc csv png", out, overwrite)
     sensor = kind or _kind_at_hand(recording, fs, channel)

@@ -8,11 +8,11 @@ from typing import Any
 
 import typer
 
+from cardiozoo.analyses.common.progress import listen
 from cardiozoo.errors import InputError
 from cardiozoo.io.writing import Writer, refuse_existing, refuse_unwritable, write_files
 from cardiozoo.model_files import load_model
 from cardiozoo.process import keep_compiled_code
-from cardiozoo.progress import listen
 
 __all__ = ["Outputs", "load_model", "read_channels", "working"]
 

@@ -39,11 +39,11 @@ def simulate(
     seed: o.Seed = 0,
 ) -> None:
     """Simulate a recording from a model's declaration."""
+    from cardiozoo.analyses.common.plots import plot_channels
+    from cardiozoo.analyses.common.variants import model_name, resolve_model
     from cardiozoo.io.writing import write_csv, write_netcdf
     from cardiozoo.models import ZOO
-    from cardiozoo.plots import plot_channels
     from cardiozoo.results import analysis_result, series
-    from cardiozoo.variants import model_name, resolve_model
 
     function = resolve_model(load_model(model), ZOO["joint_ecg_abp"].model)
     name, parameters = model_name(function), inspect.signature(function).parameters

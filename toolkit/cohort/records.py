@@ -17,17 +17,17 @@ def check_worker(folder: Path, out: Path, model: str | None) -> None:
         raise InputError(f"The workers do not see {folder}. They need it under the same path.")
     refuse_unwritable([out / COHORT], [])
     if model:
-        from cardiozoo.variants import resolve_model
+        from cardiozoo.analyses.common.variants import resolve_model
 
         resolve_model(loaded := load_model(model), loaded)
 
 
 def analyse(job: Job) -> tuple[Row, dict[str, Writer]]:
-    from cardiozoo.analysis import analyze
-    from cardiozoo.beats.analysis import find_beats
+    from cardiozoo.analyses.beats.analysis import find_beats
+    from cardiozoo.analyses.combined import analyze
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.report import files
     from cardiozoo.report.figures import key_figures
-    from cardiozoo.selection import choose_channels
 
     s, model = job.settings, load_model(job.settings.model)
     notes: list[str] = []

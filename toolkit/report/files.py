@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from cardiozoo.delineation.marks import POINTS, write_marks
+from cardiozoo.analyses.delineation.summarize.marks import POINTS, write_marks
 from cardiozoo.io.writing import Writer, write_csv, write_netcdf
 from cardiozoo.report.page import write_report
 

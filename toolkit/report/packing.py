@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cardiozoo.delineation.marks import POINTS
+from cardiozoo.analyses.delineation.summarize.marks import POINTS
 
 _TILE_SECONDS = 60
 _SHORT_SECONDS = 3600  # longer recordings are shown more coarsely

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from cardiozoo.selection import choose_channels
+from cardiozoo.analyses.selection import choose_channels
 
 FS = 250
 TIME = np.arange(20 * FS) / FS

@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cardiozoo as cz
-from cardiozoo import dsp
-from cardiozoo.mechanical import analysis
-from cardiozoo.mechanical.plot import plot_mechanical
-from cardiozoo.mechanical.sensors import SENSORS, preprocess
-from cardiozoo.mechanical.spacing import log_prior, spaced_peaks
-from cardiozoo.mechanical.starting import starting_values
+from cardiozoo.analyses.common import dsp
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.mechanical import analysis
+from cardiozoo.analyses.mechanical.plot import plot_mechanical
+from cardiozoo.analyses.mechanical.propose.sensors import SENSORS, preprocess
+from cardiozoo.analyses.mechanical.propose.spacing import log_prior, spaced_peaks
+from cardiozoo.analyses.mechanical.propose.starting import starting_values
 from cardiozoo.models import kernel_ecg
 from cardiozoo.models.beat_train import adaptive_beats
-from cardiozoo.signals import Signal
 
 TIMES = beat_times(40)
 BED = draw_bed(TIMES, 40)

@@ -1,0 +1,1 @@
+"""One package for each analysis, and `analyze`, which runs those that fit a recording."""

@@ -1,0 +1,33 @@
+"""Runs `atrial_rhythm` over each beat's own evidence of a P wave."""
+
+from functools import partial
+
+import numpy as np
+
+from cardiozoo.analyses.beats.infer.ecg import EcgBeats
+from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
+from cardiozoo.analyses.delineation.summarize.decoding import Points, log_odds
+from cardiozoo.errors import InputError
+from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
+from cardiozoo.models.atrial_rhythm import atrial_rhythm
+
+_USUAL_LOG_ODDS = 0.4  # of a P wave, where a beat shows nothing; the rhythm has a prior of its own
+
+
+def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Points, np.ndarray]:
+    """The points with new chances of a P wave, and each beat's chance of a sinus rhythm."""
+    known = {
+        "p_cues": log_odds(points.presence[:, 0]) - _USUAL_LOG_ODDS,
+        "normal": beats.verdict.normal[beats.rows],
+    }
+    arguments = arguments_for(
+        model, {name: partial(known.get, name) for name in known}, atrial_rhythm
+    )
+    smoothed = SwitchingKalmanSmoother(model).run(0, **arguments)["smoothed"].dataset
+    if "has_p_prob" not in smoothed or "sinus_prob" not in smoothed:
+        raise InputError(
+            f"The model {model_name(model)} needs the discrete states 'sinus' and 'has_p'."
+        )
+    has_p, sinus = (smoothed[name].values[:, 1].clip(0, 1) for name in ("has_p_prob", "sinus_prob"))
+    presence = np.column_stack([has_p, has_p, has_p, points.presence[:, 3:]])
+    return points._replace(presence=presence), sinus

@@ -1,0 +1,132 @@
+"""`variability`."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cardiozoo.analyses.beats.analysis import find_beats
+from cardiozoo.analyses.common.progress import tracked
+from cardiozoo.analyses.common.variants import Model
+from cardiozoo.analyses.hrv.infer.intervals import course, normal_intervals, timing_errors
+from cardiozoo.analyses.hrv.summarize.measures import (
+    ADULT_BANDS,
+    UNITS,
+    Bands,
+    measures,
+    seconds_needed,
+)
+from cardiozoo.errors import InputError
+from cardiozoo.results import analysis_result
+
+_FEWEST_STEPS = 3
+_MUCH = 0.2  # of the intervals, left out or irregular
+
+
+def variability(
+    x: Any,
+    fs: float | None = None,
+    kind: str = "ecg",
+    *,
+    pulse: Any = None,
+    bands: Bands | None = None,
+    num_draws: int = 400,
+    model: Model | str | None = None,
+    seed: int = 0,
+) -> xr.DataTree:
+    """Heart rate variability, as a posterior over doubtful beats, ectopics and timing errors.
+
+    `x`, `fs`, `kind`, `pulse` and `model` are as for `find_beats`. `result["posterior"]` has
+    `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a share, and `lf` and `hf` in s². `bands`
+    holds the three edges of those two in Hz. `result["course"]` has the rate and its spread over
+    time.
+
+        hrv = cz.variability(cz.example_recording())
+        low, high = hrv["posterior"]["rmssd"].quantile([0.025, 0.975])
+    """
+    if not isinstance(num_draws, int | np.integer) or num_draws < 1:
+        raise InputError(f"num_draws is a whole number from 1, not {num_draws!r}.")
+    if bands is not None and not _are_edges(bands):
+        raise InputError(f"bands is three rising frequencies in Hz, as in {ADULT_BANDS}.")
+    found = find_beats(x, fs, kind, pulse=pulse, model=model, seed=seed, num_draws=num_draws)
+    if "candidates" not in found:
+        raise InputError("No heartbeats were found. Check the channel and its kind.")
+    table = {str(name): own.values for name, own in found["candidates"].dataset.items()}
+    times, sd, stretch = table["time"], table["time_sd"], table["stretch"]
+    likely = np.flatnonzero(table["probability"] > 0.5)
+    is_normal = table["normal_prob"][likely] > table["probability"][likely] / 2
+    intervals = normal_intervals(times[likely], is_normal, stretch[likely])
+    if (steps := np.isfinite(np.diff(intervals)).sum()) < _FEWEST_STEPS:
+        raise InputError(
+            f"Too few normal beats in a row: {len(likely)} beats give {steps} successive "
+            f"differences of normal intervals, and at least {_FEWEST_STEPS} are needed."
+        )
+    bands = bands or _bands_for(intervals, found.attrs.get("small_prob", 0.0))
+    errors, rows = timing_errors(intervals, sd[likely], seed, num_draws), []
+    kinds, blind = (found["posterior"].dataset[name].values[0] for name in ("kind", "time"))
+    for draw in tracked(np.array_split(np.arange(num_draws), min(num_draws, 5))):
+        for own_kinds, own, own_errors in zip(kinds[draw], blind[draw], errors[draw], strict=True):
+            own[likely], beats = times[likely] - own_errors, np.flatnonzero(own_kinds)
+            own = np.sort(own[beats])
+            rows.append(
+                measures(own, normal_intervals(own, own_kinds[beats] == 1, stretch[beats]), bands)
+            )
+
+    drawn = {name: np.array([row[name] for row in rows]) for name in UNITS}
+    notes = _cautions(intervals, table["irregular_prob"][likely], drawn["rmssd"])
+    for name, needed in seconds_needed(bands).items():
+        if np.nansum(intervals) < needed:
+            drawn[name][:] = np.nan
+            notes.append(f"{name} is NaN: it needs {needed:.0f} s of normal intervals.")
+    if bands[1] > (highest := 0.5 / np.nanmedian(intervals)):
+        notes.append(f"These beats show no frequency above {highest:.2g} Hz, so hf means nothing.")
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    groups = {
+        "posterior": _posterior(drawn),
+        "course": course(times[likely], intervals, seed),
+        "beats": found["beats"].to_dataset(),
+        "observed_data": found["observed_data"].to_dataset(),
+    }
+    result = analysis_result("variability", groups, found.attrs["fs"], warnings=json.dumps(notes))
+    result.attrs = found.attrs | result.attrs | {"bands": json.dumps(list(map(float, bands)))}
+    return result
+
+
+def _are_edges(bands: Any) -> bool:
+    try:
+        edges = np.asarray(bands, float)
+    except (TypeError, ValueError):
+        return False
+    return edges.shape == (3,) and bool(np.all(np.diff(edges, prepend=0, append=100) > 0))
+
+
+def _bands_for(intervals: np.ndarray, small_prob: float) -> Bands:
+    """For a small heart, the adult's bands in cycles a beat, at 75 bpm."""
+    factor = 0.8 / np.nanmedian(intervals) if small_prob > 0.5 else 1.0
+    low, middle, high = (float(factor * edge) for edge in ADULT_BANDS)
+    return low, middle, high
+
+
+def _cautions(intervals: np.ndarray, irregular: np.ndarray, rmssd: np.ndarray) -> list[str]:
+    notes = []
+    if (share := np.isnan(intervals[1:]).mean()) > _MUCH:
+        notes.append(f"{share:.0%} of the intervals are left out, for other beats or for gaps.")
+    if (share := irregular.mean()) > _MUCH:
+        notes.append(
+            f"The rhythm is irregular for {share:.0%} of the beats, as in atrial fibrillation or "
+            "strong sinus arrhythmia. These measures are meant for sinus rhythm."
+        )
+    if (share := np.isnan(rmssd).mean()) > 0:
+        notes.append(f"{share:.0%} of the draws are NaN: they have no three normal beats in a row.")
+    return notes
+
+
+def _posterior(drawn: dict[str, np.ndarray]) -> xr.Dataset:
+    variables = {
+        name: (("chain", "draw"), own[None], {"units": UNITS[name]} if UNITS[name] else {})
+        for name, own in drawn.items()
+    }
+    return xr.Dataset(variables, {"chain": [0], "draw": np.arange(len(drawn["rmssd"]))})

@@ -1,0 +1,99 @@
+"""Joins the chosen rates, the beats and the harmonic fit into one segment's posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cardiozoo.analyses.common import dsp
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.rate.infer.choosing import Choice
+from cardiozoo.analyses.rate.infer.tracking import MEAN_SECONDS, Refiner, as_reported
+from cardiozoo.analyses.rate.propose.counting import Counted
+from cardiozoo.analyses.rate.propose.proposing import HOP, Proposal, motion_in
+from cardiozoo.analyses.rate.propose.views import VIEW_FS
+from cardiozoo.inference import SwitchingKalmanSmoother
+from cardiozoo.models.counted_rate import counted_rate
+
+STRIDE = 5  # the rate is given at 5 Hz
+_QUICK_CHANGE = 0.008  # of the rate: how far it strays from its mean over a window
+
+
+class Track(NamedTuple):
+    """The first four are at every `STRIDE` samples. Draws lie along the first axis."""
+
+    bpm: np.ndarray
+    bpm_sd: np.ndarray
+    lock_prob: np.ndarray
+    drawn: np.ndarray
+    tracked: np.ndarray
+    fitted: np.ndarray
+    predicted: np.ndarray
+
+
+def follow(
+    proposal: Proposal, choice: Choice, counted: Counted | None, axes: list[Signal], refine: Refiner
+) -> Track:
+    """The main mode is refined, and the other modes are added to it as they are."""
+    segment, y = proposal.segment, proposal.tracked
+    samples = segment.start * HOP + np.arange(len(y))
+    windows = np.arange(len(choice.centre)) * HOP
+    strays = choice.strays.take((samples + HOP // 2) // HOP, 1, mode="clip")
+    centre, spread, beyond, lock = (np.interp(samples, windows, own) for own in choice[:4])
+    course = Choice(centre, np.hypot(spread, _QUICK_CHANGE * centre), beyond, lock, strays)
+    if counted:
+        course = _with_counts(course, counted, samples / VIEW_FS, np.isfinite(y), refine.seed)
+    centre, spread, beyond, lock, strays = course
+    found = refine(y, centre, spread, motion_in(proposal, axes) if axes else None)
+    has_data = dsp.moving_mean(1.0 * np.isfinite(y), VIEW_FS) > 0.25
+    rates = as_reported(found.bpm), np.sqrt(as_reported(found.sd) ** 2 + beyond), lock * has_data
+    first, last = ((edge - segment.start) * HOP for edge in segment[2:])
+    signals = (own * proposal.scale for own in (y, found.fitted, found.predicted))
+    return Track(
+        *(
+            own[..., first:last:STRIDE]
+            for own in (*rates, (as_reported(found.drawn) + strays).clip(0))
+        ),
+        *(own[..., first:last] for own in signals),
+    )
+
+
+def _with_counts(
+    course: Choice, counted: Counted, times: np.ndarray, is_seen: np.ndarray, seed: int
+) -> Choice:
+    """`counted_rate` weighs the beats against the course. A standstill is one more mode."""
+    counted = counted.between(times[0] - 10, times[-1] + 10)
+    by_beats = counted.rate(times)
+    is_counted = np.isfinite(by_beats)
+    mean = as_reported(by_beats := np.where(is_counted, by_beats, course.centre))
+    given = {
+        "counted": np.where(is_counted, mean, np.nan),
+        "course": course.centre,
+        "course_sd": course.spread,
+        "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / MEAN_SECONDS + 1e-6,
+        "doubt": 1 - is_counted * counted.certainty(times, MEAN_SECONDS + 2),
+        "standstill": counted.standstill(times) * is_seen,
+        "upset": counted.upsets(times),
+        "run": counted.runs(times),
+    }
+    found = (
+        SwitchingKalmanSmoother(counted_rate)
+        .run(0, **{name: own[::STRIDE] for name, own in given.items()})["smoothed"]
+        .dataset
+    )
+    right, one_off, lost, still, rate, spread = (
+        np.interp(times, times[::STRIDE], own)
+        for own in (*found["count_prob"].values.T, found["rate"].values, found["rate_sd"].values)
+    )
+    wrong = one_off + lost
+    # Harmonics can sharpen the steady course, but know nothing of an upset.
+    steady = np.minimum(spread, course.spread)
+    # One random number serves a window, so that a draw stays in a mode for so long.
+    rng, shape = np.random.default_rng(abs(seed)), (len(course.strays), len(times) // HOP + 1)
+    place, noise = (
+        own.repeat(HOP, 1)[:, : len(times)] for own in (rng.random(shape), rng.normal(size=shape))
+    )
+    strays = np.select([place < still, place < still + wrong], [-rate, course.strays])
+    strays += noise * np.sqrt(spread**2 - steady**2)
+    beyond = spread**2 - steady**2 + wrong * course.beyond + still * rate**2
+    lock = (right + wrong * course.lock_prob).clip(0, 1)
+    return Choice(rate + right * (by_beats - mean), steady, beyond, lock, strays)

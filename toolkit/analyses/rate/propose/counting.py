@@ -1,0 +1,152 @@
+"""The rate that the beats themselves give. Unlike a spectrum, they follow an irregular rhythm."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal, stats
+from scipy.special import expit, logsumexp
+
+from cardiozoo.analyses.beats.infer.ecg import EcgBeats, stretches
+from cardiozoo.analyses.beats.infer.sequence import Verdict, verdict_on_found
+from cardiozoo.analyses.beats.propose.pulses import relative_rise
+from cardiozoo.analyses.common import dsp
+from cardiozoo.analyses.common.polarity import upright
+from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.analyses.rate.propose.spectra import WINDOW_SECONDS, Cues
+from cardiozoo.analyses.rate.propose.views import VIEW_FS
+from cardiozoo.models.rate_choice import RATES
+
+_LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
+_OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
+_LEAST_DOUBT = 1e-5
+_ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
+_RUNS = (5e-5, 0.2)  # the least and the greatest chance of one
+_PULSE_FS, _UPSTROKE = 50.0, np.arange(-5, 8)
+
+
+class Counted(NamedTuple):
+    """Arrays over candidate beats."""
+
+    times: np.ndarray
+    time_sd: np.ndarray
+    is_beat: np.ndarray
+    doubt: np.ndarray  # the chance that it was misjudged, or that a beat beside it was missed
+    stretch: np.ndarray
+
+    def slowed(self, scale: float) -> "Counted":
+        return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
+
+    def between(self, start: float, stop: float) -> "Counted":
+        return Counted(*(own[slice(*np.searchsorted(self.times, [start, stop]))] for own in self))
+
+    def timing_sd(self, times: np.ndarray) -> np.ndarray:
+        if not self.is_beat.any():
+            return 0 * times
+        return np.interp(times, self.times[self.is_beat], self.time_sd[self.is_beat])
+
+    def rate(self, times: np.ndarray) -> np.ndarray:
+        """In bpm, over the sample at each time. NaN if that lies in no interval."""
+        beats, stretch = self.times[self.is_beat], self.stretch[self.is_beat]
+        if len(beats) < 2:
+            return np.nan * times
+        is_seen = np.pad((np.diff(stretch) == 0) & (np.diff(beats) < _LONGEST_INTERVAL), 1)
+        edges = times + np.array([[-0.5], [0.5]]) / VIEW_FS
+        before, after = np.interp(edges, beats, np.arange(len(beats)))
+        is_known = is_seen[np.searchsorted(beats, edges, "right")].all(0)
+        return np.where(is_known, 60 * VIEW_FS * (after - before), np.nan)
+
+    def standstill(self, times: np.ndarray) -> np.ndarray:
+        """The chance that each time lies in an interval too long to give a rate."""
+        if not len(beats := self.times[self.is_beat]):
+            return 0 * times
+        after = np.searchsorted(beats, times)
+        last, following = (beats.take(after + k, mode="clip") for k in (-1, 0))
+        is_long = np.maximum(following, times) - np.minimum(last, times) > _LONGEST_INTERVAL
+        return is_long * self.certainty(times, WINDOW_SECONDS)
+
+    def upsets(self, times: np.ndarray) -> np.ndarray:
+        """The share of nearby intervals that plainly differ from the one before."""
+        if len(beats := self.times[self.is_beat]) < 3:
+            return 0 * times + _FEWEST_UPSETS
+        is_abrupt = abs(np.diff(np.log(np.diff(beats)))) > _ABRUPT
+        shares = ndimage.uniform_filter1d(is_abrupt * (1 - self.doubt[self.is_beat][1:-1]), 11)
+        return np.interp(times, beats[1:-1], shares).clip(_FEWEST_UPSETS, 1)
+
+    def runs(self, times: np.ndarray) -> np.ndarray:
+        """The chance of a rhythm of their own. False beats are neither sure nor evenly spaced."""
+        if len(beats := self.times[self.is_beat]) < 3:
+            return 0 * times
+        is_even = ndimage.minimum_filter1d(abs(np.diff(np.log(np.diff(beats)))) < _ABRUPT, 3)
+        evidence = (
+            np.interp(times, beats[1:-1], is_even) * self.certainty(times, WINDOW_SECONDS) ** 2
+        )
+        return np.interp(evidence, [0, 1], _RUNS)
+
+    def certainty(self, times: np.ndarray, seconds: float) -> np.ndarray:
+        """That all the candidates in so many seconds about each time were judged rightly."""
+        total = np.append(0, np.log1p(-self.doubt.clip(_LEAST_DOUBT, 0.999)).cumsum())
+        first, last = (np.searchsorted(self.times, times + side * seconds / 2) for side in (-1, 1))
+        return np.exp(total[last] - total[first])
+
+
+def ecg_counted(found: EcgBeats) -> Counted:
+    """Where the usual beat barely stands out of the noise, some may be lost."""
+    candidates = found.candidates
+    trust = expit(1.5 * (candidates.clarity - 4))
+    return _counted(candidates.times, candidates.time_sd, found.verdict, trust, found.stretch)
+
+
+def pulse_counted(pulse: Signal) -> Counted | None:
+    """Upstrokes are the candidates. They are trusted where they are sharp and alike."""
+    x, fs = dsp.resample(upright(pulse)[0].values, pulse.fs, _PULSE_FS)
+    slope = np.gradient(dsp.bandpass(dsp.bridge_gaps(x - np.nanmedian(x)), fs, 0.5, 8.0))
+    rise = np.isfinite(x) * relative_rise(slope, fs)
+    peaks = signal.find_peaks(rise, height=0.1, distance=round(0.2 * fs))[0]
+    if (is_tall := rise[peaks] > 0.5).sum() < 4:
+        return None
+    shapes = dsp.windows(rise, peaks, _UPSTROKE)
+    shapes -= shapes.mean(1, keepdims=True)
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
+    usual = np.median(shapes[is_tall], 0)
+    likeness = shapes @ usual / np.linalg.norm(usual)
+    skew = dsp.moving_mean(rise**3, 6 * fs) / (dsp.moving_mean(rise**2, 6 * fs) ** 1.5 + 1e-9)
+    alike = ndimage.percentile_filter(likeness[is_tall], 20, 9, mode="mirror")
+    trust = expit(150 * (np.interp(peaks, peaks[is_tall], alike) - 0.93))
+    trust *= expit(12 * (skew[peaks] - 0.6))
+    if trust.max() < 0.5:
+        return None
+    times = dsp.refine_peaks(rise, peaks) / fs
+    odds = 8 * np.log(rise[peaks] / 0.28) + 15 * np.minimum(likeness - 0.8, 0)
+    stretch = stretches(times, [pulse])
+    verdict = verdict_on_found(times, expit(odds), stretch)
+    return _counted(times, np.full(len(times), 0.3 / fs), verdict, trust, stretch)
+
+
+def _counted(
+    times: np.ndarray, sd: np.ndarray, verdict: Verdict, trust: np.ndarray, stretch: np.ndarray
+) -> Counted:
+    chance = verdict.probability
+    misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
+    doubt = 1 - (1 - misjudged) * (1 - chance * (1 - trust))
+    return Counted(times, sd, chance > 0.5, doubt, stretch)
+
+
+def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:
+    """Each window's likelihood becomes a mixture: its beats are right, or its spectrum speaks."""
+    offsets = np.linspace(-0.5, 0.5, 33) * WINDOW_SECONDS
+    rates = counted.rate((centres[:, None] + offsets).ravel()).reshape(len(centres), -1)
+    count = np.isfinite(rates).sum(1)
+    mean = np.nansum(rates, 1) / np.maximum(count, 1) + (count == 0)
+    scatter = np.sqrt(np.nansum((rates / mean[:, None] - 1) ** 2, 1) / np.maximum(count, 1))
+    certainty, is_beating = (
+        counted.certainty(centres, WINDOW_SECONDS)[:, None],
+        count > len(offsets) / 3,
+    )
+    sure = certainty * is_beating[:, None]
+    width = np.hypot(0.015, scatter / 3)[:, None]
+    near = stats.norm.logpdf(np.log(RATES / mean.clip(RATES[0], RATES[-1])[:, None]), 0, width)
+    near += np.log(len(RATES)) - logsumexp(near, 1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        fit = np.logaddexp(np.log(sure) + near, np.log1p(-sure) + cues.fit)
+    by_beats = np.where(is_beating, 3.0, -3.0)[:, None]
+    return Cues(fit, certainty * by_beats + (1 - certainty) * cues.clarity)

@@ -1,0 +1,148 @@
+"""Chooses and loads the channels of a recording that an analysis will use."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from cardiozoo.analyses.beats.analysis import KINDS
+from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS
+from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
+from cardiozoo.analyses.common.signals import as_signal
+from cardiozoo.errors import InputError
+from cardiozoo.io import names
+from cardiozoo.io.channels import (
+    Sensors,
+    find_name,
+    match_name,
+    names_of_kind,
+    pick_name,
+    sensors_of,
+)
+from cardiozoo.io.reader import open_recording
+
+Notes = list[str]
+
+
+class Chosen(NamedTuple):
+    kind: str
+    main: xr.DataArray
+    pulse: xr.DataArray | None  # beside an ECG
+    source: xr.DataArray | xr.Dataset  # of the beats: the main channel, or all the leads
+
+
+def choose_channels(
+    recording: str | Path | xr.Dataset,
+    fs: float | None,
+    kind: str | None,
+    channel: str | Sequence[str] | None,
+    pulse: str | None,
+    start: float | None,
+    stop: float | None,
+    notes: Notes,
+) -> Chosen:
+    """Only the channels that will be used are loaded."""
+    if kind not in (None, *KINDS):
+        raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
+    sensors: Sensors
+    if isinstance(recording, xr.Dataset):
+        if start is not None or stop is not None:
+            raise InputError("start and stop apply to a file. Pass them to read instead.")
+        opened = None
+        sensors = sensors_of(recording)
+    else:
+        sensors = (opened := open_recording(recording, fs)).sensors
+        notes += opened.source.notes
+    named = [
+        match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())
+    ]
+    if kind is None and not named:
+        kind = next((k for k in KINDS if find_name(sensors, k)), None)
+    name = named[0] if named else pick_name(sensors, kind or "ecg", None)
+    kind = kind or names.kind_of(sensors[name] or name)
+    leads = list(dict.fromkeys(named)) or (names_of_kind(sensors, kind) if kind else [name])
+    kind = kind or ("ecg" if len(leads) > 1 else None)
+    for lead in leads if len(leads) > 1 else ():
+        if (own := names.kind_of(sensors[lead] or lead)) not in (None, kind):
+            wanted = "an ECG lead. A pulse is --pulse" if kind == "ecg" else kind
+            raise InputError(f"{lead} is named as {own}, not as {wanted}.")
+    others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
+    if kind in ("ecg", None) and (pulse or "").lower() != "none":
+        second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
+    data: Any = opened.read([n for n in (name, second) if n], start, stop) if opened else recording
+    source = data[name]
+    if len(leads) > 1:
+        source = _as_one_kind(opened.read(leads, start, stop) if opened else data, leads, kind)
+    if kind is None:
+        kind = _guess_kind(data[name], fs)
+        notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
+    if second and kind == "ecg":
+        with optional("pulse channel", notes):
+            as_signal(data[second], fs, f"channel {second}", 0)
+            return Chosen(kind, data[name], data[second], source)
+    return Chosen(kind, data[name], None, source)
+
+
+def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:
+    """So that each counts as of that kind, in this order, whatever its name."""
+    sensor = "PPG" if kind == "pulse" else str(kind).upper()
+    return xr.Dataset(
+        {name: data[name].assign_attrs(sensor=sensor) for name in chosen}, attrs=data.attrs
+    )
+
+
+def _guess_kind(channel: xr.DataArray, fs: float | None) -> str:
+    """Even a wide or noisy ECG has sharp edges. A pulse is smooth, and a bed's signal rings."""
+    whole = as_signal(channel, fs, "signal", 10.0)
+    first = int(np.isfinite(whole.values).argmax())
+    signal = whole.part(first, first + round(120 * whole.fs))
+    x = bridge_gaps(signal.values)
+    width = round(2 * signal.fs)
+
+    def windows(low: float, high: float) -> np.ndarray:
+        return bandpass(x, signal.fs, low, high)[: len(x) // width * width].reshape(-1, width)
+
+    def height(band: np.ndarray) -> float:
+        """The usual peak, which a burst of noise does not move."""
+        return float(np.median(np.abs(band).max(axis=1)))
+
+    slow, fast = height(windows(0.7, 4.0)), height(band := windows(4.0, 30.0))
+    if signal.fs >= LOWEST_ECG_FS and fast > 0.5 * slow:
+        edges, body = height(windows(12.0, 30.0)), height(windows(3.0, 10.0))
+        is_peaked = np.mean(np.mean(band**4, axis=1) > 6 * np.mean(band**2, axis=1) ** 2) > 0.5
+        if edges > max(0.18 * slow, (0.18 if is_peaked else 0.28) * body):
+            return "ecg"
+    return "pulse" if fast < 0.75 * slow else "bcg"
+
+
+def choose_motion(
+    recording: str | Path | xr.Dataset,
+    fs: float | None,
+    wanted: Sequence[str] | None,
+    start: float | None,
+    stop: float | None,
+    taken: Collection[Any],
+) -> xr.Dataset | None:
+    """The acceleration channels that are `wanted`, or else those that their names show."""
+    if [name.lower() for name in wanted or ()] == ["none"]:
+        return None
+    loaded: Any = recording if isinstance(recording, xr.Dataset) else None
+    opened: Any = None if isinstance(recording, xr.Dataset) else open_recording(recording, fs)
+    sensors = opened.sensors if opened else sensors_of(loaded)
+    found = [
+        n for n, sensor in sensors.items() if names.is_acceleration(sensor or n) and n not in taken
+    ]
+    if not (axes := list(dict.fromkeys(match_name(sensors, n) for n in wanted or ())) or found):
+        return None
+    return opened.read(axes, start, stop) if opened else loaded[axes]
+
+
+@contextmanager
+def optional(part: str, notes: Notes) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        notes.append(f"No {part}: {error}")
