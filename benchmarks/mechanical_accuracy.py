@@ -66,7 +66,7 @@ def proposed(x: Any, fs: float, kind: str) -> list[np.ndarray]:
     sensor = SENSORS[kind]
     channels, fs = channels_of(list(as_channels(x, fs, 0, kind, kind).values()), sensor)
     found = []
-    for first, last, offset, start in find_episodes(channels, fs, sensor.taps, 0, len(channels.T)):
+    for first, last, offset, start in find_episodes(channels, fs, sensor, 0, len(channels.T)):
         places = offset + start.places
         found.append(places[(places >= first) & (places < last)] / fs)
     return found

@@ -23,21 +23,25 @@ class Wrist:
 
     def recording(self) -> tuple[np.ndarray, np.ndarray]:
         """The signal, and its rate in bpm as a mean over 4 s."""
-        rng, bpm = self.rng, self._rate()
-        x = self._pulse(bpm) + self._spread(-3.2, 1.0) * rng.normal(size=len(TIMES))
+        bpm = self.rate()
+        return self.spoiled(self._pulse(bpm)), ndimage.uniform_filter1d(bpm, round(4 * FS))
+
+    def spoiled(self, pulse: np.ndarray) -> np.ndarray:
+        rng = self.rng
+        x = pulse + self._spread(-3.2, 1.0) * rng.normal(size=len(TIMES))
         x += self._spread(-2.0, 0.8) * self._coloured()
         if self.activity == "running":
             x += self._spread(0.4, 0.9) * self._gait()
         if self.activity == "gestures":
             x += self._spread(0.7, 0.8) * self._smooth(self.effort, 2) * self._gestures()
         if rng.random() < 0.7:  # a sensor that is knocked, or slips
-            bursts = (self._wander(rng.uniform(1, 10)) - rng.uniform(-0.5, 1.5)).clip(0)
+            bursts = (self.wander(rng.uniform(1, 10)) - rng.uniform(-0.5, 1.5)).clip(0)
             x += self._spread(0.3, 1.0) * bursts * self._coloured()
         if rng.random() < 0.15:
             x = np.tanh(x / (limit := rng.uniform(1, 3) * x.std())) * limit
-        return x, ndimage.uniform_filter1d(bpm, round(4 * FS))
+        return x
 
-    def _rate(self) -> np.ndarray:
+    def rate(self) -> np.ndarray:
         rng = self.rng
         if self.activity == "rest":
             course = np.exp(rng.normal(np.log(78), 0.42)).clip(28, 235)
@@ -49,9 +53,9 @@ class Wrist:
         # A racing heart is a steady one.
         swing = self._spread(-3.4, 0.5) * np.minimum(90 / course, 1.2) ** 2
         breath = np.sin(
-            2 * np.pi * self._cycles(rng.uniform(9, 30) * np.exp(0.15 * self._wander(8)))
+            2 * np.pi * self._cycles(rng.uniform(9, 30) * np.exp(0.15 * self.wander(8)))
         )
-        slow = self._smooth(self._wander(rng.uniform(5, 40)), 3) + 0.5 * self._wander(3)
+        slow = self._smooth(self.wander(rng.uniform(5, 40)), 3) + 0.5 * self.wander(3)
         bpm = course * np.exp(swing * (slow + rng.uniform(0, 1.2) * breath))
         if rng.random() < 0.12:  # early beats, or fibrillation
             upsets = rng.normal(0, rng.uniform(0.05, 0.25), 2000) * (
@@ -69,7 +73,7 @@ class Wrist:
         turns = rng.uniform(0, 1.6, (6, 1)) * (orders > 1)
         waves = sizes * np.sin(2 * np.pi * orders * self._cycles(bpm) - turns)
         pulse = (waves * (orders * bpm < 28 * FS)).sum(0)
-        gain = self._spread(-1.9, 0.5) * self._wander(1.5) + self._spread(-1.5, 0.5) * self._wander(
+        gain = self._spread(-1.9, 0.5) * self.wander(1.5) + self._spread(-1.5, 0.5) * self.wander(
             30
         )
         gain += rng.normal(0.1, 0.45) * self._smooth(self.effort, 20)
@@ -83,14 +87,12 @@ class Wrist:
         )
         strides *= np.where(rng.random(17) < 0.15, rng.uniform(0.65, 0.85, 17), 1)[self.spell]
         strides = self._smooth(strides, rng.uniform(1, 6))
-        strides *= np.exp(self._spread(-4.5, 0.4) * (self._wander(8) + 1.5 * self._wander(0.5)))
+        strides *= np.exp(self._spread(-4.5, 0.4) * (self.wander(8) + 1.5 * self.wander(0.5)))
         total, unsteady = 0.25 * self._spread(0, 0.7) * self._coloured(), self._spread(-1.6, 0.4)
         for order, size in enumerate([-0.3, 0.1, -1.3, -1.3, -2.2, -2.2], 1):
             by_spell = self._smooth(rng.normal(0, 0.4, 17)[self.spell], 3)
-            gain = (
-                rng.normal(size, 0.7) + by_spell + unsteady * (self._wander(20) + self._wander(1))
-            )
-            phase = 2 * np.pi * order * self._cycles(strides) + unsteady * self._wander(2)
+            gain = rng.normal(size, 0.7) + by_spell + unsteady * (self.wander(20) + self.wander(1))
+            phase = 2 * np.pi * order * self._cycles(strides) + unsteady * self.wander(2)
             total += np.exp(gain) * np.sin(phase + rng.uniform(0, 7))
         return total * self._smooth(is_moving * (0.4 + self.effort), 2)
 
@@ -99,12 +101,12 @@ class Wrist:
         rng, total = self.rng, self._coloured() * self._spread(-0.3, 0.5)
         for _ in range(rng.integers(4)):
             pace = self._spread(np.log(95), 0.55) * np.exp(rng.normal(0, 0.15, 17)[self.spell])
-            pace *= np.exp(self._spread(-2.5, 0.6) * self._wander(rng.uniform(0.5, 6)))
+            pace *= np.exp(self._spread(-2.5, 0.6) * self.wander(rng.uniform(0.5, 6)))
             phase = 2 * np.pi * self._cycles(pace)
             wave = np.sin(phase) + self._spread(-1, 0.8) * np.sin(2 * phase + 1)
-            is_on = (self._wander(rng.uniform(3, 40)) + rng.normal(0.3, 0.4)).clip(0, 1.5)
-            total += self._spread(-0.1, 0.5) * is_on * np.exp(0.4 * self._wander(1)) * wave
-        return total * np.exp(self._spread(-0.9, 0.4) * self._wander(2))
+            is_on = (self.wander(rng.uniform(3, 40)) + rng.normal(0.3, 0.4)).clip(0, 1.5)
+            total += self._spread(-0.1, 0.5) * is_on * np.exp(0.4 * self.wander(1)) * wave
+        return total * np.exp(self._spread(-0.9, 0.4) * self.wander(2))
 
     def _coloured(self) -> np.ndarray:
         octaves = np.log2(fft.rfftfreq(len(TIMES), 1 / FS).clip(0.2))
@@ -121,7 +123,7 @@ class Wrist:
         noise = fft.irfft(fft.rfft(self.rng.normal(size=len(TIMES))) * gain, len(TIMES))
         return noise / noise.std()
 
-    def _wander(self, seconds: float) -> np.ndarray:
+    def wander(self, seconds: float) -> np.ndarray:
         kept, noise = np.exp(-1 / (seconds * FS)), self.rng.normal(size=len(TIMES))
         return signal.lfilter([np.sqrt(1 - kept**2)], [1, -kept], noise, zi=noise[-1:])[0]
 

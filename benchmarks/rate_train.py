@@ -24,7 +24,7 @@ from cardiozoo.models.rate_choice import RATES, move_chances, moved, rate_choice
 
 EXAMPLES, STEPS, FINE, COARSE = 2500, 2500, 12, 24
 SHAPES = ((3, 152), (3, 152), (3, 152), (8, 12))  # recordings and windows of the batches, in turn
-OUT = Path(__file__).parents[1] / "toolkit" / "rate" / "data" / "cues.npz"
+OUT = Path(__file__).parents[1] / "toolkit" / "analyses" / "rate" / "data" / "cues.npz"
 
 
 def example(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

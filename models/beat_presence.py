@@ -11,6 +11,8 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
+STOPS = 0.01
+
 
 def beat_presence(
     sizes: Any = None,
@@ -19,7 +21,7 @@ def beat_presence(
     size_sd: Any = 0.1,
     gain_sd: Any = 0.2,
     weak: Any = 0.05,
-    stops: Any = 0.01,
+    stops: Any = STOPS,
     loses: Any = 0.004,
     returns: Any = 0.3,
     hides: Any = 0.2,

@@ -81,7 +81,7 @@ def _track_episodes(
         kept = [round((edge - segment.start) / raw.fs * fs) for edge in segment[2:]]
         return [
             (x, fs, own, track(model, own.start, fs, sensor.rate, seed + segment.start + own.first))
-            for own in find_episodes(x, fs, sensor.taps, *kept)
+            for own in find_episodes(x, fs, sensor, *kept)
         ]
 
     longest, margin = round(_SEGMENT_SECONDS * raw.fs), round((MARGIN + 2) * raw.fs)

@@ -18,6 +18,9 @@ MOST_SHAPES = 6
 _FAINT = 6.0  # sds of noise
 _FEWEST_MEMBERS = 3
 _MOST_SEEDS = 200
+_UNLIKE = 0.2  # of a shape's energy: beats that differ by less are alike
+_EARLY = 0.25  # in the log interval
+_WHOLE = np.arange(round(-0.1 * FS), round(0.36 * FS))  # a QRS complex and its T wave
 
 
 class Shapes(NamedTuple):
@@ -53,13 +56,15 @@ def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:
     is_faint = np.median(found.clarity) < _FAINT
     offsets, is_odd = np.arange(QRS[0], 91 if is_faint else QRS[-1] + 1), is_odd | is_faint
     shapes = group_beats(z, places, offsets, noise[places], round(0.04 * FS))
+    rows = beats.rows[is_inside]
+    is_ectopic = (beats.verdict.normal[rows] < 0.5) | _is_early(times)
+    shapes = _with_ectopics_apart(shapes, is_ectopic, lead.values[0], z, offsets)
     for kind, template in enumerate(shapes.templates):
         if ((members := shapes.kinds == kind) & is_odd).any():
             match = np.correlate(np.pad(z, (-offsets[0], offsets[-1])), template)
             aligned = refine_peaks(match, shapes.centres.clip(0, len(z) - 1)) / lead.fs
             aligned += np.median((times - aligned)[members])
             times = np.where(members & is_odd, aligned, times)
-    rows = beats.rows[is_inside]
     return Complexes(times, shapes.kinds, beats.verdict.probability[rows], beats.verdict.odd[rows])
 
 
@@ -82,7 +87,7 @@ def group_beats(
         top = match[np.arange(len(rows)), best]
         gain = np.clip(top / size, 0.7, 1.4)
         misfit = energy[rows, best] - 2 * gain * top + gain**2 * size
-        return best, misfit / (allowance[rows] + 0.2 * size)
+        return best, misfit / (allowance[rows] + _UNLIKE * size)
 
     templates: list[np.ndarray] = []
     rest = np.arange(len(centres))
@@ -105,6 +110,53 @@ def group_beats(
     fits = misfits[kinds, everyone] <= 1.5
     moved = centres + np.where(fits, shifts[kinds, everyone] - slack, 0)
     return Shapes(np.array(templates), np.where(fits, kinds, -1), moved)
+
+
+def _is_early(times: np.ndarray) -> np.ndarray:
+    """Followed by a plainly longer interval. In bigeminy no period is usual, and this still holds."""
+    return np.pad(np.diff(np.log(np.diff(times).clip(1e-3))) > _EARLY, 1)
+
+
+def _with_ectopics_apart(
+    shapes: Shapes, is_ectopic: np.ndarray, x: np.ndarray, z: np.ndarray, offsets: np.ndarray
+) -> Shapes:
+    """Noise that hides one ectopic beat's shape does not hide the mean of several.
+
+    So a group is split if its suspects' mean is unlike the rest's, T wave and all. `z` is `x`
+    whitened, in which each beat is then given to the nearer mean.
+    """
+    plain, white = (windows(own, shapes.centres, _WHOLE) for own in (x, z))
+    plain -= plain.mean(1, keepdims=True)
+    kinds, count = shapes.kinds.copy(), len(shapes.templates)
+    for kind in range(len(shapes.templates)):
+        rows = np.flatnonzero((kinds == kind) | ((kinds < 0) & (kind == 0)))
+        apart = is_ectopic[rows]
+        if count == MOST_SHAPES or not _differ(plain[rows[apart]], plain[rows[~apart]]):
+            continue
+        sides = np.array([~apart, apart])
+        sizes = sides.sum(1, keepdims=True)
+        misfits = ((white[rows] - (sides @ white[rows] / sizes)[:, None]) ** 2).sum(-1)
+        misfits *= np.where(sides, (sizes / (sizes - 1)) ** 2, 1)  # as if left out of its own mean
+        apart = misfits[1] < misfits[0]
+        if _differ(plain[rows[apart]], plain[rows[~apart]]):
+            kinds[rows[apart & (is_ectopic[rows] | (kinds[rows] == kind))]] = count
+            count += (kinds == count).any()
+    if count == len(shapes.templates):
+        return shapes
+    beats = windows(z, shapes.centres, offsets)
+    templates = [
+        beats[kinds == k].mean(0) if (kinds == k).any() else 0 * beats[0] for k in range(count)
+    ]
+    return Shapes(np.array(templates), kinds, shapes.centres)
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two sets of beats have means that are far apart, and not by chance."""
+    if min(len(first), len(second)) < _FEWEST_MEMBERS:
+        return False
+    chance = sum(own.var(0, ddof=1).sum() / len(own) for own in (first, second))
+    gap = ((first.mean(0) - second.mean(0)) ** 2).sum() - chance
+    return bool(gap > max(3 * chance, _UNLIKE * (second.mean(0) ** 2).sum()))
 
 
 def _most_typical(beats: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import numpy as np
 from scipy import ndimage
 
 from cardiozoo.analyses.mechanical.propose.combining import start_from
+from cardiozoo.analyses.mechanical.propose.pairs import with_pairs_parted
+from cardiozoo.analyses.mechanical.propose.sensors import Sensor
 from cardiozoo.analyses.mechanical.propose.starting import Start
 from cardiozoo.inference import SwitchingKalmanFilter
 from cardiozoo.models.steady_switch import steady_switch
@@ -30,10 +32,11 @@ class Episode(NamedTuple):
     start: Start
 
 
-def find_episodes(x: np.ndarray, fs: float, taps: int, first: int, last: int) -> list[Episode]:
+def find_episodes(x: np.ndarray, fs: float, sensor: Sensor, first: int, last: int) -> list[Episode]:
     """The episodes within `x[:, first:last]`, in order. `x` has a row for each channel."""
     offset = max(first - round(MARGIN * fs), 0)
-    start = start_from(x[:, offset : last + round(MARGIN * fs)], fs, taps)
+    part = x[:, offset : last + round(MARGIN * fs)]
+    start = start_from(part, fs, sensor.taps)
     if start is None:
         edges = [first, (first + last) // 2, last] if last - first > _SEARCHED * fs else []
     else:
@@ -45,9 +48,9 @@ def find_episodes(x: np.ndarray, fs: float, taps: int, first: int, last: int) ->
             if min(edge - edges[-1], last - edge) > _SHORTEST * fs:
                 edges.append(int(edge))
         if len(edges) == 1:
-            return [Episode(first, last, offset, start)]
+            return [Episode(first, last, offset, with_pairs_parted(start, part[0], fs, sensor))]
         edges.append(last)
-    return [episode for span in pairwise(edges) for episode in find_episodes(x, fs, taps, *span)]
+    return [episode for span in pairwise(edges) for episode in find_episodes(x, fs, sensor, *span)]
 
 
 def _where_it_fits(support: np.ndarray) -> np.ndarray:

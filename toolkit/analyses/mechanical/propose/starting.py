@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.mechanical.propose.sensors import loud, whiten
-from cardiozoo.analyses.mechanical.propose.trains import FINE, Train, TrainFitter
+from cardiozoo.analyses.mechanical.propose.trains import FINE, Train, TrainFitter, usual_interval
 
 SHORTEST_PERIOD, LONGEST_PERIOD = 0.28, 2.0
 FEWEST_BEATS = 4
@@ -83,8 +83,12 @@ def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | N
         saving, train, y = rewhitened(train, 2)
     if not _is_heartbeat(train, fs) or saving < 10 + 0.25 * len(train.starts):
         return None
+    return start_of(train, y, hidden, saving, fs)
+
+
+def start_of(train: Train, y: np.ndarray, hidden: np.ndarray, saving: float, fs: float) -> Start:
     noise, intervals = _noise_that_matters(train), np.diff(train.starts) / (FINE * fs)
-    template, period = train.template[::FINE] / noise, float(np.median(intervals))
+    template, period = train.template[::FINE] / noise, usual_interval(intervals)
     period_sd, stray = _steadiness(intervals, train.nats, period)
     spread = 1.48 * np.nanmedian(np.abs(train.gains - np.nanmedian(train.gains)))
     gain_sd = float(np.sqrt(max(spread**2 - 1 / (template @ template), _LEAST_GAIN_SD**2)))

@@ -28,6 +28,12 @@ def upsampled(x: np.ndarray) -> np.ndarray:
     return signal.resample_poly(np.nan_to_num(x), FINE, 1)
 
 
+def usual_interval(intervals: np.ndarray) -> float:
+    """The median; but where short and long ones alternate, it lies between them."""
+    pairs = np.sqrt(intervals[1:] * intervals[:-1]) if len(intervals) > 1 else intervals
+    return float(np.median(pairs))
+
+
 class TrainFitter:
     """Fits trains of one template to a signal in which NaN is hidden."""
 
@@ -60,6 +66,14 @@ class TrainFitter:
             template = fit.template[: round(0.9 * lag)]
             starts = self._chain(self._match(template, np.nanvar(fit.residual)), lag, spread)
         return self.fit(starts)
+
+    def settle(self, starts: np.ndarray, slack: int) -> Train:
+        """As `refine`, for beats that are all there and need only move by `slack`."""
+        shortest = float(np.quantile(np.diff(starts), 0.25))
+        fit = self.fit(starts + self._better_start(starts, shortest))
+        match = self._match(fit.template[: round(0.9 * shortest)], np.nanvar(fit.residual))
+        moved = fit.starts - slack + _cut(match, fit.starts - slack, 2 * slack + 1).argmax(1)
+        return self.fit(np.unique(moved))
 
     def fit(self, starts: np.ndarray) -> Train:
         """The mean beat, each cut off by the next, and what it leaves."""

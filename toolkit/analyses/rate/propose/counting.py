@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, signal, stats
+from scipy import ndimage, stats
 from scipy.special import expit, logsumexp
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, stretches
 from cardiozoo.analyses.beats.infer.sequence import Verdict, verdict_on_found
-from cardiozoo.analyses.beats.propose.pulses import relative_rise
-from cardiozoo.analyses.common import dsp
+from cardiozoo.analyses.beats.propose.upstrokes import find_upstrokes
 from cardiozoo.analyses.common.polarity import upright
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.rate.propose.spectra import WINDOW_SECONDS, Cues
@@ -21,7 +20,6 @@ _OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _RUNS = (5e-5, 0.2)  # the least and the greatest chance of one
-_PULSE_FS, _UPSTROKE = 50.0, np.arange(-5, 8)
 
 
 class Counted(NamedTuple):
@@ -97,29 +95,14 @@ def ecg_counted(found: EcgBeats) -> Counted:
 
 
 def pulse_counted(pulse: Signal) -> Counted | None:
-    """Upstrokes are the candidates. They are trusted where they are sharp and alike."""
-    x, fs = dsp.resample(upright(pulse)[0].values, pulse.fs, _PULSE_FS)
-    slope = np.gradient(dsp.bandpass(dsp.bridge_gaps(x - np.nanmedian(x)), fs, 0.5, 8.0))
-    rise = np.isfinite(x) * relative_rise(slope, fs)
-    peaks = signal.find_peaks(rise, height=0.1, distance=round(0.2 * fs))[0]
-    if (is_tall := rise[peaks] > 0.5).sum() < 4:
+    """The network's odds count against a beat as well: a rhythm can make noise seem sure."""
+    times, time_sd, odds = find_upstrokes(upright(pulse)[0])
+    if (odds > 0).sum() < 4:
         return None
-    shapes = dsp.windows(rise, peaks, _UPSTROKE)
-    shapes -= shapes.mean(1, keepdims=True)
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
-    usual = np.median(shapes[is_tall], 0)
-    likeness = shapes @ usual / np.linalg.norm(usual)
-    skew = dsp.moving_mean(rise**3, 6 * fs) / (dsp.moving_mean(rise**2, 6 * fs) ** 1.5 + 1e-9)
-    alike = ndimage.percentile_filter(likeness[is_tall], 20, 9, mode="mirror")
-    trust = expit(150 * (np.interp(peaks, peaks[is_tall], alike) - 0.93))
-    trust *= expit(12 * (skew[peaks] - 0.6))
-    if trust.max() < 0.5:
-        return None
-    times = dsp.refine_peaks(rise, peaks) / fs
-    odds = 8 * np.log(rise[peaks] / 0.28) + 15 * np.minimum(likeness - 0.8, 0)
     stretch = stretches(times, [pulse])
-    verdict = verdict_on_found(times, expit(odds), stretch)
-    return _counted(times, np.full(len(times), 0.3 / fs), verdict, trust, stretch)
+    verdict = verdict_on_found(times, own := expit(odds), stretch)
+    counted = _counted(times, time_sd, verdict, own, stretch)
+    return counted._replace(doubt=np.maximum(counted.doubt, np.minimum(own, 1 - own)))
 
 
 def _counted(

@@ -71,7 +71,7 @@ def beats_and_scale(
     if kind == "ecg" or not excerpt.has_data:
         return None, 1.0
     scale = _FAST_PULSE_SCALE if fast_share > 0.25 else 1.0
-    return None if is_moving else pulse_counted(slowed(first, scale)), scale
+    return pulse_counted(slowed(first, scale)), scale
 
 
 def _fast_share(pulse: Signal) -> float:
