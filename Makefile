@@ -16,7 +16,7 @@ TEST_SETTINGS := OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP
 	XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
 	JAX_COMPILATION_CACHE_DIR=$(abspath $(VENV))/compiled JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 
-.PHONY: demo test pytest lint bench
+.PHONY: demo test pytest lint docs bench
 
 demo: $(VENV)/.linked
 	$(BIN)/cardiozoo demo --out out --overwrite
@@ -32,6 +32,16 @@ lint: $(VENV)/.test-tools $(VENV)/.linked
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy -p cardiozoo
+
+# From scratch, as Sphinx would miss a changed docstring and repeat no earlier warning.
+docs: $(VENV)/.docs-tools $(VENV)/.linked
+	rm -rf out/manual
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/_sphinx . out/manual/html
+	@echo "Open out/manual/html/index.html"
+
+$(VENV)/.docs-tools: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile -e ".[docs]" --config-settings editable_mode=strict
+	touch $@
 
 bench: $(VENV)/.bench-tools $(VENV)/.linked
 	PARTICLES_PYTHON=$(VENV)/particles/bin/python $(BIN)/python benchmarks/speed $(ROWS)

@@ -16,6 +16,7 @@ import neurokit2 as nk
 import numpy as np
 import pandas as pd
 import wfdb
+from result_files import recorded
 from scipy import signal
 
 import cardiozoo as cz
@@ -187,15 +188,17 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=3, help="every third record tuned nothing")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| measure | cases | cardiozoo | lowest tenth | NeuroKit2 |\n|---|---|---|---|---|")
-    for name in options.suites:
-        scores = pd.DataFrame(suites[name](Recordings(options.data, options.every)))
-        for measure, rows in scores.groupby(0, sort=False):
-            low = np.nan if "error" in measure else rows[1].quantile(0.1)
-            cells = (
-                f"{own:.3g}".replace("nan", "") for own in (rows[1].mean(), low, rows[2].mean())
-            )
-            print(f"| {measure} | {len(rows)} | {' | '.join(cells)} |", flush=True)
+    is_whole = options.suites == list(suites) and options.every == parser.get_default("every")
+    with recorded("accuracy", "Denoising, transit time, rate and pulses", keep=is_whole):
+        print("| measure | cases | cardiozoo | lowest tenth | NeuroKit2 |\n|---|---|---|---|---|")
+        for name in options.suites:
+            scores = pd.DataFrame(suites[name](Recordings(options.data, options.every)))
+            for measure, rows in scores.groupby(0, sort=False):
+                low = np.nan if "error" in measure else rows[1].quantile(0.1)
+                cells = (
+                    f"{own:.3g}".replace("nan", "") for own in (rows[1].mean(), low, rows[2].mean())
+                )
+                print(f"| {measure} | {len(rows)} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ import numpy as np
 import wfdb
 from accuracy import Recordings, f1, peer_beats
 from beats_examples import BEATS, is_held_out
+from result_files import recorded
 
 import cardiozoo as cz
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
@@ -105,5 +106,6 @@ def rmssd(data: Recordings) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    peaks(recordings := Recordings(Path(sys.argv[1]), 1))
-    rmssd(recordings)
+    with recorded("beats_accuracy", "R peaks and variability"):
+        peaks(recordings := Recordings(Path(sys.argv[1]), 1))
+        rmssd(recordings)

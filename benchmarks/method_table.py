@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 from numpyro.infer import Predictive
+from result_files import recorded
 
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
@@ -47,4 +48,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with recorded("method_table", "The zoo against every method"):
+        main()

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 from numpyro.diagnostics import effective_sample_size
+from result_files import recorded
 
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
@@ -19,7 +20,8 @@ SAMPLERS = {
     "SMC2": lambda model: ci.SMC2(model, num_chains=4, num_samples=250),
 }
 
-if __name__ == "__main__":
+
+def main() -> None:
     print("| model | by | mean | sd | log evidence |\n" + "|---" * 5 + "|")
     for name in ("volatility", "counts", "switching"):
         model, y, exact = case(name, STEPS)
@@ -34,3 +36,8 @@ if __name__ == "__main__":
                 f"{result.attrs['log_evidence']:.2f} ± {cd.evidence_error(result):.2f} |",
                 flush=True,
             )
+
+
+if __name__ == "__main__":
+    with recorded("quadrature", "The samplers against quadrature"):
+        main()

@@ -6,6 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 from numpyro.infer import Predictive
+from result_files import recorded
 
 from cardiozoo.analyses.mechanical.infer.tracking import gather_changepoints
 from cardiozoo.inference import VariableRateParticleFilter
@@ -55,4 +56,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with recorded("variable_rate_gain", "The gain of the variable-rate filter's lag"):
+        main()

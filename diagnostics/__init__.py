@@ -1,4 +1,7 @@
-"""Metrics, checks and plots of results."""
+"""Metrics, checks and plots of results.
+
+The examples use the random walk and the data of `cardiozoo.inference`.
+"""
 
 from cardiozoo.diagnostics.calibration import simulation_based_calibration
 from cardiozoo.diagnostics.denoising import diagnostic_distortion, snr_gain, st_gain

@@ -17,9 +17,28 @@ def simulation_based_calibration(
 ) -> xr.Dataset:
     """Where the truth ranks among posterior draws. For a right method, ranks are uniform.
 
-    `simulate(seed)` gives one draw of the model's sites by name, and `infer(seed, those sites)` a
-    result with nearly independent draws. Each variable in both is ranked at one random element a
-    replicate, since elements of one series are correlated. A small `p_value` shows a wrong method.
+    Each variable is ranked at one random element a replicate, since elements of one series are
+    correlated.
+
+    Args:
+        simulate: `simulate(seed)` gives one draw of the model's sites, by name.
+        infer: `infer(seed, those sites)` gives a result with nearly independent draws.
+        replicates, seed: How many simulations, and what seeds them all.
+
+    Returns:
+        For each variable in both, its `rank` in each replicate and a `p_value`. A small one shows a
+        wrong method.
+
+    Example:
+        >>> def draw(seed):
+        ...     rng = np.random.default_rng(seed)
+        ...     level = rng.normal() + rng.normal(0, 0.3, 20).cumsum()
+        ...     return {"level": level, "y": rng.normal(level)}
+        >>> def p_value(drift):
+        ...     method = ci.KalmanSmoother(walk, num_draws=50)
+        ...     infer = lambda seed, sites: method.run(seed, sites["y"], drift)
+        ...     return cd.simulation_based_calibration(draw, infer)["p_value"].sel(variable="level")
+        >>> assert p_value(drift=0.01) < 0.01 < p_value(drift=0.3)
     """
     rng, ranks = np.random.default_rng(seed), {}  # type: ignore[var-annotated]
     for _ in range(replicates):

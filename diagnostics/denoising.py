@@ -19,7 +19,19 @@ _SMALLEST_LEVEL = 0.1  # of the R wave; without it, any error in a flat ST segme
 
 
 def snr_gain(clean: Any, noisy: Any, estimate: Any, where: Any = None) -> float:
-    """The drop in error variance, in dB. A constant offset is no error; NaN is left out."""
+    """The drop in error variance. A constant offset is no error; NaN is left out.
+
+    Args:
+        clean, noisy, estimate: The true signal, what was recorded, and what was made of that.
+        where: True at the samples that count; by default all.
+
+    Returns:
+        The gain in dB.
+
+    Example:
+        >>> round(cd.snr_gain(truth, y, truth + (y - truth) / 10))
+        20
+    """
     before, after = (np.asarray(x, float) - np.asarray(clean, float) for x in (noisy, estimate))
     keep = np.isfinite(before) & np.isfinite(after)
     chosen = keep if where is None else keep & where
@@ -30,7 +42,21 @@ def snr_gain(clean: Any, noisy: Any, estimate: Any, where: Any = None) -> float:
 
 
 def st_gain(clean: Any, noisy: Any, estimate: Any, beats: Mapping[str, Any], fs: float) -> float:
-    """`snr_gain` between `qrs_off` and `t_on` of the clean signal's delineated `beats`."""
+    """`snr_gain` over the ST segments.
+
+    Args:
+        clean, noisy, estimate: As for `snr_gain`.
+        beats: The clean signal's delineation; `qrs_off` and `t_on` bound each segment.
+        fs: The sampling rate in Hz.
+
+    Returns:
+        The gain in dB.
+
+    Example:
+        >>> beats = {"qrs_off": [0.1, 0.6], "t_on": [0.2, 0.7]}
+        >>> round(cd.st_gain(truth, y, truth + (y - truth) / 10, beats, fs=100))
+        20
+    """
     inside = np.zeros(len(clean), bool)
     for start, stop in zip(np.asarray(beats["qrs_off"]), np.asarray(beats["t_on"]), strict=True):
         if np.isfinite(start + stop):
@@ -45,9 +71,23 @@ def diagnostic_distortion(
     estimate_beats: Mapping[str, Any],
     fs: float,
 ) -> float:
-    """The weighted mean, in percent, of the squared relative errors of ten features of each beat.
+    """The weighted mean of the squared relative errors of ten features of each beat.
 
-    The beats are each signal's delineation. A feature that only one has counts as wholly wrong.
+    A feature that only one signal has counts as wholly wrong.
+
+    Args:
+        clean, estimate: The true signal and its estimate.
+        clean_beats, estimate_beats: Each one's `beats` from `delineate`.
+        fs: The sampling rate in Hz.
+
+    Returns:
+        The distortion in percent.
+
+    Example:
+        >>> ecg = cz.example_recording()["MLII"].sel(time=slice(0, 10))
+        >>> beats = cz.delineate(ecg)["beats"]
+        >>> assert cd.diagnostic_distortion(ecg, ecg, beats, beats, 360) == 0
+        >>> assert 5 < cd.diagnostic_distortion(ecg, ecg / 2, beats, beats, 360) < 12
     """
     true_peaks, peaks = (np.asarray(beats["r_peak"]) for beats in (clean_beats, estimate_beats))
     true_rows, rows = (np.flatnonzero(np.isfinite(own)) for own in (true_peaks, peaks))

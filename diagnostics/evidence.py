@@ -8,7 +8,19 @@ import xarray as xr
 
 
 def evidence_error(results: xr.DataTree | Sequence[xr.DataTree]) -> float:
-    """The standard error of the pooled log evidence, from independent chains or runs."""
+    """The Monte Carlo error of the log evidence.
+
+    Args:
+        results: A result with several chains, or those of several seeds.
+
+    Returns:
+        The standard error of their pooled log evidence.
+
+    Example:
+        >>> fit = ci.ParticleFilter(walk, num_chains=8).run(0, y)
+        >>> miss = fit.attrs["log_evidence"] - exact().attrs["log_evidence"]
+        >>> assert abs(miss) < 4 * cd.evidence_error(fit) < 1
+    """
     if isinstance(results, xr.DataTree) and "log_evidence_se" in results.attrs:
         return float(results.attrs["log_evidence_se"])
     trees = [results] if isinstance(results, xr.DataTree) else results
@@ -24,9 +36,20 @@ def compare(results: Mapping[str, xr.DataTree], *, start: int = 0) -> pd.DataFra
     """Models of the same data, best first, by their log evidence.
 
     That is the sum of one-step predictive log densities, not a leave-one-out score. From `SMC2`,
-    `ParticleGibbs` and `Auto` it has the parameters integrated out. `difference` is from the best
-    model. `se` and `difference_se` allow for correlation in time, and need the steps' own terms;
-    `mc_se` is the Monte Carlo error. `start` leaves out the first steps, where priors weigh most.
+    `ParticleGibbs` and `Auto` it has the parameters integrated out.
+
+    Args:
+        results: Two or more, by name.
+        start: Leaves out so many first steps, where priors weigh most.
+
+    Returns:
+        A table with each `score` and its `difference` from the best. `se` and `difference_se` allow
+        for correlation in time, and need the steps' own terms; `mc_se` is the Monte Carlo error.
+
+    Example:
+        >>> loose = ci.KalmanSmoother(walk).run(0, y, drift=3.0)
+        >>> list(cd.compare({"loose": loose, "true": exact()}).index)
+        ['true', 'loose']
     """
     if len(results) < 2:
         raise ValueError("Pass at least two results, as {name: result}.")
@@ -47,10 +70,19 @@ def compare(results: Mapping[str, xr.DataTree], *, start: int = 0) -> pd.DataFra
 
 
 def leave_future_out(result: xr.DataTree, *, start: int = 0, horizon: int = 1) -> xr.Dataset:
-    """The log density of the next `horizon` steps given all before them, from step `start` on.
+    """The log density of the next steps given all before them.
 
-    `score` has one for each first step, and `elpd` their sum, with its `se`. From `SMC2` the
-    parameters too are learned from the past alone, so no model need be refitted.
+    From `SMC2` the parameters too are learned from the past alone, so no model need be refitted.
+
+    Args:
+        result: One with each step's term of the evidence.
+        start, horizon: The first step to predict, and how many to predict at a time.
+
+    Returns:
+        A `score` for each first step, and their sum `elpd` with its `se`.
+
+    Example:
+        >>> assert np.isclose(cd.leave_future_out(exact())["elpd"], exact().attrs["log_evidence"])
     """
     terms = _pooled(_increments(result))
     if not (horizon >= 1 and 0 <= start <= len(terms) - horizon):

@@ -40,7 +40,16 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class Summary:
-    """`warnings` maps each kind of trouble found to what was seen and what to try."""
+    """What `summary` found. Print it to read it.
+
+    Args:
+        headline: The method, and its log evidence if it has one.
+        warnings: For each kind of trouble found, what was seen and what to try.
+
+    Example:
+        >>> cd.summary(exact()).warnings
+        {}
+    """
 
     headline: str
     warnings: dict[str, str]
@@ -51,7 +60,18 @@ class Summary:
 
 
 def summary(result: xr.DataTree) -> Summary:
-    """Look for approximations, poor chains or weights, poor innovations and lost lock."""
+    """Look for approximations, poor chains or weights, poor innovations and lost lock.
+
+    Args:
+        result: That of any method or analysis.
+
+    Returns:
+        A `Summary`.
+
+    Example:
+        >>> list(cd.summary(ci.KalmanSmoother(walk).run(0, y, drift=0.001)).warnings)
+        ['correlated innovations', 'mis-scaled innovations']
+    """
     headline = str(result.attrs.get("method") or result.attrs.get("analysis", "result"))
     if "log_evidence" in result.attrs:
         headline += f", log evidence {result.attrs['log_evidence']:.2f}"

@@ -11,8 +11,19 @@ from scipy import special, stats
 def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
     """Tests of each channel's innovations. A small p-value speaks against the model.
 
-    `sd` should be 1 (`scale_p`), `autocorrelation`, the largest up to `lags`, should be 0
-    (`white_p`, by Ljung and Box), and the PIT values uniform (`pit_p`, by Kolmogorov and Smirnov).
+    Args:
+        result: That of a Kalman or switching method, or of an unbiased particle filter.
+        lags: How many autocorrelations to test.
+
+    Returns:
+        A row for each channel. `sd` should be 1 (`scale_p`), the largest `autocorrelation` 0
+        (`white_p`, by Ljung and Box), and the PIT values uniform (`pit_p`, by Kolmogorov and
+        Smirnov).
+
+    Example:
+        >>> stiff = ci.KalmanSmoother(walk).run(0, y, drift=0.001)
+        >>> wrong, right = (cd.innovation_checks(own)["white_p"].item() for own in (stiff, exact()))
+        >>> assert wrong < 0.01 < right
     """
     rows = {name: _check(errors, lags) for name, errors in channels(result)}
     if not rows:
@@ -21,7 +32,17 @@ def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
 
 
 def pit(result: xr.DataTree) -> xr.Dataset:
-    """Where each datum fell in its one-step predictive distribution; NaN where it is missing."""
+    """Where each datum fell in its one-step predictive distribution.
+
+    Args:
+        result: As for `innovation_checks`.
+
+    Returns:
+        For each observed site, values from 0 to 1; NaN where the datum is missing.
+
+    Example:
+        >>> assert np.isclose(cd.pit(exact())["y"][0], dist.Normal(0, 2.09**0.5).cdf(y[0]))
+    """
     if not (found := _innovations(result)):
         raise ValueError(_NO_INNOVATIONS)
     return xr.Dataset({name: special.ndtr(errors) for name, errors in found.items()})

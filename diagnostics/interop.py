@@ -7,10 +7,21 @@ import xarray as xr
 
 
 def to_arviz(result: xr.DataTree) -> Any:
-    """The result as ArviZ takes it: a DataTree from 1.0 on, and an `InferenceData` before.
+    """The result as ArviZ takes it.
 
     Missing data are left out of `log_likelihood`, so that `az.loo` does not count them. If members
     of a plate have gaps of their own, the data that remain lie along one dimension.
+
+    Args:
+        result: One with posterior or prior draws.
+
+    Returns:
+        A DataTree from ArviZ 1.0 on, and an `InferenceData` before.
+
+    Example:
+        >>> fit = ci.KalmanSmoother(walk, num_draws=50).run(0, np.append(y[:90], [np.nan] * 10))
+        >>> cd.to_arviz(fit)["log_likelihood"]["y"].shape
+        (1, 50, 90)
     """
     import arviz as az
 

@@ -32,7 +32,16 @@ _MOST_POINTS = 5000  # beyond it, data are a line
 def plot_overview(result: xr.DataTree, *, names: list[str] | None = None) -> Any:
     """The data, the states, the parameters by chain, and the method's own checks, in one figure.
 
-    `names` picks the states and parameters; by default the first few of each are shown.
+    Args:
+        result: That of any method.
+        names: The states and parameters to show; by default the first few of each.
+
+    Returns:
+        The Matplotlib figure, with any warnings of `summary` in its title.
+
+    Example:
+        >>> cd.plot_overview(exact()).get_suptitle().splitlines()[1]
+        'No warnings'
     """
     import matplotlib.pyplot as plt
 

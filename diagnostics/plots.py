@@ -12,7 +12,20 @@ BLUE, RED = "#0b5cad", "#c8452d"
 
 
 def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = None) -> Any:
-    """A state's mean and 95% band: smoothed if the result has it, else filtered or drawn."""
+    """A state's mean and 95% band: smoothed if the result has it, else filtered or drawn.
+
+    Args:
+        result, name: The result, and the state in it.
+        truth: True values to draw beside it.
+        ax: The Matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = cd.plot_states(exact(), "level", truth=truth)
+        >>> assert np.allclose(ax.lines[0].get_ydata(), exact()["smoothed"]["level"])
+    """
     group, ax = _group_with(result, name), _axes(ax)
     times, (mean, bands) = group["time"].values, _mean_and_band(group, name)
     lines = ax.plot(times, mean, color=BLUE if mean.shape[1] == 1 else None, linewidth=1)
@@ -28,7 +41,18 @@ def plot_states(result: xr.DataTree, name: str, *, truth: Any = None, ax: Any = 
 
 
 def plot_modes(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
-    """A discrete state's probabilities, with the most probable path if the result has one."""
+    """A discrete state's probabilities, with the most probable path if the result has one.
+
+    Args:
+        result, name, ax: As for `plot_states`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = ci.SwitchingKalmanSmoother(cm.steady_switch).run(0, np.repeat([2.0, -2.0], 4))
+        >>> assert list(cd.plot_modes(fit, "on").lines[0].get_ydata()) == [1] * 4 + [0] * 4
+    """
     probability, ax = _group_with(result, f"{name}_prob")[f"{name}_prob"], _axes(ax)
     if probability.ndim != 2:
         raise ValueError(f"'{name}' is a vector of discrete states; plot_modes shows one.")
@@ -41,7 +65,19 @@ def plot_modes(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
 
 
 def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
-    """A scalar state's particles at up to 200 times, darker where heavier."""
+    """A scalar state's particles at up to 200 times, darker where heavier.
+
+    Args:
+        result, name, ax: As for `plot_states`. The filter needs `keep_particles=True`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> fit = ci.ParticleFilter(walk, num_particles=50, keep_particles=True).run(0, y)
+        >>> len(cd.plot_particles(fit, "level").collections[0].get_offsets())  # 100 steps of 50
+        5000
+    """
     if "particles" not in result.children or name not in result["particles"]:
         raise ValueError(f"The result has no particles of '{name}'. Use keep_particles=True.")
     cloud, ax = result["particles"].to_dataset(), _axes(ax)
@@ -56,7 +92,19 @@ def plot_particles(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
 
 
 def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
-    """An observed site's data over the 50% and 95% bands of its posterior or prior replicas."""
+    """An observed site's data over the 50% and 95% bands of its posterior or prior replicas.
+
+    Args:
+        result, name: A result with draws, and the site.
+        ax: As for `plot_states`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = cd.plot_predictive(ci.KalmanSmoother(walk, num_draws=50).run(0, y), "y")
+        >>> assert np.allclose(ax.lines[0].get_ydata(), y) and len(ax.collections) == 2
+    """
     if not any(name in g for own, g in result.children.items() if own.endswith("_predictive")):
         raise ValueError(f"The result has no replicas of '{name}'. Run it with num_draws=...")
     groups = (result[group].dataset for group in (predictive_group(result), "observed_data"))
@@ -72,7 +120,22 @@ def plot_predictive(result: xr.DataTree, name: str, *, ax: Any = None) -> Any:
 def plot_spectrogram(
     x: Any, fs: float, *, seconds: float = 8.0, highest: float | None = None, ax: Any = None
 ) -> Any:
-    """Power in dB over time and frequency in Hz, from windows of `seconds`. Gaps count as zero."""
+    """Power in dB over time and frequency. Gaps count as zero.
+
+    Args:
+        x, fs: The signal, and its sampling rate in Hz.
+        seconds: The length of a window.
+        highest: The highest frequency to show, in Hz.
+        ax: As for `plot_states`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> ax = cd.plot_spectrogram(cz.example_recording()["MLII"], 360, highest=10)
+        >>> round(ax.get_ylim()[1])
+        10
+    """
     values, ax = np.asarray(x, float), _axes(ax)
     size = min(round(seconds * fs), len(values))
     hop = max(size // 8, len(values) // 1000, 1)

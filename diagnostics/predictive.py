@@ -8,8 +8,17 @@ import xarray as xr
 def predictive_checks(result: xr.DataTree) -> pd.DataFrame:
     """Statistics of each observed site beside the same of its replicas, posterior or else prior.
 
-    `low` and `high` hold 95% of the replicas' values, and `p_value` is twice the smaller share of
-    them on either side of the data's. A small one says that the model rarely makes such data.
+    Args:
+        result: One with draws, or that of `prior_predictive`.
+
+    Returns:
+        A row for each site and statistic, with its `observed` value. `low` and `high` hold 95% of
+        the replicas' values, and `p_value` is twice the smaller share of them on either side of the
+        data's. A small one says that the model rarely makes such data.
+
+    Example:
+        >>> checks = cd.predictive_checks(ci.prior_predictive(walk, 0, y + 50))
+        >>> assert checks.loc[("y", "mean"), "p_value"] < 0.01 < checks.loc[("y", "sd"), "p_value"]
     """
     if result.attrs.get("method") == "forecast":
         raise ValueError("A forecast replicates no observed data. Check the fit that it came from.")

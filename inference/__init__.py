@@ -1,4 +1,35 @@
-"""Inference for state-space models declared in NumPyro. Nothing here knows about hearts."""
+"""Inference for state-space models declared in NumPyro. Nothing here knows about hearts.
+
+A method is built from a model, and run with a seed and the model's arguments. These options mean
+the same wherever they are called shared:
+
+- `model`: a NumPyro function with one `scan`.
+- `num_draws`, `num_chains`: that many joint paths from each of that many independent runs. They add
+  the groups `posterior`, `posterior_predictive` and `log_likelihood`.
+- `labelled`: plates name their dimensions, and the data's index is the `time` coordinate.
+- `num_particles`, `keep_particles`: the size of the cloud, and whether to add it with its weights
+  as the group `particles`.
+- `rng_key`: a JAX key or an int seed.
+- `args`, `kwargs`: the model's arguments.
+
+The examples share a random walk, the same with its `drift` unknown, and simulated data. A Kalman
+filter is exact on them, so `exact()` is the answer for the others to meet.
+
+>>> def walk(y, drift=0.3):
+...     def step(level, y_t):
+...         level = numpyro.sample("level", dist.Normal(level, drift))
+...         numpyro.sample("y", dist.Normal(level, 1.0), obs=y_t)
+...         return level, None
+...
+...     scan(step, numpyro.sample("start", dist.Normal()), y)
+>>> def open_walk(y):
+...     walk(y, numpyro.sample("drift", dist.LogNormal(-1.0, 1.0)))
+>>> def exact():
+...     return ci.KalmanSmoother(walk).run(0, y)
+>>> rng = np.random.default_rng(0)
+>>> truth = rng.normal(0, 0.3, 100).cumsum()
+>>> y = rng.normal(truth, 1.0)
+"""
 
 from cardiozoo.inference.description import Description, describe
 from cardiozoo.inference.errors import (

@@ -17,7 +17,21 @@ from cardiozoo.inference.precision import float64
 
 @dataclass(frozen=True)
 class Description:
-    """Names of a model's states and sites, by role. Print it for a table."""
+    """Names of a model's states and sites, by role, as `describe` finds. Print it for a table.
+
+    Args:
+        linear, nonlinear, discrete: The states of each kind.
+        angles: Those that are angles.
+        initial, parameters, noise, observed, deterministic: The sites in each role.
+        methods: The names of the methods that fit.
+        reasons: Why each nonlinear state is so.
+        only_in_draws: The sites that belong to no single step, and so have no moments.
+        likelihood: What a Gaussian filter makes of the model, and why.
+
+    Example:
+        >>> "KalmanSmoother" in ci.describe(walk, y).methods
+        True
+    """
 
     linear: tuple[str, ...]
     nonlinear: tuple[str, ...]
@@ -30,8 +44,8 @@ class Description:
     deterministic: tuple[str, ...]
     methods: tuple[str, ...]
     reasons: dict[str, str]
-    only_in_draws: tuple[str, ...] = ()  # sites that belong to no single time step
-    likelihood: str = ""  # what a Gaussian filter makes of it: exact, approximate, or unavailable
+    only_in_draws: tuple[str, ...] = ()
+    likelihood: str = ""
 
     def __repr__(self) -> str:
         rows = {
@@ -54,7 +68,19 @@ class Description:
 
 
 def describe(model: Model, /, *args: Any, **kwargs: Any) -> Description:
-    """The structure of `model(*args, **kwargs)` with its parameters held fixed."""
+    """The structure of `model(*args, **kwargs)` with its parameters held fixed.
+
+    Args:
+        model, args, kwargs: The model and its arguments.
+
+    Returns:
+        A `Description`.
+
+    Example:
+        >>> found = ci.describe(open_walk, y)
+        >>> found.linear, found.parameters
+        (('level',), ('drift',))
+    """
 
     def description(reading: Reading) -> Description:
         declaration, outline = reading.declaration, reading.outline

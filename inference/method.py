@@ -39,7 +39,15 @@ class Method(ABC):
         self.model, self.labelled = require_model(model), bool(labelled)
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
-        """Infer the states of `model(*args, **kwargs)`. `rng_key` is a JAX key or an int seed."""
+        """Infer the states of `model(*args, **kwargs)`.
+
+        Args:
+            rng_key, args, kwargs: A JAX key or an int seed, and the model's arguments.
+
+        Returns:
+            A DataTree, whose `filtered` or `smoothed` has `x` and `x_sd` for each state, or
+            `x_prob` for a discrete one. `attrs` has any `log_evidence` and `approximation`.
+        """
         with float64(), overlapping():
             key = as_key(rng_key)
             job = self._job(read(self.model, *args, **kwargs))

@@ -38,6 +38,15 @@ class Stream:
     """Runs a filter in constant memory. The pieces' results join up to that of one whole run.
 
     `steps` counts the time steps so far, and `log_evidence` sums their evidence.
+
+    Args:
+        method: A filter, built without draws or chains.
+        rng_key: A JAX key or an int seed.
+
+    Example:
+        >>> stream = ci.Stream(ci.KalmanFilter(walk))
+        >>> first, second = stream.feed(y[:60]), stream.feed(y[60:])
+        >>> assert np.allclose(second["filtered"]["level"], exact()["filtered"]["level"][60:])
     """
 
     def __init__(self, method: Filter, rng_key: Array | int = 0) -> None:
@@ -54,7 +63,14 @@ class Stream:
         self.steps, self.log_evidence = 0, 0.0
 
     def feed(self, *args: Any, **kwargs: Any) -> xr.DataTree:
-        """Filter the next piece, given as the model's arguments. An error changes nothing."""
+        """Filter the next piece. An error changes nothing.
+
+        Args:
+            args, kwargs: The model's arguments for that piece.
+
+        Returns:
+            The filter's result for it.
+        """
         with float64():
             written = read(self._method.model, *args, **kwargs)
             reading = self._pieces.continued(written, (args, kwargs), self.steps)
@@ -71,9 +87,15 @@ class Stream:
         return result
 
     def forecast(self, steps: int, /, *args: Any, **kwargs: Any) -> xr.Dataset:
-        """States and observations for the next `steps`, with `_sd`; the stream does not advance.
+        """Look ahead; the stream does not advance.
 
-        A model with inputs needs its arguments for those steps, with NaN for the observations.
+        Args:
+            steps: How far.
+            args, kwargs: For a model with inputs, its arguments for those steps, with NaN for the
+                observations.
+
+        Returns:
+            The states and observations at each step, with their `_sd`.
         """
         with float64():
             if args or kwargs:
@@ -93,7 +115,11 @@ class Stream:
         return ahead.assign_coords(labels_after(self._times, steps)) if has_labels else ahead
 
     def save(self, path: str | Path) -> None:
-        """Write the filter's state as plain arrays; the model itself is not saved."""
+        """Write the filter's state as plain arrays; the model itself is not saved.
+
+        Args:
+            path: The NPZ file.
+        """
         header = self._identity() | {"steps": self.steps, "log_evidence": self.log_evidence}
         header |= {"format_version": FORMAT_VERSION, "seed": self._seed}
         header |= {"settings": self._pieces.settings, "keeps_states": self._keeps_states}
@@ -101,7 +127,15 @@ class Stream:
 
     @classmethod
     def restore(cls, method: Filter, path: str | Path) -> "Stream":
-        """Continue from `save`, with the same method, options and model."""
+        """Continue from `save`.
+
+        Args:
+            method: The same filter, with the same options and model.
+            path: The saved file.
+
+        Returns:
+            The stream as it was.
+        """
         header, arrays = read_stream(path)
         stream = cls(method, header["seed"])
         own = stream._identity()

@@ -1,4 +1,19 @@
-"""The zoo: plain NumPyro declarations of heart signals. Nothing here does inference."""
+"""The zoo: plain NumPyro declarations of heart signals. Nothing here does inference.
+
+A model returns nothing, and declares sites. Its first arguments are its data, in which NaN is
+missing. Every model takes `fs`, its steps a second, and `length`, the number of steps to simulate
+when it has no data. The examples simulate with this:
+
+>>> def simulate(model, length, **arguments):
+...     drawn = Predictive(model, num_samples=1)(jax.random.key(0), length=length, **arguments)
+...     return {name: np.array(values[0], float) for name, values in drawn.items()}
+
+Attributes:
+    ZOO: The catalogue, with a `ZooEntry` for each model's name.
+    PRIORS: For each model's name, a `Prior` for each parameter's.
+    RATES: The grid of `rate_choice`, in bpm.
+    DETAIL_LEVELS: The variances of `detail_levels`, as shares of the beats'.
+"""
 
 from cardiozoo.models.adaptive import AdaptiveChannel, ChannelFit, adaptive_ecg
 from cardiozoo.models.atrial_rhythm import atrial_rhythm

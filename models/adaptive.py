@@ -53,16 +53,35 @@ class Course(NamedTuple):
 
 
 class ChannelFit(NamedTuple):
-    """What `adaptive_ecg` is told of one channel; `denoise` estimates it from the recording."""
+    """What `adaptive_ecg` is told of one channel; `denoise` estimates it from the recording.
+
+    Args:
+        shapes: The waveforms, as a `table` of (shapes, points) on an even grid of seconds from
+            their beat.
+        course: For each sample, its nearby beats and its levels of detail and noise.
+        offset: The channel's constant level.
+        gain_sd: The slow change of amplitude, as a share.
+        shift_sd: The error in a beat's time, in seconds.
+        mains: The hum's frequency in Hz.
+        rest: The level of an ECG's summed shapes that counts as zero.
+        slowed: For a small heart, how many times all its times and frequencies are slowed.
+
+    Example:
+        >>> def raised(ecg, ecg_fit, fs):  # a variant that counts zero from 1 mV lower
+        ...     cm.adaptive_ecg(ecg, ecg_fit=ecg_fit._replace(rest=ecg_fit.rest - 1), fs=fs)
+        >>> ecg = cz.example_recording()["MLII"].sel(time=slice(0, 10))
+        >>> ours, zoo = (cz.denoise(ecg, model=own)["smoothed"]["ecg"] for own in (raised, None))
+        >>> assert np.allclose(ours - zoo, 1)
+    """
 
     shapes: Shapes
     course: Course
     offset: float = 0.0
-    gain_sd: float = 0.05  # slow change of amplitude, as a share
-    shift_sd: float = 0.002  # s; error in a beat's time
-    mains: float = 50.0  # Hz
-    rest: float = 0.0  # the level of an ECG's summed shapes that counts as zero
-    slowed: float = 1.0  # for a small heart, all its times and frequencies are slowed so many times
+    gain_sd: float = 0.05
+    shift_sd: float = 0.002
+    mains: float = 50.0
+    rest: float = 0.0
+    slowed: float = 1.0
 
 
 def fine_detail(fs: float) -> Oscillation:
@@ -72,7 +91,29 @@ def fine_detail(fs: float) -> Oscillation:
 
 @dataclass(frozen=True)
 class AdaptiveChannel:
-    """One channel of `adaptive_ecg`. An ECG is `noisy`, with coloured noise and hum."""
+    """One channel of `adaptive_ecg`, for a variant to assemble its own step from.
+
+    Args:
+        name: The prefix of its sites.
+        fit: Its `ChannelFit`.
+        fs: The sampling rate in Hz.
+        noisy: Whether it has coloured noise and hum, as an ECG has.
+
+    Example:
+        >>> def plain(ecg, ecg_fit, fs):
+        ...     channel = cm.AdaptiveChannel("ecg", ecg_fit, fs)
+        ...
+        ...     def step(state, now):
+        ...         new, clean, interference = channel.step(state, now[1])
+        ...         mean = numpyro.deterministic("ecg", clean) + interference
+        ...         cm.observe("ecg_obs", dist.Normal(mean, now[1].white), now[0])
+        ...         return new, None
+        ...
+        ...     scan(step, channel.start(), (ecg, ecg_fit.course))
+        >>> ecg = cz.example_recording()["MLII"].sel(time=slice(0, 10))
+        >>> ours, zoo = (cz.denoise(ecg, model=own)["smoothed"]["ecg"] for own in (plain, None))
+        >>> assert np.allclose(ours, zoo)
+    """
 
     name: str
     fit: ChannelFit
@@ -95,10 +136,23 @@ class AdaptiveChannel:
         return {f"{self.name}_{part}": process for part, process in parts.items()}
 
     def start(self) -> dict[str, Array]:
+        """Sample the first states, before the scan.
+
+        Returns:
+            The states by name.
+        """
         return {site: part.start(site) for site, part in self.parts.items()}
 
     def step(self, state: dict[str, Array], now: Course) -> tuple[dict[str, Array], Array, Array]:
-        """The new states, the clean signal, and the interference that is added to it."""
+        """Sample the next states, inside the scan.
+
+        Args:
+            state: The last states, by name.
+            now: This sample's row of `fit.course`.
+
+        Returns:
+            The new states, the clean signal, and the interference that is added to it.
+        """
         new, fit, parts = {}, self.fit, self.parts
 
         def process(part: str) -> Array:
@@ -132,13 +186,26 @@ def adaptive_ecg(
 ) -> None:
     """Beats of learned shapes in changing noise: the default for `denoise`.
 
+    ::
+
         clean = (1 + gain) Σ size · shape(lag − shift) + Σ level · detail
         sample = clean + Σ level · noise + hum + white noise
 
     `gain`, `shift`, `detail`, `noise` and `hum` are the states. The levels change with time, and
-    are the posterior of `detail_levels`. It has a pressure channel if given
-    `abp`, `abp_fit` or no data. `measurement(clean + interference, white noise level)` is the
-    distribution of a sample.
+    are the posterior of `detail_levels`. It has a pressure channel if given `abp`, `abp_fit` or no
+    data. The clean signals are the sites `ecg` and `abp`.
+
+    Args:
+        ecg, abp: The samples of the ECG and of the pressure.
+        ecg_fit, abp_fit: Each one's `ChannelFit`; by default a resting heart's.
+        measurement: `measurement(clean + interference, white noise level)` is the distribution of a
+            sample.
+        fs, length: As for every model.
+
+    Example:
+        >>> drawn = simulate(cm.adaptive_ecg, 500)
+        >>> fit = ci.KalmanSmoother(cm.adaptive_ecg).run(0, drawn["ecg_obs"])
+        >>> assert cd.snr_gain(drawn["ecg"], drawn["ecg_obs"], fit["smoothed"]["ecg"]) > 6
     """
     ecg_fit, abp_fit = steady_fits(ecg, abp, ecg_fit, abp_fit, fs, length)
     channels = [AdaptiveChannel("ecg", ecg_fit, fs)]

@@ -22,25 +22,43 @@ _POSITIVE = ("spread", "irregular_spread", "prematurity", "compensation", "pause
 
 
 class Rhythm(NamedTuple):
-    """Chances are for each beat. Spreads are of the logarithm of an interval."""
+    """The chances, for each beat, and the spreads of `beat_sequence`.
 
-    spread: Any = 0.05  # in a regular rhythm
+    Args:
+        spread, irregular_spread: Of an interval's logarithm, in a regular and an irregular rhythm.
+        change: The chance of a change between those two.
+        early: Of a premature beat of the usual shape.
+        late: Of a beat after a pause, or after a beat that is no candidate.
+        odd, early_odd: Of a beat of another shape, on time and premature.
+        run: That one premature beat follows another.
+        repeat: That one comes two beats after another, as in bigeminy.
+        prematurity, compensation: A premature beat's interval and the one after it, in periods.
+        interpolated: That the one after it is short instead.
+        stray: That an early or a late beat's interval has any length.
+        pause: The least density of a pause, so that a long one is not filled with noise.
+
+    Example:
+        >>> chances = cm.Rhythm(early=0.4).chances(is_irregular=0, calm=2)
+        >>> assert np.allclose(chances, [0.555, 0.4, 0.005, 0.01, 0.03])
+    """
+
+    spread: Any = 0.05
     irregular_spread: Any = 0.17
-    change: Any = 1e-6  # between the two
-    early: Any = 0.02  # a premature beat of the usual shape
-    late: Any = 0.005  # after a pause, or after a beat that is no candidate
-    odd: Any = 0.01  # a beat of another shape, on time
+    change: Any = 1e-6
+    early: Any = 0.02
+    late: Any = 0.005
+    odd: Any = 0.01
     early_odd: Any = 0.03
-    run: Any = 0.15  # that one premature beat follows another
-    repeat: Any = 0.3  # that one comes two beats after another, as in bigeminy
-    prematurity: Any = 0.68  # a premature beat's interval, in periods
-    compensation: Any = 1.2  # the interval after it
-    interpolated: Any = 0.08  # that it is short instead
-    stray: Any = 0.1  # that an early or a late beat's interval has any length
-    pause: Any = 0.2  # the least density of a pause, so that a long one is not filled with noise
+    run: Any = 0.15
+    repeat: Any = 0.3
+    prematurity: Any = 0.68
+    compensation: Any = 1.2
+    interpolated: Any = 0.08
+    stray: Any = 0.1
+    pause: Any = 0.2
 
     def check(self) -> None:
-        """Values that are being learned are left to their priors."""
+        """Raise `ValueError` for a value out of range. Those being learned are left to priors."""
         for name, value in self._asdict().items():
             if isinstance(value, jax.core.Tracer):
                 continue
@@ -50,7 +68,15 @@ class Rhythm(NamedTuple):
                 raise ValueError(f"Rhythm.{name} is a chance, from 0 to 1, not {value}.")
 
     def chances(self, is_irregular: Array, calm: Array) -> Array:
-        """Of each kind of beat. In an irregular rhythm, no beat of the usual shape is early."""
+        """The chance of each kind of beat.
+
+        Args:
+            is_irregular: Whether the rhythm is; then no beat of the usual shape is early.
+            calm: The beats since an early one, up to two.
+
+        Returns:
+            The chances of a normal, an early, a late, an odd and an early odd beat.
+        """
         early = jnp.stack([self.early * (1 - is_irregular), self.early_odd])
         early *= jnp.maximum(jnp.stack([self.run, self.repeat, 0.0])[calm] / early.sum(), 1)
         others = jnp.stack([early[0], self.late, self.odd, early[1]])
@@ -59,7 +85,16 @@ class Rhythm(NamedTuple):
     def log_density(
         self, ratio: Array, timing: Array, is_irregular: Array, was_early: Array
     ) -> Array:
-        """Of an interval of `ratio` periods."""
+        """Score an interval.
+
+        Args:
+            ratio: The interval in periods.
+            timing: Whether its beat is on time (0), early (1) or late (2).
+            is_irregular, was_early: Whether the rhythm is irregular, and the last beat was early.
+
+        Returns:
+            The log density of `ratio`.
+        """
         spread = jnp.where(
             was_early, 0.2, jnp.where(is_irregular, self.irregular_spread, self.spread)
         )
@@ -90,12 +125,27 @@ def beat_sequence(
     fs: float = 2.5,
     length: int | None = None,
 ) -> None:
-    """A step is one candidate. Beats are a renewal process, and artefacts a Poisson process.
+    """Which candidates are heartbeats, of which `kind`, and in which rhythm.
 
-    `times` are the candidates' in seconds, by default `fs` a second. `cues` has a column for each
-    of `LOOKS`, with log likelihoods that assume one artefact a period; `artefacts` multiplies that
-    rate. `period` is the usual interval about each candidate. Where `stretch` changes, a gap in the
-    recording hides the interval.
+    A step is one candidate. Beats are a renewal process, and artefacts a Poisson process.
+
+    Args:
+        cues: A column of log likelihoods for an artefact, the usual shape and another. They assume
+            one artefact a period.
+        times: The candidates' times in seconds; by default `fs` a second.
+        period: The usual interval about each candidate, in seconds.
+        rhythm: The chances and spreads, as a `Rhythm`.
+        stretch: A number for each candidate. Where it changes, a gap hides the interval.
+        refractory: The shortest interval, in seconds.
+        cue_sd: The cues' noise; above 1, they count for less.
+        artefacts: A factor on the rate of artefacts.
+        fs, length: As for every model.
+
+    Example:
+        >>> times = np.array([0.0, 0.8, 1.6, 1.9, 2.4, 3.2])  # the fourth is out of step
+        >>> cues = np.tile([0.0, 1.0, -3.0], (6, 1))
+        >>> ci.SwitchingKalmanSmoother(cm.beat_sequence).run(0, cues, times)["map"]["kind"].values
+        array([1, 1, 1, 0, 1, 1]...)
     """
     rhythm.check()
     times = np.arange(length or len(cues)) / fs if times is None else times

@@ -16,12 +16,21 @@ _BISECTIONS = 30
 
 
 class Changepoint(Distribution):
-    """The wait for the next changepoint, cut off at `horizon`: one time step of (10).
+    """The wait for the next changepoint, cut off at `horizon`: one time step of Bunch's (10).
 
-    `interval` is the distribution of the time between changepoints, and `age` the time since the
-    last. A value below `horizon` is a changepoint, that long after the step began; `horizon`
-    itself means that there was none. `interval` needs a `cdf` or, for accuracy far in its tail, a
-    `log_survival`.
+    A value below `horizon` is a changepoint, that long after the step began; `horizon` itself means
+    that there was none.
+
+    Args:
+        interval: The distribution of the time between changepoints. It needs a `cdf` or, for
+            accuracy far in its tail, a `log_survival`.
+        age: The time since the last one.
+        horizon: The length of a step.
+        validate_args: As for NumPyro's distributions.
+
+    Example:
+        >>> wait = cm.Changepoint(dist.Exponential(2.0), age=0.3, horizon=0.1)
+        >>> assert np.isclose(wait.log_prob(0.1), -2.0 * 0.1)  # of no changepoint in the step
     """
 
     arg_constraints: ClassVar = {"age": constraints.nonnegative, "horizon": constraints.positive}

@@ -37,9 +37,21 @@ def detail_levels(
     """In one band, the heart departs from its shapes with the variance `DETAIL_LEVELS[level]`.
 
     Odd beats, fibrillation and flutter are spells of a high level, and what exceeds the level is
-    noise. `cues` has a log likelihood for each level. Where `starts` is true, another band begins.
-    `keep` favours each next level by so many nats a second: above zero, more is kept as signal.
-    `keep_in_pause` is added where `pause` is true: what moves there may be a missed beat.
+    noise.
+
+    Args:
+        cues: A log likelihood for each step and level.
+        starts: True where another band begins.
+        pause: True in a pause, where what moves may be a missed beat.
+        change, reach: A step's chance of a change, and about how many levels that goes.
+        keep: Favours each next level by so many nats a second. Above zero, more is kept as signal.
+        keep_in_pause: What is added to that in a pause.
+        fs, length: As for every model.
+
+    Example:
+        >>> cues = 8.0 * np.eye(12)[[2, 2, 2, 9, 9, 2]]
+        >>> ci.SwitchingKalmanSmoother(cm.detail_levels).run(0, cues)["map"]["level"].values
+        array([2, 2, 2, 9, 9, 2]...)
     """
     count = len(DETAIL_LEVELS)
     moves, anywhere = level_moves(change, reach), np.ones(count) / count

@@ -12,14 +12,33 @@ from numpyro.distributions.util import promote_shapes
 
 
 def wrap_angle(angle: ArrayLike) -> Array:
-    """The same angle in [-π, π)."""
+    """The same angle in [-π, π).
+
+    Args:
+        angle: In radians, of any shape.
+
+    Returns:
+        An array of that shape.
+
+    Example:
+        >>> assert np.isclose(cm.wrap_angle(1.5 * np.pi), -0.5 * np.pi)
+    """
     angle = jnp.asarray(angle)
     angle -= 2 * jnp.pi * jnp.round(angle / (2 * jnp.pi))  # several times as fast as `mod`
     return angle + 2 * jnp.pi * ((angle < -jnp.pi).astype(int) - (angle >= jnp.pi))
 
 
 class WrappedNormal(Distribution):
-    """A normal distribution wound round the circle. `scale` is in radians, before wrapping."""
+    """A normal distribution wound round the circle. A state that holds it is an angle.
+
+    Args:
+        loc, scale: The mean and sd in radians, before wrapping.
+        validate_args: As for NumPyro's distributions.
+
+    Example:
+        >>> across = cm.WrappedNormal(3.1, 0.1).log_prob(-3.1)
+        >>> assert np.isclose(across, dist.Normal(3.1, 0.1).log_prob(2 * np.pi - 3.1), atol=1e-4)
+    """
 
     arg_constraints: ClassVar = {"loc": constraints.real, "scale": constraints.positive}
     reparametrized_params: ClassVar = ["loc", "scale"]
@@ -55,7 +74,17 @@ class WrappedNormal(Distribution):
 
 
 class InverseGaussian(Distribution):
-    """When a Brownian motion with drift first reaches a threshold. `loc` is the mean."""
+    """When a Brownian motion with drift first reaches a threshold.
+
+    Args:
+        loc: The mean.
+        concentration: The shape λ; the variance is `loc**3 / concentration`.
+        validate_args: As for NumPyro's distributions.
+
+    Example:
+        >>> waits = cm.InverseGaussian(0.8, 200.0).sample(jax.random.key(0), (5000,))
+        >>> assert np.isclose(waits.var(), 0.8**3 / 200, rtol=0.1)
+    """
 
     arg_constraints: ClassVar = {"loc": constraints.positive, "concentration": constraints.positive}
     support = constraints.positive
@@ -89,7 +118,21 @@ class InverseGaussian(Distribution):
 
 
 def observe(name: str, distribution: Distribution, value: Any) -> Array:
-    """`numpyro.sample(..., obs=value)` for which NaN is missing under NumPyro's own tools too."""
+    """`numpyro.sample(..., obs=value)` for which NaN is missing under NumPyro's own tools too.
+
+    Args:
+        name, distribution: As for `numpyro.sample`.
+        value: The data, or None to draw them.
+
+    Returns:
+        The site's value, with a feasible number in place of each NaN.
+
+    Example:
+        >>> def model(y):
+        ...     cm.observe("y", dist.Normal(), y)
+        >>> total, _ = numpyro.infer.util.log_density(model, (np.array([0.5, np.nan]),), {}, {})
+        >>> assert np.isclose(total, dist.Normal().log_prob(0.5))
+    """
     if value is None:
         return numpyro.sample(name, distribution)
     present = ~jnp.isnan(value)

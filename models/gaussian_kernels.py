@@ -18,18 +18,38 @@ RESTING_OMEGA = 2 * np.pi * 1.2  # rad/s
 
 
 class KernelWave(NamedTuple):
-    """One channel's mean beat and noise levels."""
+    """One channel's mean beat and noise levels, the latter per sample.
 
-    amplitude: Any  # α, in the signal's units; one entry a kernel
-    width: Any  # b, rad
-    centre: Any  # θ, rad from the R peak
-    offset: float = 0.0  # the level between kernels
-    drift: float = 1e-3  # sd of η
-    noise: float = 0.02  # sd of the measurement
-    variability: float = 0.05  # sd of α as a share of α, and of b and θ as a share of b
+    Args:
+        amplitude: α in the signal's units, with one entry a kernel.
+        width, centre: b and θ in radians, the latter from the R peak.
+        offset: The level between kernels.
+        drift: The sd of η, the signal's own noise.
+        noise: The sd of the measurement.
+        variability: The sd of α as a share of α, and of b and θ as a share of b.
+
+    Example:
+        >>> wave = cm.KernelWave(np.array([1.0, 0.3]), np.array([0.1, 0.3]), np.array([0.0, 2.0]))
+        >>> assert np.allclose(wave.at(np.array([0.0, 2.0])), [1.0, 0.3])
+    """
+
+    amplitude: Any
+    width: Any
+    centre: Any
+    offset: float = 0.0
+    drift: float = 1e-3
+    noise: float = 0.02
+    variability: float = 0.05
 
     def at(self, phase: Any) -> Array:
-        """The mean beat."""
+        """The mean beat.
+
+        Args:
+            phase: In radians, of any shape.
+
+        Returns:
+            Its value at each phase.
+        """
         distance = wrap_angle(jnp.asarray(phase)[..., None] - self.centre) / self.width
         return self.offset + (self.amplitude * jnp.exp(-0.5 * distance**2)).sum(-1)
 
@@ -72,7 +92,21 @@ def kernel_ecg(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """A phase and an ECG of Gaussian kernels. (2), (3); `omega` is a number or a series."""
+    """A `phase` and an `ecg` of Gaussian kernels: (2) and (3) of Sayadi & Shamsollahi (2013).
+
+    Args:
+        ecg: The samples.
+        phase: The observed phase, in radians from the R peak.
+        omega: The rate in rad/s, as a number or a series.
+        ecg_wave: The mean beat and noise levels, as a `KernelWave`.
+        omega_sd, phase_sd: The sd of each step's rate, and of the observed phase.
+        fs, length: As for every model.
+
+    Example:
+        >>> drawn = simulate(cm.kernel_ecg, 500)
+        >>> fit = ci.KalmanSmoother(cm.kernel_ecg).run(0, drawn["ecg_obs"], drawn["phase_obs"])
+        >>> assert cd.snr_gain(drawn["ecg"], drawn["ecg_obs"], fit["smoothed"]["ecg"]) > 6
+    """
     _kernel_model(
         {"": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)})}, omega_sd, phase_sd, fs, length
     )
@@ -91,7 +125,18 @@ def joint_ecg_abp(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """One phase that drives an ECG and a pressure. (8), (9)."""
+    """One phase that drives an ECG and a pressure: (8) and (9) of the same paper as `kernel_ecg`.
+
+    Args:
+        abp, abp_wave: The pressure's samples and its `KernelWave`.
+        ecg, phase, omega, ecg_wave, omega_sd, phase_sd, fs, length: As for `kernel_ecg`.
+
+    Example:
+        >>> drawn = simulate(cm.joint_ecg_abp, 500)
+        >>> data = drawn["ecg_obs"], drawn["abp_obs"], drawn["phase_obs"]
+        >>> fit = ci.KalmanSmoother(cm.joint_ecg_abp).run(0, *data)
+        >>> assert cd.snr_gain(drawn["abp"], drawn["abp_obs"], fit["smoothed"]["abp"]) > 6
+    """
     channels = {"ecg": (ecg, ecg_wave), "abp": (abp, abp_wave)}
     _kernel_model({"": _Clock(phase, omega, channels)}, omega_sd, phase_sd, fs, length)
 
@@ -111,7 +156,16 @@ def paired_ecg_abp(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """The diagonal model of four states (5): the pressure has a phase of its own."""
+    """An ECG and a pressure, each on its own phase: (5) of the same paper as `kernel_ecg`.
+
+    Args:
+        abp, abp_phase, abp_omega, abp_wave: The pressure's samples, phase, rate and `KernelWave`.
+        ecg, phase, omega, ecg_wave, omega_sd, phase_sd, fs, length: As for `kernel_ecg`.
+
+    Example:
+        >>> ci.describe(cm.paired_ecg_abp, length=10).angles
+        ('abp_phase', 'phase')
+    """
     clocks = {
         "": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)}),
         "abp_": _Clock(abp_phase, abp_omega, {"abp": (abp, abp_wave)}),
@@ -131,7 +185,16 @@ def drifting_kernel_ecg(
     length: int | None = None,
     memory: float = 5.0,
 ) -> None:
-    """`kernel_ecg` whose kernels are states that forget in `memory` seconds ("EKF17")."""
+    """`kernel_ecg` whose kernels are the state `ecg_kernels` ("EKF17").
+
+    Args:
+        memory: The seconds in which the kernels forget their departure from `ecg_wave`.
+        ecg, phase, omega, ecg_wave, omega_sd, phase_sd, fs, length: As for `kernel_ecg`.
+
+    Example:
+        >>> heights = simulate(cm.drifting_kernel_ecg, 500, memory=0.05)["ecg_kernels"][:, 0, 2]
+        >>> assert abs(heights.mean() - 1.1) < 0.05  # the R wave's, about the default
+    """
     clocks = {"": _Clock(phase, omega, {"ecg": (ecg, ecg_wave)})}
     _kernel_model(clocks, omega_sd, phase_sd, fs, length, np.exp(-1 / memory / fs))
 

@@ -20,25 +20,46 @@ from cardiozoo.models.distributions import WrappedNormal, observe, wrap_angle
 
 @dataclass(frozen=True)
 class HarmonicSettings:
-    """The numbers of `multi_harmonic`. Vary a preset with `dataclasses.replace`.
+    """The numbers of `multi_harmonic`. Noise levels are standard deviations per sample.
 
-    Noise levels are standard deviations per sample.
+    Args:
+        harmonics: How many there are.
+        limits: Of the mean frequency, in Hz.
+        persistence: α, the share of its distance from its mean that the frequency keeps.
+        phase_sd: Zero makes the phase a function of the frequency.
+        frequency_sd, level_sd, noise_sd: Of the frequency's step, the level's, and the measurement.
+        mean_step: The distribution of the mean frequency's step.
+        coefficient_sd: Of the coefficients' step; a number, or one for each harmonic.
+        start: A distribution for each state; "frequency" defaults to its mean.
+
+    Example:
+        >>> from dataclasses import replace
+        >>> settings = replace(cm.HarmonicSettings.kim(), harmonics=3)
+        >>> simulate(cm.multi_harmonic, 20, settings=settings)["a"].shape
+        (20, 3)
     """
 
     harmonics: int
-    limits: tuple[float, float]  # of the mean frequency, Hz
-    persistence: float  # α
-    phase_sd: float  # zero makes the phase a function of the frequency
+    limits: tuple[float, float]
+    persistence: float
+    phase_sd: float
     frequency_sd: float
-    mean_step: dist.Distribution  # of the mean frequency
-    coefficient_sd: Any  # a number, or one for each harmonic
+    mean_step: dist.Distribution
+    coefficient_sd: Any
     level_sd: float
     noise_sd: float
-    start: dict[str, dist.Distribution]  # by state; "frequency" defaults to its mean
+    start: dict[str, dist.Distribution]
 
     @classmethod
     def kim(cls, variance: float = 1.0, fs: float = 50.0) -> "HarmonicSettings":
-        """Table 3, for a signal of this variance. The mean frequency starts anywhere in range."""
+        """Table 3 of Kim et al. (2015). The mean frequency starts anywhere in range.
+
+        Args:
+            variance, fs: The signal's variance and sampling rate.
+
+        Returns:
+            The settings.
+        """
         coefficient = dist.Normal(0.01, variance**0.5)
         return cls(
             harmonics=5,
@@ -61,7 +82,11 @@ class HarmonicSettings:
 
     @classmethod
     def ashik(cls) -> "HarmonicSettings":
-        """Sections II and IV, for 360 Hz, with the filters' printed starting distributions."""
+        """Sections II and IV of Ashik et al. (2023), for 360 Hz.
+
+        Returns:
+            The settings, with the filters' printed starting distributions.
+        """
         return cls(
             harmonics=5,
             limits=(1.0, 5.0),
@@ -94,12 +119,23 @@ def multi_harmonic(
     fs: float = 50.0,
     length: int | None = None,
 ) -> None:
-    """Harmonics of one wandering frequency. `settings` defaults to `HarmonicSettings.kim(fs=fs)`.
+    """Harmonics of one wandering `frequency`, which sum to the site `signal`.
 
-    `limits`, of shape (time, 2), lets the mean frequency's limits change with time. A `course` of
-    that shape replaces its random walk: it gives the mean frequency, and a factor on the spread
-    about that. `motion`, of shape (time, input), adds to the signal through a `coupling` that
-    drifts by `coupling_sd` a sample.
+    Args:
+        y: The samples.
+        settings: By default `HarmonicSettings.kim(fs=fs)`.
+        limits: Of shape (time, 2), lets the mean frequency's limits change with time.
+        course: Of that shape, replaces the mean frequency's random walk. It gives the mean
+            frequency, and a factor on the spread about that.
+        motion: Of shape (time, input), adds to the signal through a state `coupling`.
+        coupling_sd: How far that drifts in a sample.
+        fs, length: As for every model.
+
+    Example:
+        >>> turns = 2 * np.pi * 1.7 * np.arange(600) / 50
+        >>> y = sum(np.cos(k * turns) for k in range(1, 6)) / 1.6
+        >>> fit = ci.MAMParticleFilter(cm.multi_harmonic).run(0, y)
+        >>> assert abs(fit["map"]["frequency"][-100:].mean() - 1.7) < 0.05
     """
     s = settings or HarmonicSettings.kim(fs=fs)
     orders = np.arange(1.0, s.harmonics + 1)

@@ -30,11 +30,23 @@ def heart_size(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """The heart is `SPEEDS[size]` times as quick as an adult's, in its waves and about so in rate.
+    """How much quicker than an adult's a heart is, in its waves and about so in its rate.
 
-    A step is one view of the ECG, `slowed` so many times, with a row of `READINGS`. The detector
-    `sees` the heart in about half the views whose remaining speed is at an end of `served`, and in
-    most between. `adult` is the chance of an adult beforehand. `fs` is unused.
+    The state `size` is an index to 14 speeds from 1 to 12. A step is one view of the ECG.
+
+    Args:
+        readings: For each view, the logarithms of what the beat detector reports: the waves' speed,
+            the rate in bpm, the beats' median log odds, and the usual change in the log interval.
+        slowed: How many times each view is slowed.
+        adult, adult_bpm: The chance of an adult beforehand, and an adult's rate.
+        served: The detector `sees` the heart in about half the views whose remaining speed is at an
+            end of this range, and in most between.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> readings = np.array([[0.0, np.log(70), 2.0, -2.6]])
+        >>> fit = ci.SwitchingKalmanSmoother(cm.heart_size).run(0, readings, np.ones(1))
+        >>> assert fit["smoothed"]["size_prob"][0, 0] > 0.98  # an adult's
     """
     slowed = np.geomspace(1, 6.25, length or len(readings)) if slowed is None else slowed
 

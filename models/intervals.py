@@ -26,12 +26,23 @@ def point_process(
     fs: float = 1.25,
     length: int | None = None,
 ) -> None:
-    """Inverse Gaussian intervals whose mean rests on the last `order` (Barbieri et al. 2005).
+    """Inverse Gaussian intervals whose mean rests on the last few (Barbieri et al. 2005).
 
-    The mean returns to a `level`, the running mean of about `memory` intervals, which begins at
-    `period`. The weights and the log spread walk, by the two `_sd`s a beat. `rate` and
-    `rate_spread` are the mean and sd of the coming beat's rate in bpm, and `spread` is its
-    interval's sd in seconds. `fs` is unused, as a step is a beat.
+    The sites `rate` and `rate_spread` are the mean and sd of the coming beat's rate in bpm, and
+    `spread` is its interval's sd in seconds.
+
+    Args:
+        intervals: Between normal beats, in seconds; NaN for one that is left out.
+        period: Where the `level` begins, to which the mean returns.
+        order: How many earlier intervals the mean rests on.
+        memory: The level is the running mean of about so many intervals.
+        coefficient_sd, spread_sd: How far the weights and the log spread walk in a beat.
+        fs, length: As for every model; `fs` is unused, as a step is a beat.
+
+    Example:
+        >>> intervals = np.random.default_rng(0).normal(0.8, 0.04, 200)
+        >>> course = ci.LaplaceSmoother(cm.point_process).run(0, intervals)["smoothed"]
+        >>> assert abs(course["spread"].median() - 0.04) < 0.005
     """
 
     def step(old: State, interval: Any) -> tuple[State, None]:
@@ -67,10 +78,20 @@ def timed_intervals(
     fs: float = 1.25,
     length: int | None = None,
 ) -> None:
-    """True intervals that walk by `change` seconds a beat, and an `error` in each beat's time.
+    """A true `interval` that walks, and an `error` in each beat's time.
 
-    An error lengthens one measured interval and shortens the next. `time_sd` is that of the beat
-    which ends each interval. `fs` is unused, as a step is a beat.
+    An error lengthens one measured interval and shortens the next.
+
+    Args:
+        intervals: As measured, in seconds; NaN for one that is left out.
+        time_sd: The sd of the time of the beat that ends each.
+        change: The sd of the true interval's step, in seconds.
+        fs, length: As for every model; `fs` is unused, as a step is a beat.
+
+    Example:
+        >>> measured = np.array([0.8, 0.8, 0.83, 0.77, 0.8, 0.8])  # one beat is timed 30 ms late
+        >>> fit = ci.KalmanSmoother(cm.timed_intervals).run(0, measured, 0.02, change=0.001)
+        >>> assert abs(fit["smoothed"]["error"][2] - 0.03) < 0.01
     """
 
     def step(old: State, now: dict[str, Any]) -> tuple[State, None]:

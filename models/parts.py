@@ -15,24 +15,61 @@ from jax import Array
 
 @dataclass(frozen=True)
 class Drift:
-    """A value that wanders and forgets in `memory` seconds (Ornstein–Uhlenbeck)."""
+    """A value of unit variance that wanders and forgets (Ornstein–Uhlenbeck).
+
+    Args:
+        memory: The seconds in which it forgets.
+        fs: The sampling rate in Hz.
+
+    Example:
+        >>> def model(length):
+        ...     part = cm.Drift(memory=0.1, fs=10.0)
+        ...     scan(lambda x, _: (part.step("x", x), None), part.start("x"), None, length=length)
+        >>> x = simulate(model, 5000)["x"]
+        >>> assert abs(np.mean(x[1:] * x[:-1]) - np.exp(-1)) < 0.05
+    """
 
     memory: float
     fs: float
 
     def start(self, name: str) -> Array:
+        """Sample the stationary state, before the scan.
+
+        Args:
+            name: The site is `<name>_start`.
+
+        Returns:
+            The state.
+        """
         return numpyro.sample(f"{name}_start", dist.Normal())
 
     def step(self, name: str, last: Array) -> Array:
+        """Sample the next state, inside the scan.
+
+        Args:
+            name, last: The site's name, and the last state.
+
+        Returns:
+            The new state.
+        """
         kept = np.exp(-1 / (self.memory * self.fs))
         return numpyro.sample(name, dist.Normal(kept * last, np.sqrt(1 - kept**2)))
 
 
 @dataclass(frozen=True)
 class Bands:
-    """Smooth noises, one for each corner frequency in Hz: white noise filtered twice by one pole.
+    """Smooth noises of unit variance: white noise filtered twice by one pole.
 
-    The state has shape (2, bands). Row 0 is the noise, and row 1 its once-filtered source.
+    The state has shape (2, bands). Row 0 is the noise, and row 1 its once-filtered source. It is
+    used as `Drift` is.
+
+    Args:
+        corners: A corner frequency in Hz for each band.
+        fs: The sampling rate in Hz.
+
+    Example:
+        >>> power = cm.Bands((1.0,), fs=250.0).spectrum(np.array([0.0, 1.0]))
+        >>> assert np.isclose(power[1] / power[0], 0.25, rtol=0.01)  # 6 dB down at the corner
     """
 
     corners: tuple[float, ...]
@@ -47,6 +84,14 @@ class Bands:
         return (1 - self._poles**2) / np.sqrt(1 + self._poles**2)
 
     def start(self, name: str) -> Array:
+        """Sample the stationary state, before the scan.
+
+        Args:
+            name: The site is `<name>_start`.
+
+        Returns:
+            The state.
+        """
         noise = numpyro.sample(
             f"{name}_start", dist.Normal().expand((2, len(self.corners))).to_event()
         )
@@ -56,6 +101,14 @@ class Bands:
         )
 
     def step(self, name: str, last: Array) -> Array:
+        """Sample the next state, inside the scan.
+
+        Args:
+            name, last: The site's name, and the last state.
+
+        Returns:
+            The new state.
+        """
         poles = self._poles
         source = numpyro.sample(
             name, dist.Normal(poles * last[1], np.sqrt(1 - poles**2)).to_event()
@@ -63,29 +116,69 @@ class Bands:
         return jnp.stack([poles * last[0] + self._coupling * source, source])
 
     def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
-        """(frequencies, bands) power, on the scale where unit white noise has power 1."""
+        """The power spectrum, on the scale where unit white noise has power 1.
+
+        Args:
+            frequencies: In Hz.
+
+        Returns:
+            An array of shape (frequencies, bands).
+        """
         turn = np.exp(-2j * np.pi * frequencies[:, None] / self.fs)
         return self._coupling**2 * (1 - self._poles**2) / np.abs(1 - self._poles * turn) ** 4
 
 
 @dataclass(frozen=True)
 class Oscillation:
-    """A tone, entry 0 of the state, whose amplitude and phase drift in `memory` seconds."""
+    """A tone of unit variance, entry 0 of the state. It is used as `Drift` is.
+
+    Args:
+        frequency: In Hz.
+        memory: The seconds in which its amplitude and phase drift.
+        fs: The sampling rate in Hz.
+
+    Example:
+        >>> int(cm.Oscillation(50.0, memory=20.0, fs=250.0).spectrum(np.arange(125.0)).argmax())
+        50
+    """
 
     frequency: float
     memory: float
     fs: float
 
     def start(self, name: str) -> Array:
+        """Sample the stationary state, before the scan.
+
+        Args:
+            name: The site is `<name>_start`.
+
+        Returns:
+            The state.
+        """
         return numpyro.sample(f"{name}_start", dist.Normal().expand((2,)).to_event())
 
     def step(self, name: str, last: Array) -> Array:
+        """Sample the next state, inside the scan.
+
+        Args:
+            name, last: The site's name, and the last state.
+
+        Returns:
+            The new state.
+        """
         kept, angle = np.exp(-1 / (self.memory * self.fs)), 2 * np.pi * self.frequency / self.fs
         turned = np.cos(angle) * last + np.sin(angle) * jnp.stack([-last[1], last[0]])
         return numpyro.sample(name, dist.Normal(kept * turned, np.sqrt(1 - kept**2)).to_event())
 
     def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
-        """On the scale of `Bands.spectrum`."""
+        """The power spectrum, on the scale of `Bands.spectrum`.
+
+        Args:
+            frequencies: In Hz.
+
+        Returns:
+            The power at each.
+        """
         kept = np.exp(-1 / (self.memory * self.fs))
         turns = np.exp(
             2j * np.pi * np.add.outer([self.frequency, -self.frequency], frequencies) / self.fs

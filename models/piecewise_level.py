@@ -20,7 +20,20 @@ def piecewise_level(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """Each level is drawn afresh and lasts `duration` seconds on average."""
+    """The smallest changepoint model: a `level` that is drawn afresh now and then.
+
+    Args:
+        y: The samples.
+        duration: How long a level lasts on average, in seconds.
+        level_sd, noise: The sd of the levels, and of the measurement.
+        fs, length: As for every model.
+
+    Example:
+        >>> y = np.repeat([-1.0, 1.5], 20)
+        >>> fit = ci.VariableRateParticleFilter(cm.piecewise_level).run(0, y)
+        >>> int(fit["filtered"]["changepoint_prob"].values.argmax())
+        20
+    """
     interval, dt = ShiftedInverseGamma(3, 2 * duration, 0.0), 1 / fs
 
     def step(state: dict[str, Any], y_t: Any) -> tuple[dict[str, Any], None]:

@@ -18,14 +18,23 @@ from cardiozoo.models.harmonic import HarmonicSettings
 
 
 class Prior(NamedTuple):
-    """For the number or array at `place`, such as "ecg_wave.noise", among a model's arguments.
+    """The prior of a number or an array among a model's arguments.
 
-    With v for the value passed there, the `kind`s are:
+    With v for the value passed there, the kinds are:
 
     - "scale": LogNormal(log v, spread)
     - "factor": v times one LogNormal(0, spread), for a level that is given sample by sample
     - "chance": logit-normal about v
-    - "shift": Normal(v, spread × |the argument at `unit`|)
+    - "shift": Normal(v, spread × the size of the argument at `unit`)
+
+    Args:
+        place: The argument, or a field of one, such as "ecg_wave.noise".
+        kind, spread: As above.
+        unit: For a shift, the place of what scales it.
+
+    Example:
+        >>> prior = cm.Prior("period", "shift", 0.1, unit="period").distribution({"period": 0.8})
+        >>> assert np.allclose([prior.mean, prior.variance**0.5], [0.8, 0.08])
     """
 
     place: str
@@ -34,6 +43,14 @@ class Prior(NamedTuple):
     unit: str = ""
 
     def distribution(self, arguments: Mapping[str, Any]) -> dist.Distribution:
+        """The prior for one call of the model.
+
+        Args:
+            arguments: That call's, by name.
+
+        Returns:
+            A NumPyro distribution; for a "factor", that of the factor.
+        """
         value = jnp.asarray(1.0 if self.kind == "factor" else _at(arguments, self.place), float)
         if self.kind == "shift":
             return dist.Normal(value, self.spread * jnp.abs(_at(arguments, self.unit))).to_event()
@@ -122,11 +139,22 @@ def with_priors(
     learn: Iterable[str] | None = None,
     priors: Mapping[str, Prior | dist.Distribution] | None = None,
 ) -> Callable[..., None]:
-    """`model` with its parameters sampled. It takes the same arguments, which centre the priors.
+    """A model with its parameters sampled.
 
-    `learn` names the parameters to sample, by default all. `priors` adds to a zoo model's own
-    `PRIORS` or replaces some, each with a `Prior` or a distribution; a new name that has a
-    distribution is that of an argument. A level that is passed as zero stays zero.
+    Args:
+        model: A zoo model, or any other if `priors` are given.
+        learn: The names of the parameters to sample; by default all.
+        priors: Adds to a zoo model's own `PRIORS` or replaces some, each with a `Prior` or a
+            distribution. A new name that has a distribution is that of an argument.
+
+    Returns:
+        A model that takes the same arguments, which centre the priors. A level that is passed as
+        zero stays zero.
+
+    Example:
+        >>> model = cm.with_priors(cm.timed_intervals)
+        >>> intervals = 0.8 + np.random.default_rng(0).normal(0, 0.01, 200).cumsum()
+        >>> assert abs(ci.fit_parameters(model, intervals)["change"] - 0.01) < 0.002
     """
     name = getattr(getattr(model, "func", model), "__name__", "")
     table, chosen = dict(PRIORS.get(name, {})), {}

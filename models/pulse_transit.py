@@ -21,14 +21,30 @@ _BEYOND = np.array([0.35, 0.35, 0.35, 2.0])  # by kind, its sd at top and bottom
 
 
 class PulseTraits(NamedTuple):
-    """How a recording's pulses depart from their mean: in seconds, as a share, and in its units."""
+    """How a recording's pulses depart from their mean: in seconds, as a share, and in its units.
 
-    usual: Any  # the mean pulse's transit time, top and bottom
-    reads: Any  # (3, trait): what each trait adds to those
-    slow: Any  # (trait, trait) factors of the covariances: of what lasts from beat to beat,
-    quick: Any  # and of what does not
-    wide: Any  # (trait,) the sds of an odd pulse
-    seen_as: Any  # (trait, trait): to the coordinates in which a measurement's noise is white
+    The first two traits are the delay and the height; the rest are the level and the shape.
+
+    Args:
+        usual: The mean pulse's transit time, top and bottom.
+        reads: Of shape (3, trait), what each trait adds to those.
+        slow, quick: Square factors of the covariances of what lasts from beat to beat, and of what
+            does not.
+        wide: The sd of each trait in an odd pulse.
+        seen_as: The square matrix to the coordinates in which a measurement's noise is white.
+
+    Example:
+        >>> small, one = 0.002 * np.eye(2), np.eye(2)
+        >>> traits = cm.PulseTraits(np.array([0.3, 120, 80]), np.eye(3, 2), small, small, 0.03, one)
+        >>> assert abs(np.median(simulate(cm.pulse_transit, 99, traits=traits)["ptt"]) - 0.3) < 0.01
+    """
+
+    usual: Any
+    reads: Any
+    slow: Any
+    quick: Any
+    wide: Any
+    seen_as: Any
 
 
 TYPICAL_TRAITS = PulseTraits(
@@ -56,13 +72,25 @@ def pulse_transit(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """A step is a beat. `pulses` holds its traits as measured from the R peak, times `seen_as`.
+    """Each beat's transit time `ptt`, and its pressures `sbp` and `dbp`. A step is a beat.
 
-    The true traits are those `expected` from the intervals before it, plus a part that forgets in
-    `memory` beats, plus one of its own. The share `odd` of the pulses departs widely, and the share
-    `absent` has no height. An `artefact`, such as a flush of the line, may look like anything.
-    `beyond` is roughly what a linear reading of the traits leaves out. That, `noise` and `r_sd` may
-    be series. `fs` is unused.
+    A pulse's true traits are those expected, plus a part that lasts, plus one of its own.
+
+    Args:
+        pulses: Each one's traits as measured from the R peak, times `traits.seen_as`.
+        noise, r_sd: The sd of that measurement, and of the R peak's time; numbers or series.
+        expected: The traits that the intervals before each beat foretell.
+        beyond: Roughly what a linear reading of the traits leaves out; it may be a series.
+        traits: The recording's `PulseTraits`.
+        memory: The beats in which the lasting part forgets.
+        odd, absent, artefact: The shares of the pulses that depart widely, that have no height, and
+            that may look like anything, as a flush of the line does.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> drawn = simulate(cm.pulse_transit, 100)
+        >>> fit = ci.SwitchingKalmanSmoother(cm.pulse_transit).run(0, drawn["pulses_obs"])
+        >>> assert cd.rmse(drawn["ptt"], fit["smoothed"]["ptt"]) < 0.002
     """
     steps, count = length or len(pulses), len(traits.slow)
     kept, only = jnp.exp(-1 / memory), np.eye(count)

@@ -21,10 +21,19 @@ def steady_switch(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """Each cue lies about `separation` while `on` is 1, and about minus that while it is 0.
+    """A choice `on` between two states of affairs that seldom changes.
 
-    `change` is the chance of a switch in a step. The share `stray` of the cues speaks for the other
-    side, so no single one decides. `fs` is unused.
+    Args:
+        cues: Each lies about `separation` while `on` is 1, and about minus that while it is 0.
+        change: The chance of a switch in a step.
+        separation, cue_sd: The cues' distance from zero, and their sd.
+        stray: The share of the cues that speaks for the other side, so no single one decides.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> cues = np.array([2.0, 2, -2, 2, 2, -2, -2, -2])
+        >>> ci.SwitchingKalmanSmoother(cm.steady_switch).run(0, cues)["map"]["on"].values
+        array([1, 1, 1, 1, 1, 0, 0, 0]...)
     """
 
     def step(was_on: Array, cue: Any) -> tuple[Array, None]:

@@ -23,14 +23,30 @@ KERNELS_OF = {"p": slice(0, 1), "qrs": slice(1, 4), "t": slice(4, 5)}
 
 
 class SegmentWaves(NamedTuple):
-    """One recording's parameters of `switching_waves`. Noise levels are per sample."""
+    """One recording's parameters of `switching_waves`. Noise levels are per sample.
 
-    kernels: Any  # rows α, b and θ; columns P, Q, R, S and T
-    rest: Any  # this and the next three follow `LEVELS`: each state's value as a beat begins
-    drift: Any  # sd of η
-    noise: Any  # sd of the measurement in each mode
-    durations: Any  # s; the mean stay in each mode
-    variability: float = 0.05  # sd of α as a share of α, and of b and θ as a share of b
+    All but the first and the last have an entry for each mode: b1, p, b2, qrs, b3, t and b4.
+
+    Args:
+        kernels: Rows α, b and θ; columns P, Q, R, S and T.
+        rest: Each state's value as a beat begins.
+        drift, noise: The sd of η, and of the measurement.
+        durations: The mean stay in each mode, in seconds.
+        variability: The sd of α as a share of α, and of b and θ as a share of b.
+
+    Example:
+        >>> ones = np.ones(7)
+        >>> waves = cm.SegmentWaves(np.ones((3, 5)), 0 * ones, ones, ones, durations=0.1 * ones)
+        >>> segment = simulate(cm.switching_waves, 2500, waves=waves)["segment"]
+        >>> assert 70 < np.count_nonzero(np.diff(segment)) < 130  # about 100 stays in 10 s
+    """
+
+    kernels: Any
+    rest: Any
+    drift: Any
+    noise: Any
+    durations: Any
+    variability: float = 0.05
 
 
 TYPICAL_WAVES = SegmentWaves(
@@ -55,10 +71,17 @@ def switching_waves(
     fs: float = 250.0,
     length: int | None = None,
 ) -> None:
-    """Akhbari's ECG: eight states and seven modes. `omega` is a number or a series.
+    """The ECG of Akhbari et al. (2018): eight states, and a `segment` of seven modes.
 
-    Where `starts` is true, a beat begins afresh in the first mode, as each does in the paper.
-    Without it the last mode leads back to the first.
+    Args:
+        starts: Where it is true, a beat begins afresh in the first mode, as each does in the paper.
+            Without it the last mode leads back to the first.
+        waves: The kernels, noise levels and durations, as `SegmentWaves`.
+        ecg, phase, omega, omega_sd, phase_sd, fs, length: As for `kernel_ecg`.
+
+    Example:
+        >>> segment = simulate(cm.switching_waves, 500)["segment"]
+        >>> assert set(np.diff(segment) % 7) == {0, 1}  # it stays, or goes on to the next
     """
     leave = -jnp.expm1(-1 / (fs * waves.durations))
     series = {"ecg": ecg, "phase": phase} | ({} if starts is None else {"starts": starts})
@@ -82,9 +105,16 @@ def timed_waves(
 ) -> None:
     """`switching_waves` with each switch timed from the R peak. This departs from the paper.
 
-    `lags` are the seconds from each sample's R peak. Beforehand, the three waves' onsets and
-    offsets are normal about `bounds`, with the sd `bound_sd`. `bounds` may have a row for each
-    sample.
+    Args:
+        lags: The seconds from each sample's R peak.
+        bounds, bound_sd: Beforehand, the three waves' onsets and offsets are normal about those
+            lags, with that sd. `bounds` may have a row for each sample.
+        ecg, phase, starts, omega, waves, omega_sd, phase_sd, fs, length: As for `switching_waves`.
+
+    Example:
+        >>> lags = np.arange(-0.3, 0.5, 1 / 250)
+        >>> segment = simulate(cm.timed_waves, len(lags), lags=lags)["segment"]
+        >>> assert abs(lags[segment == 3][0] + 0.05) < 0.02  # the QRS onset of the default bounds
     """
     if lags is None:
         lags = (np.arange(length or len(ecg)) / fs % (2 * np.pi / RESTING_OMEGA)) - 0.33

@@ -28,10 +28,20 @@ from cardiozoo.models.switching_waves import switching_waves, timed_waves
 
 
 class ZooEntry(NamedTuple):
-    """A model, its paper and its data. It takes `fs=`, and simulates given `length=`."""
+    """One model of the catalogue `ZOO`. Its `priors` are that model's `PRIORS`.
+
+    Args:
+        model: The declaration.
+        data: Each argument that takes data, and the site that simulates it.
+        paper, summary: Where it comes from, and what it is for.
+
+    Example:
+        >>> cm.ZOO["kernel_ecg"].data
+        {'ecg': 'ecg_obs', 'phase': 'phase_obs'}
+    """
 
     model: Callable[..., None]
-    data: dict[str, str]  # each argument that takes data, and the site that simulates it
+    data: dict[str, str]
     paper: str
     summary: str
 

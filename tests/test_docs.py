@@ -1,25 +1,40 @@
 import os
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-import cardiozoo as cz
-
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [
+    README,
+    *sorted(page for own in ("docs", "benchmarks") for page in (ROOT / own).rglob("*.md")),
+]
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.stem)
-def test_examples_run(page, tmp_path, monkeypatch):
+# The block in api.md holds only the imports of the docstrings' examples.
+WITH_EXAMPLES = [page for page in PAGES if examples(page) and page.name != "api.md"]
+
+
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.slow] * (p != README), id=p.stem) for p in WITH_EXAMPLES],
+)
+def test_examples_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(examples(page)), str(page), "exec"), {})
+    exec(compile(examples(page), str(page), "exec"), {})
+
+
+def test_examples_check_their_results():
+    assert [p.name for p in WITH_EXAMPLES if not re.search("^assert ", examples(p), re.M)] == []
 
 
 def test_links_lead_somewhere():
@@ -32,11 +47,21 @@ def test_links_lead_somewhere():
     assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
 
 
-@pytest.mark.parametrize("package", [cz, cz.models, cz.inference, cz.diagnostics])
-def test_the_reference_lists_every_public_name(package):
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert all(hasattr(package, name) for name in package.__all__)
-    assert [name for name in package.__all__ if not re.search(rf"`{name}[(`]", reference)] == []
+def test_a_benchmark_keeps_only_a_whole_table(tmp_path, monkeypatch, capsys):
+    (results := tmp_path / "benchmarks" / "results").mkdir(parents=True)
+    script = results.parent / "result_files.py"
+    script.write_text((ROOT / "benchmarks" / script.name).read_text())
+    recorded = runpy.run_path(str(script))["recorded"]
+    monkeypatch.setattr(sys, "argv", [str(results.parent / "f1.py"), "--data", str(tmp_path)])
+    with recorded("f1", "Beats"):
+        print("| whole |")
+    with recorded("f1", "Beats", keep=False):
+        print("| partial |")
+    with pytest.raises(KeyboardInterrupt), recorded("f1", "Beats"):
+        raise KeyboardInterrupt
+    title, command, _, table = (results / "f1.md").read_text().split("\n\n")
+    assert (title, command) == ("# Beats", "    python benchmarks/f1.py --data DIR")
+    assert (table, capsys.readouterr().out) == ("| whole |\n", "| whole |\n| partial |\n")
 
 
 @pytest.mark.parametrize("file", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda f: f.stem)

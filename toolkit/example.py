@@ -14,6 +14,14 @@ def example_recording() -> xr.Dataset:
     """Five minutes of MIT-BIH Arrhythmia Database record 208, rich in ventricular beats.
 
     By Moody & Mark, from PhysioNet, under the Open Data Commons Attribution licence.
+
+    Returns:
+        A recording as from `read`, with the lead `MLII` in mV.
+
+    Example:
+        >>> recording = cz.example_recording()
+        >>> recording.sizes["time"] / recording.attrs["fs"]
+        300.0
     """
     with (files("cardiozoo") / "data" / "mitdb208.npz").open("rb") as file:
         ecg = np.load(file)["counts"] / _COUNTS_PER_MV

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 import bootstrap
@@ -14,6 +15,10 @@ import smoother
 import viterbi
 import waves
 from timing import Row, Timed
+
+sys.path.append(str(Path(__file__).parents[1]))
+
+from result_files import recorded
 
 ROWS = {
     "linear": linear.measure_smoothers,
@@ -46,11 +51,14 @@ parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"
 options = parser.parse_args()
 chosen = options.rows or [*ROWS, "command"]
 jax.config.update("jax_enable_x64", True)
-print("| work | ours: µs a step (s to compile) | against | ratio | check |\n" + "|---" * 5 + "|")
-for name in filter(ROWS.get, chosen):
-    found = ROWS[name]()
-    for row in [found] if isinstance(found, Row) else found:
-        print(line(row), flush=True)
+with recorded("speed", "The methods' speed beside peers", keep=ROWS.keys() <= set(chosen)):
+    print(
+        "| work | ours: µs a step (s to compile) | against | ratio | check |\n" + "|---" * 5 + "|"
+    )
+    for name in filter(ROWS.get, chosen):
+        found = ROWS[name]()
+        for row in [found] if isinstance(found, Row) else found:
+            print(line(row), flush=True)
 if "command" in chosen and options.data:
     print()
     command.report(options.data / "formats" / "100")

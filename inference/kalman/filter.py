@@ -37,11 +37,16 @@ _VAGUE = 1e9  # a variance that falls by this ratio keeps seven digits
 
 
 class KalmanFilter(GaussianFilter):
-    """Each state given the data so far.
+    """Each state given the data so far. It is exact on a linear-Gaussian model.
 
-    Exact on a linear-Gaussian model. On others, `linearization="taylor"` gives the extended filter
-    and `"unscented"` the sigma-point one, and the result names its `approximation`. With
-    `labelled`, plates name their dimensions and the data's index is the `time` coordinate.
+    Args:
+        linearization: On other models, "taylor" gives the extended filter and "unscented" the
+            sigma-point one, and the result names its `approximation`.
+        model, labelled: The shared options.
+
+    Example:
+        >>> filtered = ci.KalmanFilter(walk).run(0, y)["filtered"]
+        >>> assert np.isclose(filtered["level"][0], y[0] * 1.09 / 2.09)  # 1.09 = 1 + drift²
     """
 
     _largest_joint = _LARGEST_JOINT_STATE

@@ -141,7 +141,18 @@ class _WithProbes:
 
 
 class KalmanSmoother(KalmanFilter):
-    """Each state given all the data, and `num_chains × num_draws` independent joint paths."""
+    """Each state given all the data, and independent joint paths.
+
+    Args:
+        linearization: As for `KalmanFilter`.
+        model, num_draws, num_chains, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.KalmanSmoother(walk, num_draws=50).run(0, y)
+        >>> fit["posterior"]["level"].shape
+        (1, 50, 100)
+        >>> assert cd.rmse(truth, fit["smoothed"]["level"]) < 0.5  # the noise's sd is 1
+    """
 
     def __init__(
         self,

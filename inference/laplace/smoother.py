@@ -59,10 +59,18 @@ _NOT_SMOOTH = frozenset("Laplace AsymmetricLaplace AsymmetricLaplaceQuantile Uni
 class LaplaceSmoother(Method):
     """Gaussian states under any smooth observation density, by a Gaussian at the posterior's mode.
 
-    `smoothed` and `log_evidence` are those of that Gaussian. Each of `num_chains × num_draws` paths
-    comes from a small particle filter with it as the proposal. Their importance weights correct the
-    paths, and give `pareto_k` and `corrected_log_evidence`. With `num_particles`, such a filter
-    gives `log_evidence` too, without bias, as `ParticleMarginalMH` needs.
+    `smoothed` and `log_evidence` are those of that Gaussian. Each path comes from a small particle
+    filter with it as the proposal. Their importance weights correct the paths, and give `pareto_k`
+    and `corrected_log_evidence`.
+
+    Args:
+        num_particles: If given, such a filter gives `log_evidence` too, without bias, as
+            `ParticleMarginalMH` needs.
+        model, num_draws, num_chains, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.LaplaceSmoother(walk).run(0, y)
+        >>> assert np.allclose(fit["smoothed"]["level"], exact()["smoothed"]["level"])
     """
 
     def __init__(

@@ -39,10 +39,20 @@ _LARGEST_TAPE = 2**21  # numbers in all steps' carries; beyond it, a gradient re
 def log_evidence(
     model: Model, /, *args: Any, method: MethodFactory | None = None, **kwargs: Any
 ) -> Array:
-    """The log density of the data of `model(*args, **kwargs)`, as a JAX scalar.
+    """The log density of the data of `model(*args, **kwargs)`.
 
-    It works under `jit`, `vmap` and `grad`, in the arguments and in values that the model closes
-    over. Parameters must be fixed, as for a method's `run`. `method` is as for `marginalize`.
+    Args:
+        model, args, kwargs: The model and its arguments. Parameters must be fixed, as for a
+            method's `run`.
+        method: As for `marginalize`.
+
+    Returns:
+        A JAX scalar. It works under `jit`, `vmap` and `grad`, in the arguments and in values that
+        the model closes over.
+
+    Example:
+        >>> scores = jax.vmap(lambda drift: ci.log_evidence(walk, y, drift))(np.array([0.3, 3.0]))
+        >>> assert np.isclose(scores[0], exact().attrs["log_evidence"]) and scores[0] > scores[1]
     """
     require_gaussian(model, method, "log_evidence")
 

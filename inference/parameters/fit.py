@@ -18,10 +18,20 @@ from cardiozoo.inference.precision import float64
 def fit_parameters(
     model: Model, /, *args: Any, method: MethodFactory | None = None, **kwargs: Any
 ) -> dict[str, np.ndarray]:
-    """The most probable parameters of `model(*args, **kwargs)`, ready for `handlers.substitute`.
+    """The most probable parameters of `model(*args, **kwargs)`.
 
     The search is local, from the prior's median. A `numpyro.param` has no prior, and starts from
-    its initial value. `method` is as for `marginalize`.
+    its initial value.
+
+    Args:
+        model, args, kwargs: The model and its arguments.
+        method: As for `marginalize`.
+
+    Returns:
+        Their values by name, ready for `handlers.substitute`.
+
+    Example:
+        >>> assert abs(ci.fit_parameters(open_walk, y)["drift"] - 0.3) < 0.12
     """
     from scipy.optimize import minimize
 

@@ -37,9 +37,20 @@ from cardiozoo.inference.precision import float64
 def marginalize(model: Model, method: MethodFactory | None = None) -> Model:
     """The model with its states integrated out, for NumPyro's NUTS and SVI.
 
-    `method` is `KalmanFilter`, `SwitchingKalmanFilter` or `LaplaceSmoother`, by default the first
-    that fits. The likelihood is computed in float64 whatever JAX's setting, and has first
-    derivatives. Where it is not exact, an `ApproximationWarning` says why.
+    Args:
+        model: One with parameters.
+        method: `KalmanFilter`, `SwitchingKalmanFilter` or `LaplaceSmoother`; by default the first
+            that fits. Where it is not exact, an `ApproximationWarning` says why.
+
+    Returns:
+        A model of the parameters alone, which takes the same arguments. Its likelihood is computed
+        in float64 whatever JAX's setting, and has first derivatives.
+
+    Example:
+        >>> kernel = NUTS(ci.marginalize(open_walk))
+        >>> mcmc = MCMC(kernel, num_warmup=100, num_samples=200, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), y)
+        >>> assert abs(mcmc.get_samples()["drift"].mean() - 0.3) < 0.12
     """
     require_gaussian(model, method, "marginalize")
 

@@ -38,8 +38,17 @@ _SCALE_LIMITS = (0.3, 3.0)  # on the posterior's own spread, so that noise canno
 class ParticleMarginalMH:
     """Draws of the parameters of a model that `marginalize` cannot serve.
 
-    `method` is a filter with unbiased evidence, or a `LaplaceSmoother` with `num_particles`. The
-    random walk adapts during warm-up only.
+    Args:
+        method: A filter with unbiased evidence, or a `LaplaceSmoother` with `num_particles`, as a
+            class or a `functools.partial` of one.
+        num_warmup, num_samples, num_chains: Each chain's steps to drop and to keep, and the chains.
+            The random walk adapts during warm-up only.
+        model, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.ParticleMarginalMH(open_walk, num_warmup=100, num_samples=200).run(0, y)
+        >>> low, high = fit["posterior"]["drift"].quantile([0.025, 0.975])
+        >>> assert low < 0.3 < high < 0.6
     """
 
     def __init__(
@@ -58,6 +67,14 @@ class ParticleMarginalMH:
         self.num_warmup, self.num_samples, self.num_chains = num_warmup, num_samples, num_chains
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
+        """Infer the parameters of `model(*args, **kwargs)`; `draw_states` adds the states.
+
+        Args:
+            rng_key, args, kwargs: A JAX key or an int seed, and the model's arguments.
+
+        Returns:
+            A DataTree with `posterior`, `sample_stats` and `observed_data`.
+        """
         with float64():
             found, method = (
                 find_parameters(survey(self.model, args, kwargs, True)),

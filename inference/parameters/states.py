@@ -39,12 +39,22 @@ def draw_states(
     labelled: bool = False,
     **kwargs: Any,
 ) -> xr.DataTree:
-    """Parameters and states of `model(*args, **kwargs)` in one result.
+    """A path of the states for each draw of the parameters, in one result.
 
-    `draws` is a NumPyro `MCMC` that has run, a result with a `posterior`, or a dict of arrays
-    shaped (chain, draw, ...) or, for one chain, (draw, ...). `method` is a class that takes
-    `num_draws`; by default the first that fits of the two smoothers and the marginalized particle
-    filter.
+    Args:
+        draws: A NumPyro `MCMC` that has run, a result with a `posterior`, or a dict of arrays
+            shaped (chain, draw, ...) or, for one chain, (draw, ...).
+        method: A class that takes `num_draws`; by default the first that fits of the two smoothers
+            and the marginalized particle filter.
+        model, rng_key, args, labelled, kwargs: The shared options.
+
+    Returns:
+        A DataTree with ArviZ's groups, whose `posterior` has parameters and states.
+
+    Example:
+        >>> paths = ci.draw_states(open_walk, {"drift": np.full(200, 0.3)}, 0, y)["posterior"]
+        >>> mean = paths["level"].mean(["chain", "draw"])
+        >>> assert cd.rmse(exact()["smoothed"]["level"], mean) < 0.1
     """
     parameters, stats = parameter_draws(draws)
     if not parameters:

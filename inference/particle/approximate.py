@@ -40,6 +40,13 @@ class GaussianParticleFilter(_Gaussian):
     """Replaces the weighted cloud by draws from a Gaussian with its moments, at every step.
 
     Paths, if asked for, come from a `ParticleFilter` run beside it.
+
+    Args:
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.GaussianParticleFilter(walk).run(0, y)
+        >>> assert cd.rmse(exact()["filtered"]["level"], fit["filtered"]["level"]) < 0.1
     """
 
     def __init__(
@@ -62,10 +69,18 @@ class GaussianParticleFilter(_Gaussian):
 
 
 class MonteCarloKalmanFilter(_Gaussian):
-    """The filter of Ashik, Manapuram & Choppala (2023); `tempering` is their λ.
+    """The filter of Ashik, Manapuram & Choppala (2023).
 
-    Its weights are not Bayes' rule: it has no evidence, and its spread is not a posterior's.
-    Paths, if asked for, come from a `ParticleFilter` run beside it.
+    Its weights are not Bayes' rule: it has no evidence, and its spread is not a posterior's. Paths,
+    if asked for, come from a `ParticleFilter` run beside it.
+
+    Args:
+        tempering: Their λ, the power to which likelihoods are raised.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.MonteCarloKalmanFilter(walk).run(0, y)
+        >>> assert cd.rmse(truth, fit["filtered"]["level"]) < cd.rmse(truth, y)
     """
 
     def __init__(
@@ -92,9 +107,17 @@ class MonteCarloKalmanFilter(_Gaussian):
 class ObservationLeveragedParticleFilter(_Approximate):
     """Looks at the next observation, and puts copies of heavy particles in place of light ones.
 
-    Light is below `cutoff` times the mean weight. This is a reconstruction from two sentences in
-    Ashik, Manapuram & Choppala (2023). Dropping weight is a bias, so it has no evidence. Paths, if
-    asked for, come from a `ParticleFilter` run beside it.
+    This is a reconstruction from two sentences in Ashik, Manapuram & Choppala (2023). Dropping
+    weight is a bias, so it has no evidence. Paths, if asked for, come from a `ParticleFilter` run
+    beside it.
+
+    Args:
+        cutoff: Light is below so many times the mean weight.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.ObservationLeveragedParticleFilter(walk).run(0, y)
+        >>> assert cd.rmse(truth, fit["filtered"]["level"]) < cd.rmse(truth, y)
     """
 
     def __init__(

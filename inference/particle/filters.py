@@ -18,9 +18,15 @@ from cardiozoo.inference.result import Groups
 class ParticleFilter(ParticleMethod):
     """The bootstrap filter, for any distributions.
 
-    It resamples when the effective sample size falls below `threshold × num_particles`. Each of
-    `num_chains` independent runs gives `num_draws` joint paths. `keep_particles` adds the weighted
-    cloud to the result, as the group `particles`. `pit` adds innovations, for `pit` and `summary`.
+    Args:
+        resampling: "systematic", "stratified", "residual" or "multinomial".
+        threshold: It resamples when the effective sample size falls below this share.
+        pit: Whether to add innovations, for the diagnostics `pit` and `summary`.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.ParticleFilter(walk).run(0, y)
+        >>> assert abs(fit.attrs["log_evidence"] - exact().attrs["log_evidence"]) < 1
     """
 
     def __init__(
@@ -57,7 +63,16 @@ class ParticleFilter(ParticleMethod):
 
 
 class AuxiliaryParticleFilter(ParticleFilter):
-    """A `ParticleFilter` that resamples in favour of particles headed for the next observation."""
+    """A `ParticleFilter` that resamples in favour of particles headed for the next observation.
+
+    Args:
+        resampling, threshold, pit: As for `ParticleFilter`.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.AuxiliaryParticleFilter(walk).run(0, y)
+        >>> assert abs(fit.attrs["log_evidence"] - exact().attrs["log_evidence"]) < 1
+    """
 
     def _kernel(self, declaration: Declaration) -> ParticleKernel:
         split, scheme = Split.sampling_all(declaration), Auxiliary(self.resampling, self.threshold)
@@ -67,7 +82,14 @@ class AuxiliaryParticleFilter(ParticleFilter):
 class MarginalizedParticleFilter(ParticleFilter):
     """A `ParticleFilter` with a Kalman filter in each particle for the linear-Gaussian states.
 
-    Those are found from the declaration. `linear` names them instead, and is checked.
+    Args:
+        linear: Names those states, and is checked. By default they are found from the declaration.
+        resampling, threshold, pit: As for `ParticleFilter`.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.MarginalizedParticleFilter(walk, num_particles=1).run(0, y)  # all is linear
+        >>> assert np.allclose(fit["filtered"]["level"], exact()["filtered"]["level"])
     """
 
     def __init__(

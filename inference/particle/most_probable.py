@@ -22,9 +22,17 @@ from cardiozoo.inference.result import Groups, dataset
 class MAPParticleFilter(ParticleMethod):
     """Viterbi's search over particles. A step costs `num_particles` squared.
 
-    `filtered` is the end of the best path so far, and `map` the best path at the end. A share
-    `exploration` of the particles roams under the prior; the rest stay near the best paths.
-    Posterior paths, if asked for, come from a `ParticleFilter` run beside it.
+    `filtered` is the end of the best path so far, and `map` the best path at the end. Posterior
+    paths, if asked for, come from a `ParticleFilter` run beside it.
+
+    Args:
+        exploration: The share of the particles that roams under the prior; the rest stay near the
+            best paths.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> best = ci.MAPParticleFilter(walk).run(0, y)["map"]["level"]
+        >>> assert cd.rmse(exact()["smoothed"]["level"], best) < 0.1
     """
 
     _most_particles = MOST_VITERBI_PARTICLES
@@ -68,9 +76,19 @@ class MAPParticleFilter(ParticleMethod):
 class MAMParticleFilter(MAPParticleFilter):
     """The MAP adaptive marginalized filter of Kim, Holmstrom & McNames (2015).
 
-    A `MAPParticleFilter` with a Kalman filter in each particle, as `MarginalizedParticleFilter`
-    has. Each learns its own measurement covariance with memory `beta`; 1 keeps the declared one.
-    The "fast" `variant` picks ancestors without the likelihood, the "optimal" one with it.
+    A `MAPParticleFilter` with a Kalman filter in each particle.
+
+    Args:
+        variant: "fast" picks ancestors without the likelihood, and "optimal" with it.
+        beta: The memory with which each particle learns its own measurement covariance; 1 keeps the
+            declared one.
+        linear: As for `MarginalizedParticleFilter`.
+        exploration: As for `MAPParticleFilter`.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+
+    Example:
+        >>> best = ci.MAMParticleFilter(walk, beta=1.0).run(0, y)["map"]["level"]
+        >>> assert np.allclose(best, exact()["smoothed"]["level"])
     """
 
     def __init__(

@@ -27,9 +27,16 @@ _MOST_WITH_NOISE, _MOST_KEPT = 2**27, 2**30  # numbers in a result
 class Auto:
     """Parameters and states, by the method that suits the model's structure.
 
-    Each of `num_chains` chains gives `num_draws` draws. The result's `report` says what ran, why,
-    and how far to trust it; `exact` and `reliable` say so in short. With `progress`, the stages and
-    the report go to the error stream. Without `states`, only the parameters are kept.
+    Args:
+        num_draws, num_chains: The draws of each chain, and the chains.
+        states: Without it, only the parameters are kept.
+        progress: Whether the stages and the report go to the error stream.
+        model, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.Auto(open_walk, num_draws=250, progress=False).run(0, y)
+        >>> low, high = fit["posterior"]["drift"].quantile([0.025, 0.975])
+        >>> assert low < 0.3 < high < 0.6 and fit.attrs["exact"] and fit.attrs["reliable"]
     """
 
     def __init__(
@@ -55,7 +62,15 @@ class Auto:
         self.states, self.progress, self.labelled = states, progress, labelled
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
-        """Infer the parameters and states of `model(*args, **kwargs)`."""
+        """Infer the parameters and states of `model(*args, **kwargs)`.
+
+        Args:
+            rng_key, args, kwargs: A JAX key or an int seed, and the model's arguments.
+
+        Returns:
+            A DataTree with ArviZ's groups. In its `attrs`, `report` says what ran, why, and how far
+            to trust it; `exact` and `reliable` say so in short.
+        """
         display, shape = Display(self.progress), (self.num_chains, self.num_draws)
         with float64():
             sampler = Sampler(generator(as_key(rng_key)), shape, display)

@@ -23,9 +23,19 @@ class ParticleGibbs:
     """Parameters and states in turn, for any model that can be sampled.
 
     Paths come from conditional SMC with ancestor sampling, with linear-Gaussian states integrated
-    out. Parameters move given the path, and again given its noise (Yu & Meng 2011). With
-    `evidence`, importance sampling about the draws adds `log_evidence` and `log_evidence_se`, if
-    there are at most ten parameters and a particle filter is precise enough.
+    out. Parameters move given the path, and again given its noise (Yu & Meng 2011).
+
+    Args:
+        num_warmup, num_samples, num_chains: Each chain's sweeps to drop and to keep, and the
+            chains.
+        evidence: Importance sampling about the draws adds `log_evidence` and `log_evidence_se`, if
+            there are at most ten parameters and a particle filter is precise enough.
+        model, num_particles, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.ParticleGibbs(open_walk, num_particles=4, evidence=False).run(0, y)
+        >>> low, high = fit["posterior"]["drift"].quantile([0.025, 0.975])
+        >>> assert low < 0.3 < high < 0.6
     """
 
     def __init__(
@@ -48,7 +58,14 @@ class ParticleGibbs:
         self.evidence, self.labelled = evidence, labelled
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
-        """Infer the parameters and states of `model(*args, **kwargs)`."""
+        """Infer the parameters and states of `model(*args, **kwargs)`.
+
+        Args:
+            rng_key, args, kwargs: A JAX key or an int seed, and the model's arguments.
+
+        Returns:
+            A DataTree with ArviZ's groups. Its `attrs` have `r_hat`, `ess` and any `doubts`.
+        """
         with float64():
             rng, problem = generator(as_key(rng_key)), Problem(self.model, args, kwargs)
             count = self.num_chains * self.num_samples

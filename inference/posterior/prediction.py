@@ -48,8 +48,17 @@ def prior_predictive(
 ) -> xr.DataTree:
     """What `model(*args, **kwargs)` expects before it has seen its data.
 
-    The result has `prior`, `prior_predictive` and `observed_data`, for `predictive_checks`. With no
-    data yet, pass NaN in their shape.
+    Args:
+        args, kwargs: The model's arguments. With no data yet, pass NaN in their shape.
+        num_draws: How many simulations.
+        model, rng_key, labelled: The shared options.
+
+    Returns:
+        A DataTree with `prior`, `prior_predictive` and `observed_data`, for `predictive_checks`.
+
+    Example:
+        >>> last = ci.prior_predictive(walk, 0, y, num_draws=1000)["prior"]["level"].isel(time=-1)
+        >>> assert np.isclose(last.var(), 1 + 100 * 0.3**2, rtol=0.15)
     """
     if num_draws < 1:
         raise ValueError(f"Need num_draws >= 1, not {num_draws}.")
@@ -125,12 +134,23 @@ def forecast(
     labelled: bool = True,
     **kwargs: Any,
 ) -> xr.DataTree:
-    """States and data for the `steps` after those of `model(*args, **kwargs)`.
+    """States and data for the steps after those of `model(*args, **kwargs)`.
 
-    Up to `num_draws` of the parameters' `draws` each give one future; `draws` is as for
-    `draw_states`, or None for a model without parameters. For a model with inputs leave `steps`
-    out, and let the arguments run on with NaN as the data to come. The result has `posterior` and
-    `posterior_predictive` for the steps ahead, and `observed_data` for those before.
+    Args:
+        draws: The parameters', as for `draw_states`, or None for a model without any.
+        steps: How far ahead. For a model with inputs leave it out, and let the arguments run on
+            with NaN as the data to come.
+        num_draws: Up to so many of the draws each give one future.
+        method: As for `draw_states`.
+        model, rng_key, args, labelled, kwargs: The shared options.
+
+    Returns:
+        A DataTree with `posterior` and `posterior_predictive` for the steps ahead, and
+        `observed_data` for those before.
+
+    Example:
+        >>> ahead = ci.forecast(walk, None, 0, y, steps=10)["posterior"]["level"]
+        >>> assert abs(ahead.mean() - exact()["filtered"]["level"][-1]) < 0.1
     """
     if num_draws < 1 or (steps is not None and steps < 1):
         raise ValueError(f"Need steps >= 1 and num_draws >= 1, not {steps} and {num_draws}.")

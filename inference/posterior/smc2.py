@@ -29,10 +29,16 @@ _STUCK = 0.6  # of a population, left unmoved by a renewal
 class SMC2:
     """A population of parameters that takes in the data step by step, each with its own filter.
 
-    Each of `num_chains` independent runs ends with `num_samples` equally weighted draws. Their
-    `log_evidence` has the parameters integrated out, and so has each one-step predictive density.
-    `method` is a filter's class, or a `functools.partial` of it. By default it is an exact one if
-    there is one, or else a particle filter with as many particles as it turns out to need.
+    Args:
+        method: A filter's class, or a `functools.partial` of it. By default it is an exact one if
+            there is one, or else a particle filter with as many particles as it turns out to need.
+        num_samples, num_chains: The equally weighted draws of each run, and the independent runs.
+        model, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.SMC2(open_walk, num_samples=200).run(0, y)
+        >>> low, high = fit["posterior"]["drift"].quantile([0.025, 0.975])
+        >>> assert low < 0.3 < high < 0.6
     """
 
     def __init__(
@@ -50,7 +56,15 @@ class SMC2:
         self.num_samples, self.num_chains = num_samples, num_chains
 
     def run(self, rng_key: Array | int, /, *args: Any, **kwargs: Any) -> xr.DataTree:
-        """Infer the parameters of `model(*args, **kwargs)`; `draw_states` adds the states."""
+        """Infer the parameters of `model(*args, **kwargs)`; `draw_states` adds the states.
+
+        Args:
+            rng_key, args, kwargs: A JAX key or an int seed, and the model's arguments.
+
+        Returns:
+            A DataTree with a `posterior`. Its `log_evidence` has the parameters integrated out, and
+            so has each one-step predictive density in `sample_stats`.
+        """
         with float64():
             key = as_key(rng_key)
             rng, problem = generator(key), Problem(self.model, args, kwargs)

@@ -155,7 +155,14 @@ def _normal_score(weights: Array, innovations: Array) -> Array:
 class SwitchingKalmanFilter(GaussianFilter):
     """Discrete and continuous states given the data so far, and the most probable discrete path.
 
-    Given the discrete sites, the model is linearized as by `KalmanFilter`.
+    Args:
+        linearization: Given the discrete sites, the model is linearized as by `KalmanFilter`.
+        model, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.SwitchingKalmanFilter(cm.steady_switch).run(0, np.repeat([2.0, -2.0], 4))
+        >>> fit["filtered"]["on_prob"].values.argmax(1)  # it takes two cues to be convinced
+        array([1, 1, 1, 1, 1, 0, 0, 0])
     """
 
     @classmethod

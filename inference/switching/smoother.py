@@ -196,9 +196,18 @@ def _draw_first(kernel: SwitchingKernel, declaration: Declaration, later: Later)
 
 
 class SwitchingKalmanSmoother(SwitchingKalmanFilter):
-    """Each state given all the data, and `num_chains × num_draws` independent joint paths.
+    """Discrete and continuous states given all the data, and independent joint paths.
 
-    `moments=False` leaves out the means and sds of what is continuous, which saves a third or more.
+    Args:
+        linearization: As for `SwitchingKalmanFilter`.
+        moments: False leaves out the means and sds of what is continuous, which saves a third or
+            more.
+        model, num_draws, num_chains, labelled: The shared options.
+
+    Example:
+        >>> fit = ci.SwitchingKalmanSmoother(cm.steady_switch).run(0, np.repeat([2.0, -2.0], 4))
+        >>> fit["smoothed"]["on_prob"].values.argmax(1)
+        array([1, 1, 1, 1, 0, 0, 0, 0])
     """
 
     def __init__(

@@ -32,10 +32,19 @@ from cardiozoo.inference.variable_rate.timing import (
 class VariableRateParticleFilter(ParticleMethod):
     """Changepoints in continuous time, with a Kalman filter per particle for the linear states.
 
-    Without `lag` it is the plain filter, and gives `filtered`. With it, each round draws the next
-    `lag` steps and keeps the first `block` (half by default), and gives `smoothed`. There,
-    `proposal="guided"` looks for changepoints in the window, and `"prior"` draws them blindly.
-    `moves` resamples each round, and then takes so many Metropolis steps over the window.
+    Args:
+        lag: Zero is the plain filter, and gives `filtered`. Otherwise each round draws so many
+            steps, and the result has `smoothed`.
+        block: How many of those it keeps; half by default.
+        proposal: With a lag, "guided" looks for changepoints in the window, and "prior" draws them
+            blindly.
+        moves: Resamples each round, and then takes so many Metropolis steps over the window.
+        model, num_particles, num_draws, num_chains, labelled: The shared options.
+
+    Example:
+        >>> method = ci.VariableRateParticleFilter(cm.piecewise_level, lag=10)
+        >>> chances = method.run(0, np.repeat([-1.0, 1.5], 20))["smoothed"]["changepoint_prob"]
+        >>> assert chances[20] > 0.9
     """
 
     def __init__(

@@ -26,13 +26,24 @@ def read(
     start: float | None = None,
     stop: float | None = None,
 ) -> xr.Dataset:
-    """A recording, with a variable per channel over `time`, and NaN where samples are missing.
+    """Read a recording from a file.
 
-    `path` is a WFDB, EDF, BDF, DICOM, HL7 aECG, text, BIDS, xlsx, Parquet, MAT, NPY, NPZ,
-    OpenSignals or BIOPAC file, or a name such as "physionet:mitdb/100". `fs` is the sampling rate
-    in Hz, for a file that gives none. `start` and `stop` are seconds, and `time` counts from
-    `start`. Slower channels are interpolated to the rate of the fastest one read. If anything was
-    left out or assumed, `attrs["notes"]` says so.
+    Args:
+        path: A WFDB, EDF, BDF, DICOM, HL7 aECG, text, BIDS, xlsx, Parquet, MAT, NPY, NPZ,
+            OpenSignals or BIOPAC file, or a name such as "physionet:mitdb/100".
+        fs: The sampling rate in Hz, for a file that gives none.
+        channels: The names of those to load, in any letter case; by default all.
+        start, stop: The seconds to read. `time` counts from `start`.
+
+    Returns:
+        A Dataset with a variable per channel over `time`, and NaN where samples are missing. Slower
+        channels are interpolated to the rate of the fastest one read. If anything was left out or
+        assumed, `attrs["notes"]` says so.
+
+    Example:
+        >>> np.savez("ramp.npz", ECG=np.arange(1000.0), fs=100)
+        >>> cz.read("ramp.npz", start=2, stop=3)["ECG"].values[[0, -1]]
+        array([200., 299.])
     """
     return open_recording(path, fs).read(channels, start, stop)
 

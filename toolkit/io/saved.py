@@ -19,7 +19,20 @@ _IN_PARTS = "Open it in parts with xarray.open_datatree."
 
 
 def load(path: str | Path) -> xr.DataTree:
-    """A result that a command or `result.to_netcdf` saved, whole and in memory."""
+    """Open a result that a command or `result.to_netcdf` saved.
+
+    Args:
+        path: The `.nc` file.
+
+    Returns:
+        The result, whole and in memory.
+
+    Example:
+        >>> found = cz.find_beats(cz.example_recording().sel(time=slice(0, 10)))
+        >>> found.to_netcdf("beats.nc", engine="h5netcdf")
+        >>> cz.load("beats.nc").identical(found)
+        True
+    """
     file = Path(path).expanduser()
     if not file.is_file():
         raise InputError(f"{path}: There is no such file.")

@@ -28,18 +28,25 @@ def find_beats(
     seed: int = 0,
     num_draws: int = 0,
 ) -> xr.DataTree:
-    """Find the heartbeats: `result["beats"]["time"]`, in seconds from the first sample.
+    """Find the heartbeats. An ECG's are its R peaks, at any rate from 25 to 800 bpm.
 
-    `kind` is "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest). An ECG is one lead, a
-    (time, lead) array, or a recording from `read`. Its beats are its R peaks, at any rate from 25
-    to 800 bpm, and a `pulse` channel recorded with it helps to find them.
+    Args:
+        x: One channel, a (time, channel) array, or a recording from `read`.
+        fs: The sampling rate in Hz, if `x` does not carry it.
+        kind: "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest).
+        pulse: A pulse channel recorded with an ECG, which helps to find its beats.
+        model: A variant of `beat_sequence` for an ECG, and of `adaptive_beats` otherwise.
+        seed: Of the random numbers.
+        num_draws: Adds a `posterior` of each candidate's kind and time.
 
-    Each beat has a `probability` and a `time_sd`. An ECG's have `normal_prob` too: that it is a
-    beat of the usual shape and on time. `model` is a variant of `beat_sequence` for an ECG, and of
-    `adaptive_beats` otherwise. `num_draws` adds a `posterior` of each candidate's kind and time.
+    Returns:
+        A DataTree whose `beats` has each one's `time` in seconds from the first sample, `time_sd`
+        and `probability`. An ECG's have `normal_prob` too: that it is a beat of the usual shape and
+        on time.
 
-        beats = cz.find_beats(cz.example_recording())["beats"]
-        normal = beats["time"][beats["normal_prob"] > 0.5]
+    Example:
+        >>> beats = cz.find_beats(cz.example_recording().sel(time=slice(0, 10)))["beats"]
+        >>> assert 100 < 60 / beats["interval"].median() < 120  # bpm
     """
     if kind not in KINDS:
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")

@@ -38,13 +38,18 @@ def variability(
 ) -> xr.DataTree:
     """Heart rate variability, as a posterior over doubtful beats, ectopics and timing errors.
 
-    `x`, `fs`, `kind`, `pulse` and `model` are as for `find_beats`. `result["posterior"]` has
-    `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a share, and `lf` and `hf` in s². `bands`
-    holds the three edges of those two in Hz. `result["course"]` has the rate and its spread over
-    time.
+    Args:
+        x, fs, kind, pulse, model, seed: As for `find_beats`.
+        bands: The three edges of `lf` and `hf`, in Hz.
+        num_draws: How many readings of the recording to draw.
 
-        hrv = cz.variability(cz.example_recording())
-        low, high = hrv["posterior"]["rmssd"].quantile([0.025, 0.975])
+    Returns:
+        A DataTree whose `posterior` has `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a
+        share, and `lf` and `hf` in s². `course` has the rate and its spread over time.
+
+    Example:
+        >>> hrv = cz.variability(cz.example_recording().sel(time=slice(0, 90)), num_draws=50)
+        >>> assert 0.5 < hrv["posterior"]["mean_nn"].median() < 0.6
     """
     if not isinstance(num_draws, int | np.integer) or num_draws < 1:
         raise InputError(f"num_draws is a whole number from 1, not {num_draws!r}.")
