@@ -41,7 +41,7 @@ docs: $(VENV)/.docs-tools $(VENV)/.linked
 
 $(VENV)/.docs-tools: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --quiet --no-compile -e ".[docs]" --config-settings editable_mode=strict
-	touch $@
+	touch $@ $(VENV)/.linked
 
 bench: $(VENV)/.bench-tools $(VENV)/.linked
 	PARTICLES_PYTHON=$(VENV)/particles/bin/python $(BIN)/python benchmarks/speed $(ROWS)

@@ -1,7 +1,6 @@
 """Inference for state-space models declared in NumPyro. Nothing here knows about hearts.
 
-A method is built from a model, and run with a seed and the model's arguments. These options mean
-the same wherever they are called shared:
+A method is built from a model, and run with a seed and the model's arguments. Many share these:
 
 - `model`: a NumPyro function with one `scan`.
 - `num_draws`, `num_chains`: that many joint paths from each of that many independent runs. They add
@@ -13,7 +12,7 @@ the same wherever they are called shared:
 - `args`, `kwargs`: the model's arguments.
 
 The examples share a random walk, the same with its `drift` unknown, and simulated data. A Kalman
-filter is exact on them, so `exact()` is the answer for the others to meet.
+filter is exact on the first, so `exact()` is the answer for the other methods to meet.
 
 >>> def walk(y, drift=0.3):
 ...     def step(level, y_t):

@@ -22,11 +22,15 @@ def examples(page):
 
 # The block in api.md holds only the imports of the docstrings' examples.
 WITH_EXAMPLES = [page for page in PAGES if examples(page) and page.name != "api.md"]
+QUICK = {"README", "beats", "beat_sequence", "files", "multi_harmonic", "priors"}
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p != README), id=p.stem) for p in WITH_EXAMPLES],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem not in QUICK), id=page.stem)
+        for page in WITH_EXAMPLES
+    ],
 )
 def test_examples_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

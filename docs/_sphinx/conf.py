@@ -31,7 +31,6 @@ add_module_names = False
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 autosummary_generate = False
-napoleon_use_ivar = True
 napoleon_use_param = False  # so that arguments which share a line keep sharing it
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
@@ -41,4 +40,5 @@ html_title = f"{project} {release}"
 html_math_renderer = "mathml"
 html_static_path = ["manual.css"]
 html_css_files = ["manual.css"]
+html_show_search_summary = False  # a page opened from disk may not fetch the others
 html_copy_source = html_show_copyright = False

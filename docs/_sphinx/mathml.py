@@ -14,6 +14,7 @@ def typeset(translator: HTML5Translator, node: nodes.Element) -> None:
     latex = node.astext().strip("`")  # GitHub's $`...`$
     latex = latex.replace("{aligned}", "{align*}")  # the converter's name for it
     markup = convert(latex, display="block" if is_block else "inline")
+    markup = markup.replace("<mi>&#x0007E;</mi>", "<mo>&#x0223C;</mo>")  # its \sim is a plain tilde
     if unknown := re.search(r"\\[A-Za-z]+", markup):
         logging.getLogger(__name__).warning(f"cannot typeset {unknown[0]}", location=node)
     translator.body.append(f'<div class="equation">{markup}</div>' if is_block else markup)

@@ -42,7 +42,7 @@ class KalmanFilter(GaussianFilter):
     Args:
         linearization: On other models, "taylor" gives the extended filter and "unscented" the
             sigma-point one, and the result names its `approximation`.
-        model, labelled: The shared options.
+        model, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> filtered = ci.KalmanFilter(walk).run(0, y)["filtered"]

@@ -145,7 +145,7 @@ class KalmanSmoother(KalmanFilter):
 
     Args:
         linearization: As for `KalmanFilter`.
-        model, num_draws, num_chains, labelled: The shared options.
+        model, num_draws, num_chains, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.KalmanSmoother(walk, num_draws=50).run(0, y)

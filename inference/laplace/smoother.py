@@ -66,7 +66,7 @@ class LaplaceSmoother(Method):
     Args:
         num_particles: If given, such a filter gives `log_evidence` too, without bias, as
             `ParticleMarginalMH` needs.
-        model, num_draws, num_chains, labelled: The shared options.
+        model, num_draws, num_chains, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.LaplaceSmoother(walk).run(0, y)

@@ -43,7 +43,7 @@ class ParticleMarginalMH:
             class or a `functools.partial` of one.
         num_warmup, num_samples, num_chains: Each chain's steps to drop and to keep, and the chains.
             The random walk adapts during warm-up only.
-        model, labelled: The shared options.
+        model, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.ParticleMarginalMH(open_walk, num_warmup=100, num_samples=200).run(0, y)

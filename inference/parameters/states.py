@@ -46,7 +46,7 @@ def draw_states(
             shaped (chain, draw, ...) or, for one chain, (draw, ...).
         method: A class that takes `num_draws`; by default the first that fits of the two smoothers
             and the marginalized particle filter.
-        model, rng_key, args, labelled, kwargs: The shared options.
+        model, rng_key, args, labelled, kwargs: See `cardiozoo.inference`.
 
     Returns:
         A DataTree with ArviZ's groups, whose `posterior` has parameters and states.

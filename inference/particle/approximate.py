@@ -42,7 +42,8 @@ class GaussianParticleFilter(_Gaussian):
     Paths, if asked for, come from a `ParticleFilter` run beside it.
 
     Args:
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.GaussianParticleFilter(walk).run(0, y)
@@ -76,7 +77,8 @@ class MonteCarloKalmanFilter(_Gaussian):
 
     Args:
         tempering: Their λ, the power to which likelihoods are raised.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.MonteCarloKalmanFilter(walk).run(0, y)
@@ -113,7 +115,8 @@ class ObservationLeveragedParticleFilter(_Approximate):
 
     Args:
         cutoff: Light is below so many times the mean weight.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.ObservationLeveragedParticleFilter(walk).run(0, y)

@@ -22,7 +22,8 @@ class ParticleFilter(ParticleMethod):
         resampling: "systematic", "stratified", "residual" or "multinomial".
         threshold: It resamples when the effective sample size falls below this share.
         pit: Whether to add innovations, for the diagnostics `pit` and `summary`.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.ParticleFilter(walk).run(0, y)
@@ -67,7 +68,8 @@ class AuxiliaryParticleFilter(ParticleFilter):
 
     Args:
         resampling, threshold, pit: As for `ParticleFilter`.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.AuxiliaryParticleFilter(walk).run(0, y)
@@ -85,7 +87,8 @@ class MarginalizedParticleFilter(ParticleFilter):
     Args:
         linear: Names those states, and is checked. By default they are found from the declaration.
         resampling, threshold, pit: As for `ParticleFilter`.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.MarginalizedParticleFilter(walk, num_particles=1).run(0, y)  # all is linear

@@ -28,7 +28,8 @@ class MAPParticleFilter(ParticleMethod):
     Args:
         exploration: The share of the particles that roams under the prior; the rest stay near the
             best paths.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> best = ci.MAPParticleFilter(walk).run(0, y)["map"]["level"]
@@ -84,7 +85,8 @@ class MAMParticleFilter(MAPParticleFilter):
             declared one.
         linear: As for `MarginalizedParticleFilter`.
         exploration: As for `MAPParticleFilter`.
-        model, num_particles, num_draws, num_chains, keep_particles, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, keep_particles, labelled: See
+            `cardiozoo.inference`.
 
     Example:
         >>> best = ci.MAMParticleFilter(walk, beta=1.0).run(0, y)["map"]["level"]

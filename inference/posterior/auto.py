@@ -31,7 +31,7 @@ class Auto:
         num_draws, num_chains: The draws of each chain, and the chains.
         states: Without it, only the parameters are kept.
         progress: Whether the stages and the report go to the error stream.
-        model, labelled: The shared options.
+        model, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.Auto(open_walk, num_draws=250, progress=False).run(0, y)

@@ -30,7 +30,7 @@ class ParticleGibbs:
             chains.
         evidence: Importance sampling about the draws adds `log_evidence` and `log_evidence_se`, if
             there are at most ten parameters and a particle filter is precise enough.
-        model, num_particles, labelled: The shared options.
+        model, num_particles, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.ParticleGibbs(open_walk, num_particles=4, evidence=False).run(0, y)

@@ -51,7 +51,7 @@ def prior_predictive(
     Args:
         args, kwargs: The model's arguments. With no data yet, pass NaN in their shape.
         num_draws: How many simulations.
-        model, rng_key, labelled: The shared options.
+        model, rng_key, labelled: See `cardiozoo.inference`.
 
     Returns:
         A DataTree with `prior`, `prior_predictive` and `observed_data`, for `predictive_checks`.
@@ -142,7 +142,7 @@ def forecast(
             with NaN as the data to come.
         num_draws: Up to so many of the draws each give one future.
         method: As for `draw_states`.
-        model, rng_key, args, labelled, kwargs: The shared options.
+        model, rng_key, args, labelled, kwargs: See `cardiozoo.inference`.
 
     Returns:
         A DataTree with `posterior` and `posterior_predictive` for the steps ahead, and

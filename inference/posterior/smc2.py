@@ -33,7 +33,7 @@ class SMC2:
         method: A filter's class, or a `functools.partial` of it. By default it is an exact one if
             there is one, or else a particle filter with as many particles as it turns out to need.
         num_samples, num_chains: The equally weighted draws of each run, and the independent runs.
-        model, labelled: The shared options.
+        model, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.SMC2(open_walk, num_samples=200).run(0, y)

@@ -157,7 +157,7 @@ class SwitchingKalmanFilter(GaussianFilter):
 
     Args:
         linearization: Given the discrete sites, the model is linearized as by `KalmanFilter`.
-        model, labelled: The shared options.
+        model, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.SwitchingKalmanFilter(cm.steady_switch).run(0, np.repeat([2.0, -2.0], 4))

@@ -202,7 +202,7 @@ class SwitchingKalmanSmoother(SwitchingKalmanFilter):
         linearization: As for `SwitchingKalmanFilter`.
         moments: False leaves out the means and sds of what is continuous, which saves a third or
             more.
-        model, num_draws, num_chains, labelled: The shared options.
+        model, num_draws, num_chains, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> fit = ci.SwitchingKalmanSmoother(cm.steady_switch).run(0, np.repeat([2.0, -2.0], 4))

@@ -39,7 +39,7 @@ class VariableRateParticleFilter(ParticleMethod):
         proposal: With a lag, "guided" looks for changepoints in the window, and "prior" draws them
             blindly.
         moves: Resamples each round, and then takes so many Metropolis steps over the window.
-        model, num_particles, num_draws, num_chains, labelled: The shared options.
+        model, num_particles, num_draws, num_chains, labelled: See `cardiozoo.inference`.
 
     Example:
         >>> method = ci.VariableRateParticleFilter(cm.piecewise_level, lag=10)
