@@ -28,9 +28,11 @@ def recording(rng: np.random.Generator, noises: list[np.ndarray]) -> tuple[np.nd
         noise = noises[rng.integers(len(noises))]
         places = rng.uniform(0, len(noise) - 1.5 * len(x)) + rng.uniform(0.7, 1.4) * FS * TIMES
         x += rng.normal(0, 1.1) * np.interp(places, np.arange(len(noise)), noise)
+    if rng.random() < 0.3:
+        x += rng.normal(0.5, 0.8) * (0.7 + wrist.wander(30)).clip(0, 1.5) * _jolts(rng)
     for start in rng.uniform(0, SECONDS, rng.poisson(0.7)):
         x[abs(TIMES - start) < rng.exponential(2)] = np.nan
-    return x * rng.choice([1, -1], p=[0.93, 0.07]), beats
+    return x, beats
 
 
 def _beats(course: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -79,6 +81,19 @@ def _pulses(beats: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np
     if rng.random() < 0.3:
         x = bandpass(x, FS, None, rng.uniform(3, 8))
     return x / x.std(), beats[:, 0]
+
+
+def _jolts(rng: np.random.Generator) -> np.ndarray:
+    """A sensor that is tugged again and again. Each tug looks much like a pulse."""
+    times = np.cumsum(rng.uniform(0.6, 2.0) * np.exp(rng.normal(0, rng.uniform(0.03, 0.6), 600)))
+    times = times[times < SECONDS - 2, None]
+    usual = np.exp(rng.normal(np.log([0.04, 0.1, 0.12, 1.0]), 0.45))
+    rise, lasts, fall, size = (usual * np.exp(rng.normal(0, 0.3, (len(times), 4)))).T[..., None]
+    places = (times * FS).astype(int) + np.arange(round(1.5 * FS))
+    age = (places / FS - times).clip(0)
+    values = size * -np.expm1(-((age / rise) ** 2)) * np.exp(-(age - lasts).clip(0) / fall)
+    x = np.bincount(places.ravel(), values.ravel(), len(TIMES))
+    return (x - x.mean()) / x.std()
 
 
 def _shape(rng: np.random.Generator) -> np.ndarray:

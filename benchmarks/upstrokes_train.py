@@ -29,21 +29,24 @@ OUT = Path(__file__).parents[1] / "toolkit" / "analyses" / "beats" / "data" / "u
 
 
 def example(rng: np.random.Generator, noises: list[np.ndarray]) -> np.ndarray:
-    """The features, and last the samples to the nearest upstroke."""
+    """The features, then the sign, and the samples to the nearest upstroke."""
     x, beats = recording(rng, noises)
     places, samples = np.r_[-1e3, beats * FS, 1e5], np.arange(len(x))
     lags = places[np.searchsorted((places[1:] + places[:-1]) / 2, samples)] - samples
-    return np.column_stack([describe(x), lags.clip(-9, 9)]).astype(np.float16)
+    sign = rng.choice([1, -1], p=[0.85, 0.15])
+    return np.column_stack([describe(sign * x), sign + 0 * lags, lags.clip(-9, 9)]).astype(
+        np.float16
+    )
 
 
 def loss(weights: Weights, batch: Any) -> Array:
-    odds, shift, log_sd = jnp.moveaxis(respond(weights, batch[..., :-1], jnp), -1, 0)
-    lags = batch[..., -1]
+    odds, shift, log_sd, up = jnp.moveaxis(respond(weights, batch[..., :-2], jnp), -1, 0)
+    sign, lags = batch[..., -2], batch[..., -1]
     is_near, is_far = abs(lags) < NEAR, abs(lags) > FAR
     detection = is_near * jax.nn.softplus(-odds) + is_far * jax.nn.softplus(odds)
     # A Laplace distribution of that sd, which a far miss does not upset.
     timing = np.sqrt(2) * abs(lags - shift) * jnp.exp(-log_sd) + log_sd
-    return (detection + 0.15 * ~is_far * timing).mean()
+    return (detection + 0.15 * ~is_far * timing + 0.05 * jax.nn.softplus(-sign * up)).mean()
 
 
 def main(data: Path) -> None:
@@ -61,7 +64,7 @@ def main(data: Path) -> None:
             )
             yield found[rows, firsts + np.arange(SHAPE[1])].astype(np.float32)
 
-    sizes = {"first": (3 * (found.shape[-1] - 1), WIDTH, 1.0), "out": (WIDTH, 3, 0.1)}
+    sizes = {"first": (3 * (found.shape[-1] - 2), WIDTH, 1.0), "out": (WIDTH, 4, 0.1)}
     sizes |= {f"block{k}": (3 * WIDTH, WIDTH, 0.4) for k in range(len(REACHES))}
     learned = descend(loss, first_weights(sizes), batches(), STEPS)
     np.savez_compressed(OUT, **{name: np.asarray(own, np.float16) for name, own in learned.items()})

@@ -23,10 +23,20 @@ def atrial_rhythm(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """A step is a beat. The rhythm is `sinus`, or else flutter, fibrillation, or paced from below.
+    """Whether each beat `has_p`, and whether its rhythm is `sinus`. A step is a beat.
 
-    `p_cues` are log Bayes factors for a P wave, and `normal` the chance that the beat is of the
-    usual shape and on time. `change` is that of another rhythm at each beat. `fs` is unused.
+    Args:
+        p_cues: Log Bayes factors for a P wave.
+        normal: The chance that the beat is of the usual shape and on time.
+        change: The chance of another rhythm at each beat.
+        p_in_sinus, p_if_ectopic: In sinus, the chances of `has_p` for a normal beat and another.
+        p_otherwise: That in flutter, in fibrillation, or paced from below.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> cues = np.array([-4.0, -4, -4, 2, -4, -4])  # one wave amid fibrillation is not believed
+        >>> found = ci.SwitchingKalmanSmoother(cm.atrial_rhythm).run(0, cues)["smoothed"]
+        >>> assert found["has_p_prob"][3, 1] < 0.2
     """
     normal = normal + np.zeros(length or len(p_cues))
 

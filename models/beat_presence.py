@@ -28,12 +28,23 @@ def beat_presence(
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
-    """A step is an expected beat. `sizes` are the template's least-squares gains there, each with
-    its `size_sd`, and `hidden` is 1 under interference. Its `kind` is usual, weak, absent or lost.
+    """Whether each expected beat's `kind` is usual, weak, absent or lost. A step is such a beat.
 
-    The share `weak` of the beats is much smaller or larger than usual. At each one the heart
-    `stops` leaving a trace, or the tracker `loses` it, until it `returns`. A brief interference
-    `hides` a tracked beat, and a lasting one all beats. `fs` is unused.
+    Args:
+        sizes, size_sd: The template's least-squares gains there, and their sds.
+        hidden: 1 under interference.
+        gain_sd: Of a usual beat's size.
+        weak: The share of the beats that is much smaller or larger than usual.
+        stops, loses, returns: At each beat, the chances that the heart stops leaving a trace, that
+            the tracker loses it, and that it is back.
+        hides: That a brief interference hides a tracked beat. A lasting one hides all.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> sizes = np.array([1.0, 1.1, 0.0, 0.9])
+        >>> found = ci.SwitchingKalmanSmoother(cm.beat_presence).run(0, sizes, 0 * sizes)
+        >>> found["map"]["kind"].values
+        array([0, 0, 2, 0]...)
     """
     size_sd = size_sd + np.zeros(length or len(sizes))
     beats = jnp.array([1 - weak, weak, 0, 0])

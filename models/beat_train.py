@@ -63,7 +63,22 @@ def bunch_bcg(
     fs: float = 30.0,
     length: int | None = None,
 ) -> None:
-    """Bunch's beat train (§5). `drift` and the relative `shift_sd` are per beat."""
+    """Bunch's beat train (§5).
+
+    Args:
+        y: The signal, band-passed and with white noise.
+        template: One beat's samples; by default a ballistocardiogram's.
+        period, period_sd: The mean and sd of an interval, in seconds.
+        noise, template_sd: The sds of a sample, and of the first waveform about the template.
+        drift, shift_sd: Per beat, the sd of the waveform's change, and the least interval's
+            relative one.
+        interference: The sizes and rates of clutter and disturbance.
+        fs, length: As for every model.
+
+    Example:
+        >>> wait = simulate(cm.bunch_bcg, 600, period=1.0)["wait"]
+        >>> assert 17 <= (wait < 1 / 30).sum() <= 23  # beats in 20 s
+    """
     template, dt = typical_template(fs) if template is None else template, 1 / fs
     excess = jnp.minimum(np.sqrt(_INTERVAL_SHAPE - 2) * period_sd, 0.7 * period)
     scale, steadiness = excess * (_INTERVAL_SHAPE - 1), shift_sd**-2
@@ -113,11 +128,22 @@ def adaptive_beats(
 ) -> None:
     """`bunch_bcg` for real rhythms: beats may come early, and each has a gain of its own.
 
-    Intervals scatter round a running period; the share `stray` of them is far off. The waveform
-    returns to the template within about `memory` beats, so a beat's start keeps its meaning.
+    Args:
+        y, template, noise, interference: As for `bunch_bcg`.
+        period, period_sd: Intervals scatter so far round a running period, which leans on this one.
+        stray: The share of the intervals that is far off.
+        gain_sd: Of each beat's size, about one.
+        template_sd, memory: The waveform strays so far from the template, and returns within about
+            so many beats; so a beat's start keeps its meaning.
+        shapes: A (tap, shape) array. With it the waveform strays along those alone, by `loadings`
+            that may each have their own `memory`.
+        template_error: The sd of what else the template has wrong.
+        roughness: Brief spells of louder noise.
+        fs, length: As for every model.
 
-    With `shapes`, a (tap, shape) array, it strays along those alone, by `loadings` that may each
-    have their own `memory`. `template_error` is the sd of what else the template has wrong.
+    Example:
+        >>> wait = simulate(cm.adaptive_beats, 600, period=1.0)["wait"]
+        >>> assert 17 <= (wait < 1 / 30).sum() <= 23  # beats in 20 s
     """
     template, dt = typical_template(fs) if template is None else template, 1 / fs
     name, centre = ("waveform", template) if shapes is None else ("loadings", 0 * shapes[0])

@@ -12,10 +12,12 @@ from numpyro.contrib.control_flow import scan
 from cardiozoo.models.distributions import observe
 
 COUNTS = ("right", "one_off", "lost", "standstill")
+_EVEN_IF_RIGHT = (0.7, 0.1, 0.98)  # on the course, in an upset, and in a run
 
 
 def counted_rate(
     counted: Any = None,
+    even: Any = None,
     *,
     course: Any = 72.0,
     course_sd: Any = 2.0,
@@ -25,18 +27,33 @@ def counted_rate(
     miscount: Any = 0.12,
     upset: Any = 0.05,
     upset_sd: Any = 0.15,
-    run: Any = 5e-5,
+    run: Any = 0.02,
+    even_if_wrong: Any = 0.002,
     fs: float = 0.5,
     length: int | None = None,
 ) -> None:
-    """A step is a few seconds, whose `rate` strays from the slow `course`. Rates are in bpm.
+    """The `rate` of a few seconds in bpm, between the beats' count and its slow course.
 
-    `counted` is the beats' rate. A right `count` errs by `timing_sd`. With the chance `doubt` beats
-    were lost or added: one makes it err by the share `miscount`, and more by the whole rate. With
-    the chance `standstill` there is no rate. With the chance `upset`, an early beat or a pause
-    takes the rate further off its course, by the share `upset_sd`. With the chance `run`, a
-    tachycardia or a block does so by the whole rate. All but the two shares may be series. `fs` is
-    unused.
+    Args:
+        counted: The beats' rate.
+        even: 1 where they are evenly spaced.
+        course, course_sd: The slow course, and how far the rate strays from it.
+        timing_sd: The error of a right `count`.
+        doubt, miscount: The chance that beats were lost or added. One makes the count err by the
+            share `miscount`, and more by the whole rate.
+        standstill: The chance that there is no rate.
+        upset, upset_sd: The chance that an early beat or a pause takes the rate further off its
+            course, and by what share.
+        run: The chance that beats which were counted rightly are a tachycardia or a block, and off
+            by the whole rate.
+        even_if_wrong: The chance that miscounted beats are evenly spaced.
+        fs, length: As for every model; `fs` is unused.
+
+    Example:
+        >>> counted, even = np.array([150.0, 150.0]), np.array([1.0, 0.0])  # the course is at 72
+        >>> found = ci.SwitchingKalmanSmoother(cm.counted_rate).run(0, counted, even, doubt=0.5)
+        >>> run, miscount = found["smoothed"]["rate"].values
+        >>> assert run > 135 and miscount < 75
     """
     given = {"course": course, "course_sd": course_sd, "timing_sd": timing_sd}
     given |= {"doubt": doubt, "standstill": standstill, "upset": upset, "run": run}
@@ -49,12 +66,17 @@ def counted_rate(
             [right, one_off, (1 - right - one_off).clip(0)]
         )
         count = numpyro.sample("count", dist.Categorical(jnp.append(beating, now["standstill"])))
-        usual = (1 - now["run"]) * jnp.stack([1 - now["upset"], now["upset"]])
-        kind = numpyro.sample("upset", dist.Categorical(jnp.append(usual, now["run"])))
+        runs = now["run"] * (count == 0)  # an uncounted run is the course's to find
+        usual = (1 - runs) * jnp.stack([1 - now["upset"], now["upset"]])
+        kind = numpyro.sample("upset", dist.Categorical(jnp.append(usual, runs)))
         spread = jnp.hypot(now["course_sd"], jnp.array([0, upset_sd, 1])[kind] * now["course"])
         rate = numpyro.sample("rate", dist.Normal(now["course"], spread))
         error = jnp.stack([now["timing_sd"], miscount * now["course"], *[now["course"]] * 2])[count]
         observe("counted_obs", dist.Normal(rate, error), now["counted"])
+        evenly = jnp.where(count == 0, jnp.array(_EVEN_IF_RIGHT)[kind], even_if_wrong)
+        observe("even_obs", dist.Bernoulli(evenly), now["even"])
         return {"count": count, "rate": rate}, None
 
-    scan(step, {"count": 0, "rate": 0.0}, series | {"counted": counted}, length=length)
+    scan(
+        step, {"count": 0, "rate": 0.0}, series | {"counted": counted, "even": even}, length=length
+    )

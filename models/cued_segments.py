@@ -60,8 +60,17 @@ def cued_segments(
 ) -> None:
     """Left to right through `SEGMENTS`, with a way round the P wave and round the T wave.
 
-    `cues` has a column for each segment. `starts` is true where a new beat begins; without it one
-    begins every 1.28 s.
+    Args:
+        cues: A column for each segment.
+        starts: True where a new beat begins; without it one begins every 1.28 s.
+        durations: The mean seconds in each segment.
+        p_absent, t_absent: The chances that a beat lacks the wave.
+        cue_sd: A larger one trusts the cues less, and the durations more.
+        fs, length: As for every model.
+
+    Example:
+        >>> segment = simulate(cm.cued_segments, 160)["segment"]
+        >>> assert np.all(np.diff(segment) >= 0) and segment[-1] > segment[0]
     """
     first, moves = segment_chain(fs, durations, p_absent, t_absent)
     if starts is None:

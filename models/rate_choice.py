@@ -38,10 +38,20 @@ def rate_choice(
     fs: float = 0.5,
     length: int | None = None,
 ) -> None:
-    """The rate is `RATES[place]`. `cues` has a log likelihood for each window and rate.
+    """Which of `RATES` the heart has in each window: the state `place` is its index.
 
-    In one second the log rate wanders by `wander`, or three times as far with the chance `surge`.
-    `leap` is a step's chance of each jump by a simple ratio, such as to half or double.
+    Args:
+        cues: A log likelihood for each window and rate.
+        wander: The sd of the log rate's change in one second.
+        surge: The chance that it goes three times as far.
+        leap: A step's chance of each jump by a simple ratio, such as to half or double.
+        fs, length: As for every model.
+
+    Example:
+        >>> cues = np.tile(-0.5 * ((cm.RATES - 70) / 2) ** 2, (9, 1))
+        >>> cues[4, np.searchsorted(cm.RATES, 140)] = 10.0  # one window speaks for the double
+        >>> place = ci.SwitchingKalmanSmoother(cm.rate_choice).run(0, cues)["map"]["place"]
+        >>> assert np.all(abs(cm.RATES[place] - 70) < 1)
     """
     chances = move_chances(wander, surge, leap, fs)
 

@@ -55,19 +55,25 @@ def delineate(
 ) -> xr.DataTree:
     """Find the onset, peak and offset of each beat's P wave, QRS complex and T wave.
 
-    `ecg` is one lead, a (time, lead) array or a recording. Onsets and offsets are read from all the
-    leads together, and R from the first. `result["beats"]` holds the nine points in seconds
-    from the first sample, `rr`, and the intervals `pr`, `qrs`, `qt` and `qtc`; all but `rr` have an
-    `_sd`. A wave that is not there is NaN. `result["typical"]` holds the intervals of the whole
-    recording.
+    Args:
+        ecg: One lead, a (time, lead) array or a recording. Onsets and offsets are read from all the
+            leads together, and R from the first.
+        fs: The sampling rate in Hz, if `ecg` does not carry it.
+        calibration: Maps some of the points' names to times that a reader marked in this recording.
+            Like beats are then marked in that reader's way.
+        model: A variant of `cued_segments`, `switching_waves` or `atrial_rhythm`.
+        decoding: With `model="switching_waves"`, "stepwise" is the rule of Akhbari et al. (2018).
+        seed: Of the random numbers.
+        num_draws: Adds a `posterior` of the points and the intervals.
 
-    `calibration` maps some of the points' names to times that a reader marked in this recording;
-    like beats are then marked in that reader's way. `model="switching_waves"` with
-    `decoding="stepwise"` is the method of Akhbari et al. (2018). `num_draws` adds a `posterior` of
-    the points and the intervals.
+    Returns:
+        A DataTree whose `beats` holds the nine points in seconds from the first sample, `rr`, and
+        the intervals `pr`, `qrs`, `qt` and `qtc`; all but `rr` have an `_sd`. A wave that is not
+        there is NaN. `typical` holds the intervals of the whole recording.
 
-        typical = cz.delineate(cz.example_recording())["typical"]
-        print(typical["qtc"].item(), "±", 1.96 * typical["qtc_sd"].item())
+    Example:
+        >>> typical = cz.delineate(cz.example_recording().sel(time=slice(0, 10)))["typical"]
+        >>> assert 0.06 < typical["qrs"] < 0.1 and typical["qrs_sd"] < 0.02  # seconds
     """
     draws, leads = checked_draws(num_draws), as_leads(ecg, fs, LOWEST_ECG_FS)
     signals = list(leads.values())

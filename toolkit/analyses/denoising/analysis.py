@@ -70,16 +70,25 @@ def denoise(
 ) -> xr.DataTree:
     """Estimate the clean ECG, and the clean pressure or PPG if one is given.
 
-    `result["smoothed"]` has `ecg`, `ecg_sd`, `abp` and `abp_sd`, in the input's units and length.
-    `ecg` is one lead, a (time, lead) array or a recording; several leads share their beats, and
-    give `ecg` a dimension `lead`. `num_draws` adds a `posterior` and a `posterior_predictive`.
+    Args:
+        ecg: One lead, a (time, lead) array or a recording. Several leads share their beats, and
+            give the result a dimension `lead`.
+        abp: A pressure or a PPG of the same heart.
+        fs: The sampling rate in Hz, if the signals do not carry it.
+        model: A zoo entry or a variant of one. If it takes `cues`, it stands for `detail_levels`.
+        method: A class from `cardiozoo.inference`, by default the Kalman smoother that fits.
+        seed: Of the random numbers.
+        num_draws: Adds a `posterior` and a `posterior_predictive`.
 
-    `model` is a zoo entry or a variant of one; if it takes `cues`, it stands for `detail_levels`.
-    `method` is a class from `cardiozoo.inference`, by default the Kalman smoother that fits; a
-    filter's estimates are in `result["filtered"]`.
+    Returns:
+        A DataTree whose `smoothed` has `ecg`, `ecg_sd`, `abp` and `abp_sd`, in the input's units
+        and length. A filter's estimates are in `filtered`.
 
-        clean = cz.denoise(cz.example_recording()["MLII"])["smoothed"]
-        upper = clean["ecg"] + 1.96 * clean["ecg_sd"]
+    Example:
+        >>> ecg = cz.example_recording()["MLII"].sel(time=slice(0, 10))
+        >>> noise = np.random.default_rng(0).normal(0, 0.2, ecg.size)
+        >>> error = cz.denoise(ecg + noise)["smoothed"]["ecg"] - ecg
+        >>> assert error.diff("time").std() < 0.2 * np.diff(noise).std()
     """
     draws, leads = checked_draws(num_draws), as_leads(ecg, fs, LOWEST_ECG_FS)
     first = next(iter(leads.values()))

@@ -49,13 +49,27 @@ def transit_time(
 ) -> xr.DataTree:
     """Per beat, the time from the R peak to the pulse's foot, and the pulse's top and bottom.
 
-    `result["beats"]` has `r_peak`, `foot` and `ptt` in seconds and `sbp` and `dbp` in the units of
-    `abp`, which may be a PPG; each has an `_sd`. A beat whose `pulse_prob` is under one half has
-    NaN. A signal that falls with each pulse, as raw light counts do, is read upside down:
-    `attrs["upright_prob"]` tells. The other groups are those of `denoise`.
+    Args:
+        ecg: One lead.
+        abp: A pressure or a PPG. One that falls with each pulse, as raw light counts do, is read
+            upside down; `attrs["upright_prob"]` tells.
+        fs: The sampling rate in Hz, if the signals do not carry it.
+        model: A variant of `pulse_transit` if it takes `pulses`; any other goes to `denoise`.
+        seed: Of the random numbers.
+        num_draws: Adds a `posterior` of the beats' measurements.
 
-    `model` is a variant of `pulse_transit` if it takes `pulses`, and goes to `denoise` otherwise.
-    `num_draws` adds a `posterior` of the beats' measurements.
+    Returns:
+        A DataTree whose `beats` has `r_peak`, `foot` and `ptt` in seconds and `sbp` and `dbp` in
+        the units of `abp`, each with an `_sd`. A beat whose `pulse_prob` is under one half has NaN.
+        The other groups are those of `denoise`.
+
+    Example:
+        >>> ecg = cz.example_recording()["MLII"].sel(time=slice(0, 20))
+        >>> feet = cz.find_beats(ecg)["beats"]["time"].values + 0.2
+        >>> age = (ecg["time"].values[:, None] - feet).clip(0)
+        >>> abp = 80 + 60 * (np.exp(-age / 0.3) - np.exp(-age / 0.05)).sum(1)
+        >>> ptt = cz.transit_time(ecg, abp, 360)["beats"]["ptt"]
+        >>> assert abs(ptt.median() - 0.2) < 0.02
     """
     if abp is None:
         raise InputError("Transit time needs a pressure or PPG channel.")

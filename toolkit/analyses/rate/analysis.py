@@ -45,16 +45,22 @@ def track_rate(
 ) -> xr.DataTree:
     """The heart rate over time in an ECG, a pressure or a PPG, as a posterior.
 
-    `x` is one channel, a (time, channel) array, or a recording. `kind`, "ecg" or "pulse", is by
-    default judged from the signal. `motion` is the sensor's (time, axis) acceleration. `model` is a
-    variant of `rate_choice` or of `multi_harmonic`.
+    Args:
+        x: One channel, a (time, channel) array, or a recording from `read`.
+        fs: The sampling rate in Hz, if `x` does not carry it.
+        kind: "ecg" or "pulse"; by default it is judged from the signal.
+        motion: The sensor's (time, axis) acceleration, in any units.
+        model: A variant of `rate_choice` or of `multi_harmonic`.
+        seed: Of the random numbers.
+        num_draws: Adds a `posterior` of `bpm`, which may have several modes.
 
-    `["rate"]` holds `bpm`, `bpm_sd` and `locked`; where `locked` is false, `bpm` is a guess.
-    `["fit"]` holds the signal that was tracked and the model's fit to it. `num_draws` adds a
-    `posterior` of `bpm`, which may have several modes.
+    Returns:
+        A DataTree whose `rate` holds `bpm`, `bpm_sd` and `locked`; where `locked` is false, `bpm`
+        is a guess. `fit` holds the signal that was tracked and the model's fit to it.
 
-        rate = cz.track_rate(cz.example_recording())["rate"]
-        rate["bpm"].where(rate["locked"])
+    Example:
+        >>> rate = cz.track_rate(cz.example_recording().sel(time=slice(0, 20)))["rate"]
+        >>> assert 100 < rate["bpm"].where(rate["locked"]).median() < 120
     """
     if kind not in (None, *KINDS):
         raise InputError(f"kind is 'ecg', 'pulse' or None, not {kind!r}.")

@@ -113,7 +113,7 @@ def group_beats(
 
 
 def _is_early(times: np.ndarray) -> np.ndarray:
-    """Followed by a plainly longer interval. In bigeminy no period is usual, and this still holds."""
+    """Followed by a plainly longer interval. That holds in bigeminy too, which has no period."""
     return np.pad(np.diff(np.log(np.diff(times).clip(1e-3))) > _EARLY, 1)
 
 

@@ -30,20 +30,24 @@ class Upstrokes(NamedTuple):
 
 
 def find_upstrokes(pulse: Signal) -> Upstrokes:
-    """`pulse` points up."""
+    """If most of the pulse seems upside down, it is turned over."""
     x, fs = dsp.resample(pulse.values, pulse.fs, FS)
-    features, weights = describe(x), shipped_weights("beats", "upstrokes")
-    odds, shift, log_sd = np.concatenate(
-        [
-            respond(weights, features[start:stop])[first - start : last - start]
-            for start, stop, first, last in dsp.segments(len(x), _MOST_SAMPLES, sum(REACHES))
-        ],
-        dtype=float,
-    ).T
+    odds, shift, log_sd, up = _responses(x)
+    if np.median(up[np.isfinite(x)]) < 0:
+        odds, shift, log_sd, _ = _responses(-x)
     odds[np.isnan(x)] = -np.inf
     peaks = signal.find_peaks(odds, height=_LEAST_ODDS, distance=_SHORTEST)[0]
     times = (peaks + shift[peaks].clip(-2, 2)) / fs
     return Upstrokes(times, np.exp(log_sd[peaks]) / fs, odds[peaks])
+
+
+def _responses(x: np.ndarray) -> np.ndarray:
+    features, weights = describe(x), shipped_weights("beats", "upstrokes")
+    parts = [
+        respond(weights, features[start:stop])[first - start : last - start]
+        for start, stop, first, last in dsp.segments(len(x), _MOST_SAMPLES, sum(REACHES) + 1)
+    ]
+    return np.concatenate(parts, dtype=float).T
 
 
 def describe(x: np.ndarray) -> np.ndarray:
@@ -61,7 +65,8 @@ def describe(x: np.ndarray) -> np.ndarray:
 
 
 def respond(weights: Weights, features: Any, xp: Any = np) -> Any:
-    """For each sample: the log odds of an upstroke there, the samples to it, and their log sd."""
+    """For each sample: the log odds of an upstroke there, the samples to it, their log sd, and
+    the log odds that the pulse points up."""
     h = layer(weights, "first", with_neighbours(features, 1, xp=xp))
     for depth, reach in enumerate(REACHES):
         h = h + layer(weights, f"block{depth}", with_neighbours(xp.maximum(h, 0), reach, xp=xp))

@@ -13,6 +13,7 @@ _PEAKS = [1, 4, 7]
 _CREST_WIDTHS = {1: 0.008, 7: 0.014}  # s of smoothing, by point
 _CREST_PULL = 15.0  # log odds of a wave's top against its base
 _R_REACH = 0.016  # s
+_RIVAL = 0.5  # of the largest deflection
 # By the number of segments: how many of a beat's nine points lie before each.
 _PASSED = {7: np.array([0, 1, 3, 4, 6, 7, 9]), len(POINTS_PASSED): POINTS_PASSED}
 
@@ -79,8 +80,11 @@ def with_largest_deflections(points: Points, ecg: np.ndarray, offsets: np.ndarra
     return Points(offset, sd, points.presence)
 
 
-def with_r_on_the_trace(points: Points, ecg: np.ndarray, offsets: np.ndarray) -> Points:
-    """Move R peaks to the largest turning point close by: a mean of two peaks is on neither."""
+def with_r_on_the_trace(
+    points: Points, ecg: np.ndarray, typical: np.ndarray, offsets: np.ndarray
+) -> Points:
+    """Move R peaks to a turning point close by: a mean of two peaks is on neither. Of an R and an S
+    that are both large in the `typical` beat, like beats all take the first."""
     slope, rows = np.diff(ecg), np.arange(len(ecg))
     turns = slope[:, :-1] * slope[:, 1:] < 0
     share = slope[:, :-1] / np.where(turns, slope[:, :-1] - slope[:, 1:], 1.0)
@@ -88,6 +92,9 @@ def with_r_on_the_trace(points: Points, ecg: np.ndarray, offsets: np.ndarray) ->
     onset, peak, end = points.offset[:, 3:6].T[..., None]
     reach = _R_REACH + 2 * points.sd[:, [4]]
     turns &= (np.abs(times - peak) < reach) & (times > onset) & (times < end)
+    heights = np.where(turns, typical[:, 1:-1], 0.0)
+    is_large = abs(heights) >= _RIVAL * abs(heights).max(1, keepdims=True)
+    turns &= heights * heights[rows, is_large.argmax(1), None] >= 0
     best, offset = np.where(turns, np.abs(ecg[:, 1:-1]), -1.0).argmax(1), points.offset.copy()
     offset[:, 4] = np.where(turns[rows, best], times[rows, best], offset[:, 4])
     return points.reported_at(offset)

@@ -73,7 +73,7 @@ def _with_counts(
         "doubt": 1 - is_counted * counted.certainty(times, MEAN_SECONDS + 2),
         "standstill": counted.standstill(times) * is_seen,
         "upset": counted.upsets(times),
-        "run": counted.runs(times),
+        "even": 1.0 * counted.is_even(times),
     }
     found = (
         SwitchingKalmanSmoother(counted_rate)

@@ -7,9 +7,7 @@ from scipy import ndimage, stats
 from scipy.special import expit, logsumexp
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, stretches
-from cardiozoo.analyses.beats.infer.sequence import Verdict, verdict_on_found
 from cardiozoo.analyses.beats.propose.upstrokes import find_upstrokes
-from cardiozoo.analyses.common.polarity import upright
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.rate.propose.spectra import WINDOW_SECONDS, Cues
 from cardiozoo.analyses.rate.propose.views import VIEW_FS
@@ -19,7 +17,7 @@ _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
-_RUNS = (5e-5, 0.2)  # the least and the greatest chance of one
+_NEARBY, _EVEN_BEATS, _SURE_SECONDS = 11, 7, 3.0
 
 
 class Counted(NamedTuple):
@@ -63,22 +61,25 @@ class Counted(NamedTuple):
         return is_long * self.certainty(times, WINDOW_SECONDS)
 
     def upsets(self, times: np.ndarray) -> np.ndarray:
-        """The share of nearby intervals that plainly differ from the one before."""
-        if len(beats := self.times[self.is_beat]) < 3:
-            return 0 * times + _FEWEST_UPSETS
-        is_abrupt = abs(np.diff(np.log(np.diff(beats)))) > _ABRUPT
-        shares = ndimage.uniform_filter1d(is_abrupt * (1 - self.doubt[self.is_beat][1:-1]), 11)
-        return np.interp(times, beats[1:-1], shares).clip(_FEWEST_UPSETS, 1)
-
-    def runs(self, times: np.ndarray) -> np.ndarray:
-        """The chance of a rhythm of their own. False beats are neither sure nor evenly spaced."""
+        """The share of the sure intervals nearby that plainly differ from the one before."""
         if len(beats := self.times[self.is_beat]) < 3:
             return 0 * times
-        is_even = ndimage.minimum_filter1d(abs(np.diff(np.log(np.diff(beats)))) < _ABRUPT, 3)
-        evidence = (
-            np.interp(times, beats[1:-1], is_even) * self.certainty(times, WINDOW_SECONDS) ** 2
+        weights = self.certainty(beats[1:-1], _SURE_SECONDS) ** 3
+        upset, seen = (
+            ndimage.uniform_filter1d(own * weights, _NEARBY)
+            for own in (self._is_abrupt() + _FEWEST_UPSETS, 1.0)
         )
-        return np.interp(evidence, [0, 1], _RUNS)
+        return np.interp(times, beats[1:-1], upset / (seen + 1 / _NEARBY)).clip(0, 1)
+
+    def is_even(self, times: np.ndarray) -> np.ndarray:
+        """Whether the beats about each time are evenly spaced, for so long that it is no chance."""
+        if len(beats := self.times[self.is_beat]) < 3:
+            return np.zeros(len(times), bool)
+        is_even = ndimage.binary_opening(~self._is_abrupt(), np.ones(_EVEN_BEATS))
+        return np.interp(times, beats[1:-1], is_even, left=0, right=0) > 0
+
+    def _is_abrupt(self) -> np.ndarray:
+        return abs(np.diff(np.log(np.diff(self.times[self.is_beat])))) > _ABRUPT
 
     def certainty(self, times: np.ndarray, seconds: float) -> np.ndarray:
         """That all the candidates in so many seconds about each time were judged rightly."""
@@ -89,29 +90,19 @@ class Counted(NamedTuple):
 
 def ecg_counted(found: EcgBeats) -> Counted:
     """Where the usual beat barely stands out of the noise, some may be lost."""
-    candidates = found.candidates
-    trust = expit(1.5 * (candidates.clarity - 4))
-    return _counted(candidates.times, candidates.time_sd, found.verdict, trust, found.stretch)
+    candidates, chance = found.candidates, found.verdict.probability
+    missed = chance * expit(-1.5 * (candidates.clarity - 4))
+    misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
+    doubt = 1 - (1 - misjudged) * (1 - missed)
+    return Counted(candidates.times, candidates.time_sd, chance > 0.5, doubt, found.stretch)
 
 
 def pulse_counted(pulse: Signal) -> Counted | None:
-    """The network's odds count against a beat as well: a rhythm can make noise seem sure."""
-    times, time_sd, odds = find_upstrokes(upright(pulse)[0])
+    """Unlike `beat_sequence`, the network expects no one period, so it follows a run or a block."""
+    times, time_sd, odds = find_upstrokes(pulse)
     if (odds > 0).sum() < 4:
         return None
-    stretch = stretches(times, [pulse])
-    verdict = verdict_on_found(times, own := expit(odds), stretch)
-    counted = _counted(times, time_sd, verdict, own, stretch)
-    return counted._replace(doubt=np.maximum(counted.doubt, np.minimum(own, 1 - own)))
-
-
-def _counted(
-    times: np.ndarray, sd: np.ndarray, verdict: Verdict, trust: np.ndarray, stretch: np.ndarray
-) -> Counted:
-    chance = verdict.probability
-    misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
-    doubt = 1 - (1 - misjudged) * (1 - chance * (1 - trust))
-    return Counted(times, sd, chance > 0.5, doubt, stretch)
+    return Counted(times, time_sd, odds > 0, expit(-abs(odds)), stretches(times, [pulse]))
 
 
 def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:
