@@ -72,10 +72,9 @@ def choose_channels(
     others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
     if kind in ("ecg", None) and (pulse or "").lower() != "none":
         second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
-    data: Any = opened.read([n for n in (name, second) if n], start, stop) if opened else recording
-    source = data[name]
-    if len(leads) > 1:
-        source = _as_one_kind(opened.read(leads, start, stop) if opened else data, leads, kind)
+    wanted_names = [n for n in dict.fromkeys((name, *leads, second)) if n]
+    data: Any = opened.read(wanted_names, start, stop) if opened else recording
+    source = _as_one_kind(data, leads, kind) if len(leads) > 1 else data[name]
     if kind is None:
         kind = _guess_kind(data[name], fs)
         notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")

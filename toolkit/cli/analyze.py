@@ -52,11 +52,14 @@ def demo(out: o.Out = o.DEFAULT_OUT, overwrite: o.Overwrite = False) -> None:
 
 
 def _report(result: Any, title: str, outputs: Outputs) -> None:
-    from cardiozoo.report.figures import key_figures, rounded
+    from cardiozoo.report.figures import as_written, figures_of
     from cardiozoo.report.files import writers
 
-    for label, value in key_figures(result).items():
-        typer.echo(f"{label:20}{rounded(value):>8}")
-    for warning in json.loads(result.attrs["warnings"]):
-        typer.echo(f"warning: {warning}")
+    typer.echo(f"{'':30}   95% interval")
+    for figure in figures_of(result):
+        value, interval = as_written(figure)
+        typer.echo(f"{figure.label:22}{value:>8}   {interval}")
+    for note in json.loads(result.attrs["notes"]):
+        typer.echo(f"note: {note}")
+    outputs.notes += json.loads(result.attrs["warnings"])
     outputs.write(*writers(result, title))

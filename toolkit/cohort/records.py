@@ -27,7 +27,7 @@ def analyse(job: Job) -> tuple[Row, dict[str, Writer]]:
     from cardiozoo.analyses.combined import analyze
     from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.report import files
-    from cardiozoo.report.figures import key_figures
+    from cardiozoo.report.figures import as_columns
 
     s, model = job.settings, load_model(job.settings.model)
     notes: list[str] = []
@@ -48,4 +48,4 @@ def analyse(job: Job) -> tuple[Row, dict[str, Writer]]:
         notes += json.loads(result.attrs["warnings"])
         names = [f"report.{suffix}" for suffix in files.SUFFIXES.split()]
         writers = dict(zip(names, files.writers(result, job.name), strict=True))
-    return key_figures(result) | {"message": as_text(" ".join(notes))}, writers
+    return as_columns(result) | {"message": as_text(" ".join(notes))}, writers

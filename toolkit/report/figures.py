@@ -1,33 +1,38 @@
-"""The few numbers that sum up a result."""
+"""A result's headline figures, as text and as a cohort's columns."""
 
-import numpy as np
+import math
+
 import xarray as xr
 
-_MEDIANS = {  # column of the beat table: label, and the factor from seconds
-    "pr": ("PR (ms)", 1000),
-    "qrs": ("QRS (ms)", 1000),
-    "qt": ("QT (ms)", 1000),
-    "qtc": ("QTc, Bazett (ms)", 1000),
-    "ptt": ("transit time (ms)", 1000),
-    "sbp": ("systolic", 1),
-    "dbp": ("diastolic", 1),
-}
+from cardiozoo.analyses.review.figures import Figure, figure_table, figures_in
+
+_COUNTS = ("beats", "unusual")
 
 
-def key_figures(result: xr.DataTree) -> dict[str, float]:
-    """The count of beats, and medians over them. What few beats have is left out."""
-    beats = result["beats"].to_dataset()
-    figures = {"beats": float(beats.sizes["beat"])}
-    if beats["interval"].count():
-        figures["rate (bpm)"] = 60 / float(np.nanmedian(beats["interval"]))
-    for column, (label, factor) in _MEDIANS.items():
-        if column in beats and beats[column].count() > 0.2 * beats.sizes["beat"]:
-            units = beats[column].attrs.get("units") if factor == 1 else None
-            figures[f"{label} ({units})" if units else label] = factor * float(
-                np.nanmedian(beats[column])
-            )
-    return figures
+def figures_of(result: xr.DataTree) -> list[Figure]:
+    return figures_in(result["figures"] if "figures" in result.children else figure_table(result))
 
 
-def rounded(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 20 or value == int(value) else f"{value:.3g}"
+def as_columns(result: xr.DataTree) -> dict[str, float]:
+    return {
+        own.label + end: value
+        for own in figures_of(result)
+        for end, value in (("", own.value), (" low", own.low), (" high", own.high))
+    }
+
+
+def as_written(figure: Figure) -> tuple[str, str]:
+    """The value and its interval, to the digit that the interval's width calls for."""
+    value, low, high = figure.value, figure.low, figure.high
+    digits = max(0, 2 - math.floor(math.log10(abs(value) or 1)))  # three significant ones
+    if figure.name in _COUNTS or high - low >= 4:
+        digits = 0
+    elif high - low < 10**-digits:
+        digits += 1
+    if math.isnan(low + high):
+        return f"{value:,.{digits}f}", "not known"
+    # Outwards, so that rounding never narrows it.
+    low, high = (
+        f(own * 10**digits) / 10**digits for f, own in ((math.floor, low), (math.ceil, high))
+    )
+    return f"{value:,.{digits}f}", f"{low:,.{digits}f} to {high:,.{digits}f}"

@@ -1,69 +1,50 @@
-"""A result's series, packed small for the page. Signals come in tiles that it unpacks on demand."""
+"""Arrays packed small for the page. Signals come in tiles that it unpacks on demand."""
 
 import base64
 import zlib
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from cardiozoo.analyses.delineation.summarize.marks import POINTS
+from cardiozoo.analyses.review.channels import Channel
 
-_TILE_SECONDS = 60
+_TILE_SECONDS = 60  # all seconds and rates here are at an adult's pace
 _SHORT_SECONDS = 3600  # longer recordings are shown more coarsely
 _MISSING = -(2**15)
 _OVERVIEW_BLOCKS = 30_000
-_TRENDS = {  # title: (columns of the beat table, factor)
-    "Intervals (ms)": (("pr", "qrs", "qt"), 1000),
-    "Transit time (ms)": (("ptt",), 1000),
-    "Systolic and diastolic": (("sbp", "dbp"), 1),
-}
 
 
-def pack(result: xr.DataTree, labels: list[str]) -> dict[str, Any]:
-    raw, beats, fs = result["observed_data"].dataset, result["beats"].dataset, result.attrs["fs"]
-    seconds = raw.sizes["time"] / fs
-    shown_fs, levels = (500, 2000) if seconds <= _SHORT_SECONDS else (125, 200)
-    stride = max(1, round(fs / shown_fs))
-    signals = []
-    for name, label in zip(raw, labels, strict=True):
-        lines = [raw[name].values]
-        if "smoothed" in result.children:
-            lines += [result["smoothed"][n].values for n in (str(name), f"{name}_sd")]
-        units = raw[name].attrs.get("units")
-        signal = _signal([line[::stride] for line in lines], fs / stride, levels)
-        signals.append(signal | {"title": f"{label} ({units})" if units else label})
-    marks = {name: beats[name] - beats["time"] for name in POINTS if name in beats}
-    return {
-        "seconds": seconds,
-        "signals": signals,
-        "beats": _encode(np.round(1000 * beats["time"].values), "<i4"),
-        "marks": {
-            n: _floats(np.round(lag, 3))
-            for n, lag in (marks or {"beat": 0 * beats["time"]}).items()
-        },
-        "trends": _trends(result),
-    }
+def floats(values: Any) -> dict[str, str]:
+    """The page puts a typed array in the place of each object of this form."""
+    return {"Float32Array": _encode(values, "<f4")}
 
 
-def _signal(lines: list[np.ndarray], fs: float, levels: int) -> dict[str, Any]:
-    size, block = (
-        round(_TILE_SECONDS * fs),
-        max(round(fs / 10), len(lines[0]) // _OVERVIEW_BLOCKS, 1),
-    )
-    tiles = [
-        _tile([line[i : i + size] for line in lines], levels) for i in range(0, len(lines[0]), size)
+def times(seconds: Any) -> dict[str, str]:
+    """Single floats would be 8 ms apart by the end of a day."""
+    return {"Float64Array": _encode(np.round(np.asarray(seconds) * 4096) / 4096, "<f8")}
+
+
+def signal(channel: Channel, fs: float, pace: int) -> dict[str, Any]:
+    is_short = len(channel.values) / fs * pace <= _SHORT_SECONDS
+    shown_fs, levels = (500, 2000) if is_short else (125, 200)
+    stride = max(1, round(fs / pace / shown_fs))
+    lines = [
+        own[::stride] for own in (channel.values, channel.clean, channel.sd) if own is not None
     ]
-    starts = np.arange(0, len(lines[0]), block)
-    overview = [
-        _floats(np.column_stack([f.reduceat(line, starts) for f in (np.fmin, np.fmax)]))
-        for line in lines[:2]
-    ]
+    fs, length = fs / stride, len(lines[0])
+    size = round(_TILE_SECONDS * fs / pace)
+    block = max(round(fs / pace / 10), length // _OVERVIEW_BLOCKS, 1)
+    starts = np.arange(0, length, block)
     return {
         "fs": fs,
         "tileSize": size,
-        "tiles": tiles,
-        "overview": overview,
+        "tiles": [
+            _tile([own[i : i + size] for own in lines], levels) for i in range(0, length, size)
+        ],
+        "overview": [
+            floats(np.column_stack([f.reduceat(line, starts) for f in (np.fmin, np.fmax)]))
+            for line in lines[:2]
+        ],
         "overviewFs": 2 * fs / block,
     }
 
@@ -81,34 +62,6 @@ def _tile(lines: list[np.ndarray], levels: int) -> dict[str, Any]:
         )
         parts.append(changes)
     return {"low": float(low), "step": float(step), "data": _encode(np.concatenate(parts), "<i2")}
-
-
-def _trends(result: xr.DataTree) -> list[dict[str, Any]]:
-    beats = result["beats"].dataset
-    rate: list[dict[str, Any]] = [
-        {"label": "beat to beat", "values": _floats(np.round(60 / beats["interval"], 1))}
-    ]
-    if "rate" in result.children:
-        track = result["rate"].dataset
-        per_second = max(1, round(1 / float(track["time"][1] - track["time"][0])))
-        track = track.isel(time=slice(None, None, per_second))
-        locked = _floats(np.round(track["bpm"].where(track["locked"]), 1))
-        rate.append(
-            {"label": "tracked, where locked", "values": locked, "step": float(track["time"][1])}
-        )
-    trends = [{"title": "Rate (bpm)", "series": rate}]
-    for title, (columns, factor) in _TRENDS.items():
-        series = [
-            {"label": column.upper(), "values": _floats(factor * beats[column])}
-            for column in columns
-            if column in beats and beats[column].count()
-        ]
-        trends += [{"title": title, "series": series}] if series else []
-    return trends
-
-
-def _floats(values: Any) -> str:
-    return _encode(values, "<f4")
 
 
 def _encode(values: Any, dtype: str) -> str:

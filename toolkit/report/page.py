@@ -10,28 +10,51 @@ import xarray as xr
 
 from cardiozoo.errors import InputError
 from cardiozoo.io.writing import as_text
-from cardiozoo.report.figures import key_figures, rounded
-from cardiozoo.report.packing import pack
+from cardiozoo.report.plots import plot_data
+from cardiozoo.report.sections import sections
+
+_SCRIPTS = ("unpack", "plot", "signals", "timelines", "shapes", "variability", "jumps", "viewer")
 
 
 def write_report(result: xr.DataTree, path: str | Path, *, title: str = "Recording") -> None:
-    """Write a result of `analyze` as one self-contained HTML file."""
-    if result.attrs.get("analysis") != "analyze":
+    """Write a result of `analyze` as one self-contained HTML file.
+
+    The page has the headline figures, the warnings, every channel, quality and trends over time,
+    the typical beats, variability and the model checks.
+
+    Args:
+        result: From `analyze`, or from `load` if it was saved, by this release or an earlier one.
+        path: The file to write. One that exists is replaced.
+        title: The page's heading.
+
+    Returns:
+        None. Open the file in a browser; it needs no network.
+
+    Raises:
+        InputError: If `result` is not from `analyze`.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> import cardiozoo as cz
+        >>> result = cz.analyze(cz.example_recording().sel(time=slice(0, 20)))
+        >>> page = pathlib.Path(tempfile.mkdtemp(), "report.html")
+        >>> cz.write_report(result, page, title="Record 208")
+        >>> "<h1>Record 208</h1>" in page.read_text("utf-8")
+        True
+    """
+    if not isinstance(result, xr.DataTree) or result.attrs.get("analysis") != "analyze":
         raise InputError("A report is made from a result of analyze.")
-    channels, warnings = (json.loads(result.attrs[key]) for key in ("channels", "warnings"))
-    data, parts = pack(result, channels), files("cardiozoo.report") / "data"
-    minutes, seconds = divmod(round(data["seconds"]), 60)
-    length = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    figures = key_figures(result).items()
+    if "findings" not in result.children:
+        from cardiozoo.analyses.review.analysis import reviewed
+
+        result = reviewed(result)
+    parts = files("cardiozoo.report") / "data"
     page = Template((parts / "page.html").read_text("utf-8")).substitute(
+        sections(result),
         title=escape(title),
-        subtitle=escape(f"{' and '.join(channels)} · {result.attrs['fs']:g} Hz · {length} long"),
-        figures="".join(
-            f"<div><dd>{rounded(v)}</dd><dt>{escape(k)}</dt></div>" for k, v in figures
-        ),
-        warnings="".join(f"<li>{escape(text)}</li>" for text in warnings or ["None."]),
-        version=escape(result.attrs["cardiozoo_version"]),
-        data=json.dumps(data).replace("<", "\\u003c"),  # no name can close the script element
-        script=(parts / "viewer.js").read_text("utf-8"),
+        style=(parts / "page.css").read_text("utf-8"),
+        # No name can close the script element.
+        data=json.dumps(plot_data(result), allow_nan=False).replace("<", "\\u003c"),
+        script="\n".join((parts / f"{name}.js").read_text("utf-8") for name in _SCRIPTS),
     )
     Path(path).write_text(as_text(page), "utf-8")

@@ -2,7 +2,8 @@
 
 import json
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,12 +18,26 @@ from cardiozoo.analyses.hrv.summarize.measures import (
     Bands,
     measures,
     seconds_needed,
+    shown_frequencies,
 )
 from cardiozoo.errors import InputError
 from cardiozoo.results import analysis_result
 
 _FEWEST_STEPS = 3
 _MUCH = 0.2  # of the intervals, left out or irregular
+
+
+class Variability(NamedTuple):
+    posterior: xr.Dataset
+    spectrum: xr.Dataset  # empty if the recording is too short for one
+    notes: list[str]
+    bands: Bands
+    times: np.ndarray  # of the likely beats
+    intervals: np.ndarray  # that end at them; NaN unless normal
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        return {"warnings": json.dumps(self.notes), "bands": json.dumps([*map(float, self.bands)])}
 
 
 def variability(
@@ -38,13 +53,30 @@ def variability(
 ) -> xr.DataTree:
     """Heart rate variability, as a posterior over doubtful beats, ectopics and timing errors.
 
-    `x`, `fs`, `kind`, `pulse` and `model` are as for `find_beats`. `result["posterior"]` has
-    `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a share, and `lf` and `hf` in s². `bands`
-    holds the three edges of those two in Hz. `result["course"]` has the rate and its spread over
-    time.
+    Args:
+        x: One channel, a (time, channel) array, or a recording from `read`.
+        fs: The sampling rate in Hz, unless `x` states it.
+        kind: "ecg", "pulse", "bcg" or "scg".
+        pulse: A pressure or PPG that helps to find an ECG's beats.
+        bands: The three edges of `lf` and `hf` in Hz. By default an adult's, scaled for a small
+            heart.
+        num_draws: How many readings of the recording to draw.
+        model: As for `find_beats`.
+        seed: Fixes the draws.
 
-        hrv = cz.variability(cz.example_recording())
-        low, high = hrv["posterior"]["rmssd"].quantile([0.025, 0.975])
+    Returns:
+        A tree whose `posterior` has `mean_nn`, `sdnn` and `rmssd` in seconds, `pnn50` as a share,
+        and `lf` and `hf` in s². `course` has the rate and its spread over time. `spectrum` has the
+        intervals' `density` with its 95% band, if the recording is long enough for `hf`.
+
+    Raises:
+        InputError: If the signal is unusable, or has too few normal beats in a row.
+
+    Example:
+        >>> import cardiozoo as cz
+        >>> hrv = cz.variability(cz.example_recording(), num_draws=100)
+        >>> round(60 / hrv["posterior"]["mean_nn"].mean().item(), -1)
+        100.0
     """
     if not isinstance(num_draws, int | np.integer) or num_draws < 1:
         raise InputError(f"num_draws is a whole number from 1, not {num_draws!r}.")
@@ -54,6 +86,29 @@ def variability(
     if "candidates" not in found:
         raise InputError("No heartbeats were found. Check the channel and its kind.")
     table = {str(name): own.values for name, own in found["candidates"].dataset.items()}
+    kinds = found["posterior"].dataset["kind"].values[0]
+    own = variability_of(table, kinds, bands, found.attrs.get("small_prob", 0.0), seed)
+    for note in own.notes:
+        warnings.warn(note, stacklevel=2)
+    groups = {
+        "posterior": own.posterior,
+        "course": course(own.times, own.intervals, seed),
+        "beats": found["beats"].to_dataset(),
+        "observed_data": found["observed_data"].to_dataset(),
+    } | ({"spectrum": own.spectrum} if own.spectrum else {})
+    result = analysis_result("variability", groups, found.attrs["fs"], **own.attrs)
+    result.attrs = found.attrs | result.attrs
+    return result
+
+
+def variability_of(
+    table: Mapping[str, np.ndarray],
+    kinds: np.ndarray,
+    bands: Bands | None,
+    small_prob: float,
+    seed: int,
+) -> Variability:
+    """`variability`, given the `candidates` of `find_beats` and (draw, candidate) `kinds`."""
     times, sd, stretch = table["time"], table["time_sd"], table["stretch"]
     likely = np.flatnonzero(table["probability"] > 0.5)
     is_normal = table["normal_prob"][likely] > table["probability"][likely] / 2
@@ -63,11 +118,12 @@ def variability(
             f"Too few normal beats in a row: {len(likely)} beats give {steps} successive "
             f"differences of normal intervals, and at least {_FEWEST_STEPS} are needed."
         )
-    bands = bands or _bands_for(intervals, found.attrs.get("small_prob", 0.0))
-    errors, rows = timing_errors(intervals, sd[likely], seed, num_draws), []
-    kinds, blind = (found["posterior"].dataset[name].values[0] for name in ("kind", "time"))
-    for draw in tracked(np.array_split(np.arange(num_draws), min(num_draws, 5))):
-        for own_kinds, own, own_errors in zip(kinds[draw], blind[draw], errors[draw], strict=True):
+    bands = bands or _bands_for(intervals, small_prob)
+    errors, rows = timing_errors(intervals, sd[likely], seed, len(kinds)), []
+    rng = np.random.default_rng(abs(seed))
+    for draws in tracked(np.array_split(np.arange(len(kinds)), min(len(kinds), 5))):
+        for own_kinds, own_errors in zip(kinds[draws], errors[draws], strict=True):
+            own = times + sd * rng.normal(size=len(sd))
             own[likely], beats = times[likely] - own_errors, np.flatnonzero(own_kinds)
             own = np.sort(own[beats])
             rows.append(
@@ -82,17 +138,20 @@ def variability(
             notes.append(f"{name} is NaN: it needs {needed:.0f} s of normal intervals.")
     if bands[1] > (highest := 0.5 / np.nanmedian(intervals)):
         notes.append(f"These beats show no frequency above {highest:.2g} Hz, so hf means nothing.")
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    groups = {
-        "posterior": _posterior(drawn),
-        "course": course(times[likely], intervals, seed),
-        "beats": found["beats"].to_dataset(),
-        "observed_data": found["observed_data"].to_dataset(),
+    densities = np.array([row["density"] for row in rows])[np.isfinite(drawn["hf"])]
+    spectrum = _spectrum(densities, bands) if len(densities) else xr.Dataset()
+    return Variability(_posterior(drawn), spectrum, notes, bands, times[likely], intervals)
+
+
+def _spectrum(densities: np.ndarray, bands: Bands) -> xr.Dataset:
+    names, rows = ("density", "density_low", "density_high"), [0.5, 0.025, 0.975]
+    variables = {
+        name: ("frequency", own, {"units": "s²/Hz"})
+        for name, own in zip(names, np.quantile(densities, rows, 0), strict=True)
     }
-    result = analysis_result("variability", groups, found.attrs["fs"], warnings=json.dumps(notes))
-    result.attrs = found.attrs | result.attrs | {"bands": json.dumps(list(map(float, bands)))}
-    return result
+    return xr.Dataset(
+        variables, {"frequency": ("frequency", shown_frequencies(bands), {"units": "Hz"})}
+    )
 
 
 def _are_edges(bands: Any) -> bool:

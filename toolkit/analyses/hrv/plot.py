@@ -7,21 +7,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from cardiozoo.analyses.common.plots import ESTIMATE, MARK, RAW
-from cardiozoo.analyses.hrv.summarize.measures import UNITS
-
-_SHOWN = {
-    "mean_nn": ("mean NN (ms)", 1e3),
-    "sdnn": ("SDNN (ms)", 1e3),
-    "rmssd": ("RMSSD (ms)", 1e3),
-    "pnn50": ("pNN50 (%)", 100),
-    "lf": ("LF (ms²)", 1e6),
-    "hf": ("HF (ms²)", 1e6),
-}
+from cardiozoo.analyses.hrv.summarize.measures import SHOWN, UNITS
 
 
 def as_shown(name: str, values: Any) -> tuple[str, np.ndarray]:
     """A measure's label and values, in the units that papers use."""
-    return _SHOWN[name][0], _SHOWN[name][1] * np.asarray(values)
+    return SHOWN[name][0], SHOWN[name][1] * np.asarray(values)
 
 
 def summary_table(result: xr.DataTree) -> xr.Dataset:

@@ -1,0 +1,31 @@
+"""`reviewed`: the last step of `analyze`, and the first of a report on an older result."""
+
+import json
+
+import xarray as xr
+
+from cardiozoo.analyses.review.checks import ONCE_WARNINGS, model_checks
+from cardiozoo.analyses.review.figures import figure_table
+from cardiozoo.analyses.review.findings import find, finding_table
+from cardiozoo.analyses.review.quality import signal_quality
+from cardiozoo.analyses.review.shapes import typical_beats
+from cardiozoo.analyses.review.wording import as_warnings
+
+
+def reviewed(result: xr.DataTree) -> xr.DataTree:
+    """A shallow copy with `shapes`, `quality`, `figures`, `findings` and their warnings."""
+    result = result.copy()
+    shape_ids, shapes = typical_beats(result)
+    result["beats"] = xr.DataTree(result["beats"].to_dataset().assign(shape_id=("beat", shape_ids)))
+    result["shapes"] = xr.DataTree(shapes)
+    result["quality"] = xr.DataTree(signal_quality(result, shape_ids))
+    result["figures"] = xr.DataTree(figure_table(result))
+    result["findings"] = xr.DataTree(finding_table(findings := find(result)))
+    told = [
+        own for own in json.loads(result.attrs["warnings"]) if not own.startswith(ONCE_WARNINGS)
+    ]
+    result.attrs = result.attrs | {
+        "warnings": json.dumps(told + as_warnings(findings, result)),
+        "model_checks": json.dumps(model_checks(result)),
+    }
+    return result

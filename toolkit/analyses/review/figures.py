@@ -1,0 +1,146 @@
+"""The few numbers that sum up a result, each with its 95% posterior interval."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from cardiozoo.analyses.review.beats import (
+    column,
+    ends_usual_interval,
+    is_usual,
+    rejected,
+    usual_chance,
+)
+
+_MEDIANS = {  # column of the beat table: label, and the factor from seconds
+    "pr": ("PR", 1000),
+    "qrs": ("QRS", 1000),
+    "qt": ("QT", 1000),
+    "qtc": ("QTc, Bazett", 1000),
+    "ptt": ("transit time", 1000),
+    "sbp": ("systolic", 1),
+    "dbp": ("diastolic", 1),
+}
+_DRAWS = 100
+_FEW = 0.1  # of the intervals
+
+
+class Figure(NamedTuple):
+    name: str
+    label: str
+    value: float
+    low: float  # NaN, as is `high`, if the result states no uncertainty
+    high: float
+    basis: str
+
+
+def figure_table(result: xr.DataTree) -> xr.Dataset:
+    """Of `analyze` or `find_beats`. What under half of the usual beats have is left out."""
+    beats, rng = result["beats"].dataset, np.random.default_rng(abs(result.attrs.get("seed", 0)))
+    figures = list(_counts(result))
+    if beats["interval"].count():
+        figures += [_rate(beats, rng), *_tracked_rate(result), *_medians(result, rng)]
+    names, *columns = zip(*figures, *_variability(result), strict=True)
+    return xr.Dataset(
+        {key: ("figure", list(own)) for key, own in zip(Figure._fields[1:], columns, strict=True)},
+        {"figure": list(names)},
+    )
+
+
+def figures_in(table: Any) -> list[Figure]:
+    columns = (table[key].values.tolist() for key in ("figure", *Figure._fields[1:]))
+    return [Figure(*row) for row in zip(*columns, strict=True)]
+
+
+def _counts(result: xr.DataTree) -> Iterator[Figure]:
+    beats = result["beats"].dataset
+    chances = np.append(column(beats, "probability", np.nan), rejected(result)[1])
+    is_counted = np.arange(len(chances)) < beats.sizes["beat"]
+    yield Figure(
+        "beats", "beats", *_count(chances, is_counted), "all that are more likely than not"
+    )
+    if "normal_prob" in beats:
+        count = _count(1 - usual_chance(beats), ~is_usual(beats))
+        yield Figure("unusual", "unusual beats", *count, "early, late or of another shape")
+
+
+def _count(chances: np.ndarray, is_counted: np.ndarray) -> tuple[float, float, float]:
+    """Less as many as may be false, and plus as many as may be missed. Both are rare: Poisson."""
+    count, means = (
+        float(is_counted.sum()),
+        [(1 - chances[is_counted]).sum(), chances[~is_counted].sum()],
+    )
+    false, missed = np.ceil(special.pdtrik(0.975, np.maximum(means, 1e-9)))
+    return count, float(np.maximum(count - false, 0)), count + missed
+
+
+def _rate(beats: Any, rng: np.random.Generator) -> Figure:
+    intervals, sd = beats["interval"].values, column(beats, "time_sd", np.nan)
+    rows, chances = ends_usual_interval(beats, is_usual(beats)), usual_chance(beats)
+    sd, known = np.hypot(sd, np.roll(sd, 1)), np.isfinite(intervals)
+    if rows.sum() >= _FEW * known.sum():
+        period = np.median(intervals[rows])
+        error = _median_sd(intervals, sd, np.minimum(chances, np.roll(chances, 1)), rng)
+        basis = f"median of {rows.sum():,} intervals between usual beats"
+    else:  # as in bigeminy, where the median would be either the short or the long interval
+        period, error = intervals[known].mean(), np.linalg.norm(sd[known]) / known.sum()
+        basis = f"mean of all {known.sum():,} intervals, as few lie between usual beats"
+    return _normal("rate", "rate (bpm)", 60 / period, 60 * error / period**2, basis)
+
+
+def _tracked_rate(result: xr.DataTree) -> Iterator[Figure]:
+    """A moving pulse sensor's rate can be tracked where its beats cannot be told."""
+    if result.attrs["kind"] == "pulse" and "rate" in result.children:
+        track = result["rate"].dataset
+        if (locked := track["locked"].values).any():
+            bpm, sd = (np.median(track[name].values[locked]) for name in ("bpm", "bpm_sd"))
+            basis = f"median of the {locked.mean():.0%} of the rate track that is locked"
+            yield _normal("tracked_rate", "tracked rate (bpm)", bpm, sd, basis)
+
+
+def _medians(result: xr.DataTree, rng: np.random.Generator) -> Iterator[Figure]:
+    beats = result["beats"].dataset
+    typical = result["typical"].dataset if "typical" in result.children else {}
+    usual, word = is_usual(beats), "usual beats" if "normal_prob" in beats else "beats"
+    for name, (label, factor) in _MEDIANS.items():
+        values = column(beats, name, np.nan)
+        if (count := (usual & np.isfinite(values)).sum()) < max(usual.sum() / 2, 1):
+            continue
+        if name in typical:  # which knows how much of the marks' error all beats share
+            median, sd = float(typical[name]), float(typical[f"{name}_sd"])
+        else:
+            median = np.nanmedian(values[usual])
+            sd = _median_sd(values, column(beats, f"{name}_sd", np.nan), usual_chance(beats), rng)
+        units = beats[name].attrs.get("units") if factor == 1 else "ms"
+        label += f" ({units})" if units else ""
+        yield _normal(name, label, factor * median, factor * sd, f"median of {count:,} {word}")
+
+
+def _variability(result: xr.DataTree) -> Iterator[Figure]:
+    for name in ("sdnn", "rmssd") if "variability" in result.children else ():
+        if np.isfinite(draws := result["variability"][name].values).any():
+            median, low, high = 1000 * np.nanquantile(draws, [0.5, 0.025, 0.975])
+            yield Figure(
+                name, f"{name.upper()} (ms)", median, low, high, "intervals between usual beats"
+            )
+
+
+def _median_sd(
+    values: np.ndarray, sd: np.ndarray, chances: np.ndarray, rng: np.random.Generator
+) -> float:
+    """Over draws of each beat's value, and of whether it is a usual one."""
+    rows = np.isfinite(values + sd)
+    values, sd, chances = values[rows], sd[rows], chances[rows]
+    drawn = (
+        (values + sd * rng.normal(size=len(sd)))[rng.random(len(sd)) < chances]
+        for _ in range(_DRAWS)
+    )
+    medians = [np.median(own) for own in drawn if len(own)]
+    return float(np.std(medians)) if medians else np.nan
+
+
+def _normal(name: str, label: str, value: float, sd: float, basis: str) -> Figure:
+    return Figure(name, label, value, value - 1.96 * sd, value + 1.96 * sd, basis)

@@ -1,0 +1,79 @@
+"""Findings as warnings: what was found, when, and what it does to the reading."""
+
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+
+from cardiozoo.analyses.review.beats import is_usual
+from cardiozoo.analyses.review.channels import seconds_of
+from cardiozoo.analyses.review.findings import Finding
+from cardiozoo.analyses.review.spans import in_words, listed
+
+WORDING = {  # kind: its title, and the rest of its warning
+    "lost": ("Lost signal", "Nothing was recorded in {channels} {when}. Check the contact."),
+    "noise": (
+        "Noise",
+        "The beats barely stand out in {channels} {when}. Check shapes and marks there.",
+    ),
+    "interference": (
+        "Noise",
+        "Movement or other interference covers the beats {when}. Their times there rest mostly "
+        "on the rhythm.",
+    ),
+    "no_beats": (
+        "No beats",
+        "None was found {when}. Look whether the heart paused or the sensor lost it.",
+    ),
+    "doubtful": (
+        "Doubtful beats",
+        "A beat may be false or missed {when}. Check each before using its intervals.",
+    ),
+    "irregular": (
+        "Irregular rhythm",
+        "The intervals are erratic {when}, as in atrial fibrillation or strong sinus arrhythmia. "
+        "QTc and variability assume a sinus rhythm.",
+    ),
+    "no_p_waves": (
+        "No P waves",
+        "No steady P wave leads the beats {when}. The rhythm may not be sinus, or P is too faint "
+        "to see.",
+    ),
+    "run": ("Run of unusual beats", "Several beats in a row have another shape {when}."),
+    "unusual": (
+        "Many unusual beats",
+        "{unusual:.0%} of the beats are early, late or of another shape. They come {when}, and the "
+        "medians leave them out.",
+    ),
+    "no_pulse": (
+        "ECG and pulse disagree",
+        "No pulse in {channels} follows the beats {when}. The pulse is weak or disturbed there, or "
+        "the beats are false.",
+    ),
+    "unlocked": ("Uncertain rate", "The rate track is only a guess {when}."),
+    "rates_disagree": (
+        "Beats and rate track disagree",
+        "They give different rates {when}. One of them follows the wrong waves, so look at the "
+        "signal.",
+    ),
+}
+_MOST_APART = 3  # warnings of one kind; with more, its channels are told together
+
+
+def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
+    seconds, usual, warnings = seconds_of(result), is_usual(result["beats"].dataset), []
+    for kind, (title, text) in WORDING.items():
+        own, channels = [each for each in findings if each.kind == kind], defaultdict(list)
+        for each in own:
+            channels[listed(each.spans, seconds)].append(each.channel)
+        if len(channels) > _MOST_APART:
+            when = listed(np.concatenate([each.spans for each in own]), seconds)
+            named = {when: f"one or more of {in_words([each.channel for each in own])}"}
+        else:
+            named = {when: in_words(names) for when, names in channels.items()}
+        share = (~usual).sum() / max(len(usual), 1)
+        warnings += [
+            f"{title}. {text.format(channels=names, when=when, unusual=share)}"
+            for when, names in named.items()
+        ]
+    return warnings

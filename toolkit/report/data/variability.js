@@ -1,0 +1,40 @@
+// The Poincaré plot and the spectrum of the intervals.
+function addPoincare() {
+  const { time, interval, usualInterval } = report.beats, count = time.length - 1;
+  const legend = [["between usual beats", CLEAN], ["others", UNUSUAL]];
+  const canvas = addFigure(byId("poincare"), "Each interval against the one before (ms)", legend);
+  const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [interval[b], interval[b + 1]];
+  const scale = limits([interval], 0.002), size = count < 100 ? 5 : count < 5000 ? 3 : 1;
+  let plot;
+  redraws.push(() => {
+    plot = axes(canvas, scale, scale);
+    stroke(plot, scale, (i) => scale[i], RAW);
+    dots(plot, count, (b) => !isUsual(b) && pair(b), `${UNUSUAL}90`, size);
+    dots(plot, count, (b) => isUsual(b) && pair(b), `${CLEAN}b0`, size);
+  });
+  canvas.onclick = (e) => {
+    let nearest = -1, least = 20; // pixels
+    for (let b = 0; b < count; b++) {
+      const distance = Math.hypot(plot.x(interval[b]) - e.offsetX, plot.y(interval[b + 1]) - e.offsetY);
+      if (distance < least) [nearest, least] = [b, distance];
+    }
+    if (nearest >= 0) goTo(beatTarget(nearest));
+  };
+}
+
+function addSpectrum({ top, bands, curves: [low, median, high] }) {
+  const canvas = addFigure(byId("spectrum"), "Spectrum (ms²/Hz, against Hz)", [["median with 95% band", CLEAN]]);
+  const frequencyOf = (i) => (top * i) / (median.length - 1);
+  // The slowest waves are often far the largest, and would flatten both bands.
+  const ceiling = limits([high.filter((_, i) => frequencyOf(i) >= bands[0])])[1];
+  redraws.push(() => {
+    const plot = axes(canvas, [0, top], [0, 1.1 * ceiling]);
+    [["LF", "#2e8b5718"], ["HF", "#8a4fbf18"]].forEach(([name, colour], k) => {
+      const left = plot.x(bands[k]), right = plot.x(bands[k + 1]);
+      plot.box(colour, left, 0, right - left, plot.height);
+      plot.write(name, (left + right) / 2, 14);
+    });
+    band(plot, low, high, frequencyOf);
+    stroke(plot, median, frequencyOf, CLEAN, 1.5);
+  });
+}
