@@ -22,13 +22,11 @@ def as_columns(result: xr.DataTree) -> dict[str, float]:
 
 
 def as_written(figure: Figure) -> tuple[str, str]:
-    """The value and its interval, to the digit that the interval's width calls for."""
+    """The value and its interval, to about three digits, or fewer if the interval is wide."""
     value, low, high = figure.value, figure.low, figure.high
-    digits = max(0, 2 - math.floor(math.log10(abs(value) or 1)))  # three significant ones
-    if figure.name in _COUNTS or high - low >= 4:
+    digits = max(int(high - low < 1), 2 - math.floor(math.log10(abs(value) or 1)))
+    if figure.name in _COUNTS or high - low >= 4 or high == 0:
         digits = 0
-    elif high - low < 10**-digits:
-        digits += 1
     if math.isnan(low + high):
         return f"{value:,.{digits}f}", "not known"
     # Outwards, so that rounding never narrows it.

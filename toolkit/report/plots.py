@@ -14,17 +14,17 @@ from cardiozoo.analyses.review.beats import (
     is_usual,
 )
 from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
-from cardiozoo.analyses.review.findings import NOISY_DB
+from cardiozoo.analyses.review.findings import BY_BEAT, NOISY_DB
+from cardiozoo.analyses.review.shapes import INTERVALS
 from cardiozoo.analyses.review.wording import WORDING
 from cardiozoo.report.packing import floats, signal, times
 
 Data = dict[str, Any]
 _TRENDS = {  # title: (columns of the beat table, factor)
-    "Intervals (ms)": (("pr", "qrs", "qt"), 1000),
+    "Intervals (ms)": (INTERVALS, 1000),
     "Transit time (ms)": (("ptt",), 1000),
     "Systolic and diastolic": (("sbp", "dbp"), 1),
 }
-_BY_BEAT = ("doubtful", "unusual")  # these findings are shown at each beat, not as stretches
 
 
 def plot_data(result: xr.DataTree) -> Data:
@@ -83,7 +83,7 @@ def _findings(findings: Any) -> list[Data]:
             "stop": round(stop, 3),
         }
         for kind, name, start, stop in rows
-        if kind not in _BY_BEAT
+        if kind not in BY_BEAT
     ]
 
 
@@ -114,18 +114,24 @@ def _shapes(shapes: Any) -> list[Data]:
     found = []
     for shape_id in shapes["shape_id"].values.tolist():
         own = shapes.sel(shape_id=shape_id)
-        marks = {name: 1000 * own[name].item() for name in POINTS if name in own}
         curves = np.stack([own[name].values for name in ("low", "median", "high")], 1)
         found.append(
             {
                 "id": shape_id,
                 "count": own["count"].item(),
                 "lags": (1000 * own["lag"].values[[0, -1]]).tolist(),
-                "marks": {name: lag for name, lag in marks.items() if np.isfinite(lag)},
+                "marks": _milliseconds(own, POINTS),
+                "intervals": _milliseconds(own, INTERVALS),
                 "curves": [[floats(line) for line in lines] for lines in curves],
             }
         )
     return found
+
+
+def _milliseconds(shape: Any, names: tuple[str, ...]) -> dict[str, float]:
+    return {
+        name: 1000 * shape[name].item() for name in names if name in shape and shape[name].count()
+    }
 
 
 def _spectrum(result: xr.DataTree) -> Data | None:

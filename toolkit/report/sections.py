@@ -65,7 +65,11 @@ def _variability(result: xr.DataTree) -> str:
     for name, (label, factor) in SHOWN.items():
         if np.isfinite(draws := factor * found[name].values).any():
             figures.append(Figure(name, label, *np.nanquantile(draws, [0.5, 0.025, 0.975]), ""))
-    return _table(figures) + _paragraphs(_listed(found, "warnings"))
+    cautions = (
+        own.replace("lf is NaN", "No LF").replace("hf is NaN", "No HF")
+        for own in _listed(found, "warnings")
+    )
+    return _table(figures) + _paragraphs(list(cautions))
 
 
 def _table(figures: list[Figure]) -> str:

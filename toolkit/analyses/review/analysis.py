@@ -9,7 +9,7 @@ from cardiozoo.analyses.review.figures import figure_table
 from cardiozoo.analyses.review.findings import find, finding_table
 from cardiozoo.analyses.review.quality import signal_quality
 from cardiozoo.analyses.review.shapes import typical_beats
-from cardiozoo.analyses.review.wording import as_warnings
+from cardiozoo.analyses.review.wording import as_warnings, notes_on
 
 
 def reviewed(result: xr.DataTree) -> xr.DataTree:
@@ -26,6 +26,7 @@ def reviewed(result: xr.DataTree) -> xr.DataTree:
     ]
     result.attrs = result.attrs | {
         "warnings": json.dumps(told + as_warnings(findings, result)),
+        "notes": json.dumps(json.loads(result.attrs.get("notes", "[]")) + notes_on(result)),
         "model_checks": json.dumps(model_checks(result)),
     }
     return result

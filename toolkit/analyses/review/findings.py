@@ -12,10 +12,13 @@ from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
 from cardiozoo.analyses.review.spans import merged, runs, share_within
 from cardiozoo.results import table
 
+BY_BEAT = ("doubtful", "unusual")  # kinds whose stretches only say where such beats lie
 NOISY_DB = 6.0  # the noise's sd is then over a sixth of the QRS complex's height
+_BURIED_DB = 0.0  # for other sensors, whose beats differ more from one to the next
 _SHORTEST_GAP = 0.1  # periods
 _EDGE = 0.25  # periods; a complex that the recording's end cuts is always in doubt
 _PAUSE = 2.5  # periods
+_SHORTEST_PAUSE = 2.0  # s, at an adult's pace
 _SHORTEST_RUN = 4  # beats
 _MANY_UNUSUAL = 0.1
 _COMPARED_BEATS = 10
@@ -31,9 +34,15 @@ class Finding(NamedTuple):
 def find(result: xr.DataTree) -> list[Finding]:
     """`result` has its `quality` already. Each cause is told once: a gap is not also a pause."""
     lost = list(_lost(result))
-    found = [*lost, *_noise(result, lost), *_without_beats(result, lost), *_doubts(result)]
+    empty = _without_beats(result, lost)
+    found = [*lost, *_noise(result, lost, empty), Finding("no_beats", empty), *_doubts(result)]
     found += [*_rhythm(result), *_pulseless(result, lost), *_rates(result)]
     return [own for own in found if len(own.spans)]
+
+
+def without_p_waves(result: xr.DataTree) -> np.ndarray:
+    """No finding: P may only be faint, and no figure is the worse for it."""
+    return _states(result, column(result["beats"].dataset, "sinus_prob", 1) < 0.5)
 
 
 def finding_table(findings: list[Finding]) -> xr.Dataset:
@@ -60,38 +69,32 @@ def _gaps(lost: list[Finding], channel: str) -> np.ndarray:
     return next(own.spans for own in lost if own.channel == channel)
 
 
-def _stretches(result: xr.DataTree, *causes: str) -> np.ndarray:
-    """In which the model of a pulse, bed or chest sensor was in one of these states."""
-    found = result["stretches"].dataset
-    rows = np.isin(found["cause"].values, causes)
-    return np.column_stack([found["start"].values, found["stop"].values])[rows]
-
-
-def _noise(result: xr.DataTree, lost: list[Finding]) -> Iterator[Finding]:
+def _noise(result: xr.DataTree, lost: list[Finding], empty: np.ndarray) -> Iterator[Finding]:
     period, quality = period_of(result["beats"].dataset), result["quality"].dataset
-    if result.attrs["kind"] != "ecg":
-        spans = merged(_stretches(result, "clutter", "disturbed"), period)
-        yield Finding("interference", spans[np.diff(spans)[:, 0] >= period])
-        return
     windows = np.column_stack([quality["start"].values, quality["stop"].values])
+    if result.attrs["kind"] != "ecg":  # its model has states for interference
+        states = result["stretches"].dataset
+        rows = np.isin(states["cause"].values, ["clutter", "disturbed"])
+        spans = merged(np.column_stack([states["start"], states["stop"]])[rows], period)
+        is_buried = np.fmax.reduce(quality["snr"].values, 1) < _BURIED_DB
+        is_buried &= share_within(windows, empty) < 0.5
+        spans = np.vstack([spans[np.diff(spans)[:, 0] >= period], windows[is_buried]])
+        yield Finding("interference", merged(spans, 3 * period))
+        return
     for own, snr in zip(channels_of(result), quality["snr"].values.T, strict=True):
         if own.kind == "ecg":
             is_noisy = (snr < NOISY_DB) & (share_within(windows, _gaps(lost, own.name)) == 0)
             yield Finding("noise", merged(windows[is_noisy], 3 * period), own.name)
 
 
-def _without_beats(result: xr.DataTree, lost: list[Finding]) -> Iterator[Finding]:
+def _without_beats(result: xr.DataTree, lost: list[Finding]) -> np.ndarray:
     beats, kind = result["beats"].dataset, result.attrs["kind"]
     edges = np.r_[0.0, beats["time"].values, seconds_of(result)]
-    spans, period = np.column_stack([edges[:-1], edges[1:]]), period_of(beats)
-    spans = spans[np.diff(edges) > max(_PAUSE * period, 2 / pace_of(result))]
-    missing = [
-        share_within(spans, _gaps(lost, own.name))
-        for own in channels_of(result)
-        if own.kind == kind
-    ]
-    seen = np.diff(spans)[:, 0] * (1 - np.min(missing, 0))
-    yield Finding("no_beats", spans[seen > _PAUSE * period])
+    shortest = max(_PAUSE * period_of(beats), _SHORTEST_PAUSE / pace_of(result))
+    spans = np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) > shortest]
+    names = [own.name for own in channels_of(result) if own.kind == kind]
+    missing = np.min([share_within(spans, _gaps(lost, name)) for name in names], 0)
+    return spans[np.diff(spans)[:, 0] * (1 - missing) > shortest]
 
 
 def _doubts(result: xr.DataTree) -> Iterator[Finding]:
@@ -102,13 +105,16 @@ def _doubts(result: xr.DataTree) -> Iterator[Finding]:
         yield Finding("doubtful", np.column_stack([times, times])[rows])
 
 
+def _states(result: xr.DataTree, holds: np.ndarray) -> np.ndarray:
+    """One that holds at the first or the last beat reaches to that end of the recording."""
+    times = np.r_[0.0, result["beats"]["time"].values[1:-1], seconds_of(result)]
+    return times[runs(holds, _SHORTEST_RUN)]
+
+
 def _rhythm(result: xr.DataTree) -> Iterator[Finding]:
     beats = result["beats"].dataset
     times, unusual = beats["time"].values, ~is_usual(beats)
-    # The rhythm's state holds from end to end if it holds from the first beat to the last.
-    reach = np.r_[0.0, times[1:-1], seconds_of(result)]
-    yield Finding("irregular", reach[runs(column(beats, "irregular_prob", 0) > 0.5, _SHORTEST_RUN)])
-    yield Finding("no_p_waves", reach[runs(column(beats, "sinus_prob", 1) < 0.5, _SHORTEST_RUN)])
+    yield Finding("irregular", _states(result, column(beats, "irregular_prob", 0) > 0.5))
     yield Finding("run", times[runs(column(beats, "odd_prob", 0) > 0.5, _SHORTEST_RUN)])
     if unusual.sum() >= max(_MANY_UNUSUAL * len(times), 2):
         spans = np.column_stack([times, times])[unusual]
@@ -135,12 +141,15 @@ def _rates(result: xr.DataTree) -> Iterator[Finding]:
         return
     firsts = np.linspace(0, beats.sizes["beat"] - 1, count + 1).round().astype(int)
     times = beats["time"].values[firsts]
-    totals = np.add.reduceat(beats["interval"].values[1:], firsts[:-1])  # NaN across a gap
-    counted, edges = 60 * np.diff(firsts) / totals, np.searchsorted(at, times)
+    intervals, edges = beats["interval"].values[1:], np.searchsorted(at, times)  # NaN across a gap
+    known, total = (
+        np.add.reduceat(own, firsts[:-1]) for own in (intervals > 0, np.nan_to_num(intervals))
+    )
+    counted = 60 * known / np.where(total > 0.8 * np.diff(times), total, np.nan)
     bpm, sd, share = (
         np.diff(np.append(0, own.cumsum(dtype=float))[edges]) / np.maximum(np.diff(edges), 1)
         for own in (track["bpm"].values, track["bpm_sd"].values, locked)
     )
-    differs = np.abs(bpm - counted) > np.maximum(_RATE_DISAGREEMENT * counted, 3 * sd)
+    differs = np.abs(bpm - counted) > np.maximum(_RATE_DISAGREEMENT * counted, 2 * sd)
     spans = np.column_stack([times[:-1], times[1:]])[differs & (share > 0.5)]
     yield Finding("rates_disagree", merged(spans))

@@ -20,17 +20,30 @@ def signal_quality(result: xr.DataTree, shape_ids: np.ndarray) -> xr.Dataset:
     """`snr` over (window, channel), as in the MIT-BIH noise stress test: an eighth of the beat's
     squared height, over the noise's power. It is NaN where most of the window is missing."""
     beats, channels, fs = result["beats"].dataset, channels_of(result), result.attrs["fs"]
-    places, period = (beats["time"].values * fs).round().astype(int), period_of(beats) * fs
+    period, anchors = (
+        period_of(beats) * fs,
+        {result.attrs["kind"]: (beats["time"].values, shape_ids)},
+    )
+    if "foot" in beats:  # a pulse may come after the next beat, so it is timed by its own foot
+        feet = np.sort(beats["foot"].dropna("beat").values)
+        anchors["pulse"] = feet, np.zeros(len(feet), int)
     window, length = round(_WINDOW_BEATS * period), len(channels[0].values)
-    edges, rows = [], []
+    edges, rows, pace = [], [], pace_of(result)
     for part in segments(length, _WINDOWS_AT_ONCE * window, window):
         count = max(round((part.keep_stop - part.keep_start) / window), 1)
         size = (part.keep_stop - part.keep_start) // count
         samples = part.keep_start + np.arange(count * size).reshape(count, size)
-        cells = _cells(samples, places, shape_ids, round(period))
+        cells = {
+            kind: _cells(samples, fs * at, ids, round(period))
+            for kind, (at, ids) in anchors.items()
+        }
         around, inside = slice(part.start, part.stop), samples - part.start
-        own_fs = fs / pace_of(result)
-        rows.append([_snr(own, around, inside, cells, own_fs) for own in channels])
+        rows.append(
+            [
+                _snr(own, around, inside, cells.get(own.kind, cells[channels[0].kind]), fs / pace)
+                for own in channels
+            ]
+        )
         edges.append(samples[:, 0])
     seconds = np.append(np.concatenate(edges), length) / fs
     variables = {
@@ -44,7 +57,7 @@ def signal_quality(result: xr.DataTree, shape_ids: np.ndarray) -> xr.Dataset:
 def _cells(samples: np.ndarray, places: np.ndarray, ids: np.ndarray, period: int) -> np.ndarray:
     """Samples at one lag from beats of one shape share a number. It is 0 far from any."""
     near = slice(*np.searchsorted(places, [samples.min() - period, samples.max() + period]))
-    if not len(places := places[near]):
+    if not len(places := places[near].round().astype(int)):
         return np.zeros(samples.shape, int)
     owner = np.searchsorted(places[1:] - _LEAD_IN * np.minimum(np.diff(places), period), samples)
     lag, shape = samples - places[owner] + period // 2, ids[near][owner]

@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from scipy import signal
 
-from cardiozoo.analyses.beats.propose.shapes import group_beats
 from cardiozoo.analyses.delineation.summarize.marks import POINTS
 from cardiozoo.analyses.review.beats import column, is_usual, period_of
 from cardiozoo.analyses.review.channels import Channel, channels_of, pace_of
 
 NO_SHAPE = -1
+INTERVALS = ("pr", "qrs", "qt")
 _COMPARED_FS = 125.0  # at an adult's pace
 _REACH, _SLACK = 15, 6  # samples at that rate, to each side
 _MOST_BEATS = 400  # spread over the recording, for a typical beat
@@ -25,23 +25,24 @@ def typical_beats(result: xr.DataTree) -> tuple[np.ndarray, xr.Dataset]:
     lags = np.linspace(-0.4 * period, 0.8 * period, _LAGS + 1)
     shapes = np.unique(ids[ids != NO_SHAPE])
     curves = np.empty((3, len(shapes), len(channels), len(lags)), np.float32)
-    marks = {name: np.full(len(shapes), np.nan) for name in POINTS if name in beats}
+    by_beat = {name: beats[name].values - centres for name in POINTS if name in beats}
+    by_beat |= {name: beats[name].values for name in INTERVALS if name in beats}
+    medians = {name: np.full(len(shapes), np.nan) for name in by_beat}
     for k, shape in enumerate(shapes):
         rows = np.flatnonzero(ids == shape)
         rows = rows[usual[rows]] if shape == 0 and usual[rows].any() else rows
         some = centres[rows[:: -(-len(rows) // _MOST_BEATS)]]
         for c, own in enumerate(channels):
             curves[:, k, c] = _deciles(_cut(own.values, fs, some, lags), own.kind != "pulse")
-        for name, own in marks.items():
-            lag = (beats[name].values - centres)[rows]
-            if 2 * np.isfinite(lag).sum() >= len(rows):
-                own[k] = np.nanmedian(lag)
+        for name, values in by_beat.items():
+            if 2 * np.isfinite(values[rows]).sum() >= len(rows):
+                medians[name][k] = np.nanmedian(values[rows])
     variables: dict[str, tuple] = {
         name: (("shape_id", "channel", "lag"), own)
         for name, own in zip(("low", "median", "high"), curves, strict=True)
     }
     variables["count"] = "shape_id", np.bincount(ids[ids != NO_SHAPE])[shapes]
-    variables |= {name: ("shape_id", own, {"units": "s"}) for name, own in marks.items()}
+    variables |= {name: ("shape_id", own, {"units": "s"}) for name, own in medians.items()}
     names = [own.name for own in channels]
     return ids, xr.Dataset(
         variables, {"shape_id": shapes, "channel": names, "lag": ("lag", lags, {"units": "s"})}
@@ -52,6 +53,8 @@ def _sorted_by_shape(
     beats: xr.Dataset, main: Channel, fs: float, rate: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The model says which beats have another shape. Those are grouped, and aligned in groups."""
+    from cardiozoo.analyses.beats.propose.shapes import group_beats  # the page needs no JAX
+
     centres, ids = beats["time"].values.copy(), np.zeros(beats.sizes["beat"], int)
     is_odd = column(beats, "odd_prob", 0.0) > column(beats, "probability", 1.0) / 2
     if not is_odd.any():

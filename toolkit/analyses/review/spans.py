@@ -36,16 +36,16 @@ def clock(seconds: float, digits: int = 0) -> str:
     return f"{head}:{rest:0{3 + digits if digits else 2}.{digits}f}"
 
 
-def listed(spans: np.ndarray, seconds: float) -> str:
+def listed(spans: np.ndarray, seconds: float, with_share: bool = True) -> str:
     """The longest few, in order of time, for a recording of so many `seconds`."""
     lengths = np.diff(spans := merged(spans))[:, 0]
     if len(spans) == 1 and lengths[0] > max(0.98 * seconds, seconds - 5):
         return "throughout"
     rows = np.sort(np.argsort(-lengths, kind="stable")[:_MOST_LISTED])
-    parts = [_written(*spans[row]) for row in rows]
+    parts = list(dict.fromkeys(_written(*spans[row]) for row in rows))
     if rest := len(spans) - len(rows):
         parts.append(f"{rest:,} more {'place' if rest == 1 else 'places'}")
-    share = lengths.sum() / seconds
+    share = with_share * lengths.sum() / seconds
     return f"at {in_words(parts)}" + (f" ({share:.0%} of the time)" if share >= 0.01 else "")
 
 

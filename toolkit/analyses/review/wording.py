@@ -7,7 +7,7 @@ import xarray as xr
 
 from cardiozoo.analyses.review.beats import is_usual
 from cardiozoo.analyses.review.channels import seconds_of
-from cardiozoo.analyses.review.findings import Finding
+from cardiozoo.analyses.review.findings import BY_BEAT, Finding, without_p_waves
 from cardiozoo.analyses.review.spans import in_words, listed
 
 WORDING = {  # kind: its title, and the rest of its warning
@@ -18,12 +18,12 @@ WORDING = {  # kind: its title, and the rest of its warning
     ),
     "interference": (
         "Noise",
-        "Movement or other interference covers the beats {when}. Their times there rest mostly "
-        "on the rhythm.",
+        "Movement or other interference covers the beats {when}. Do not rely on their times there.",
     ),
     "no_beats": (
         "No beats",
-        "None was found {when}. Look whether the heart paused or the sensor lost it.",
+        "None was found {when}. Look whether the heart paused, or the sensor lost it. Figures "
+        "from beats say nothing of that time.",
     ),
     "doubtful": (
         "Doubtful beats",
@@ -33,11 +33,6 @@ WORDING = {  # kind: its title, and the rest of its warning
         "Irregular rhythm",
         "The intervals are erratic {when}, as in atrial fibrillation or strong sinus arrhythmia. "
         "QTc and variability assume a sinus rhythm.",
-    ),
-    "no_p_waves": (
-        "No P waves",
-        "No steady P wave leads the beats {when}. The rhythm may not be sinus, or P is too faint "
-        "to see.",
     ),
     "run": ("Run of unusual beats", "Several beats in a row have another shape {when}."),
     "unusual": (
@@ -65,7 +60,7 @@ def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
     for kind, (title, text) in WORDING.items():
         own, channels = [each for each in findings if each.kind == kind], defaultdict(list)
         for each in own:
-            channels[listed(each.spans, seconds)].append(each.channel)
+            channels[listed(each.spans, seconds, kind not in BY_BEAT)].append(each.channel)
         if len(channels) > _MOST_APART:
             when = listed(np.concatenate([each.spans for each in own]), seconds)
             named = {when: f"one or more of {in_words([each.channel for each in own])}"}
@@ -77,3 +72,10 @@ def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
             for when, names in named.items()
         ]
     return warnings
+
+
+def notes_on(result: xr.DataTree) -> list[str]:
+    if not len(spans := without_p_waves(result)):
+        return []
+    when = listed(spans, seconds_of(result))
+    return [f"No PR {when}: no steady P wave was found. It is faint, or the rhythm is not sinus."]

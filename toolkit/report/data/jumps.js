@@ -40,7 +40,7 @@ function addJumps() {
   const kinds = [
     ["doubtful", "Doubtful", "d", doubtfulTargets()],
     ["unusual", "Unusual", "u", beatTargets((b) => !report.beats.usual[b])],
-    ["warned", "Warned", "w", findings],
+    ["flagged", "Flagged", "f", findings],
   ];
   const keys = {};
   for (const [id, label, key, targets] of kinds) {

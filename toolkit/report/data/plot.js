@@ -43,8 +43,9 @@ function clock(seconds, digits = 0) {
 function ticks(low, high, count, steps = []) {
   const rough = (high - low) / count, power = 10 ** Math.floor(Math.log10(rough));
   const step = (rough > 1 && steps.find((s) => s >= rough)) || [1, 2, 5, 10].find((m) => m * power >= rough) * power;
-  const first = Math.ceil(low / step);
-  return [step, Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step)];
+  const first = Math.ceil(low / step), length = Math.floor(high / step) - first + 1;
+  if (length < 2) return ticks(low, high, count + 1, steps); // one alone gives no scale
+  return [step, Array.from({ length }, (_, i) => (first + i) * step)];
 }
 
 // With a margin. `trim` is the share of the values that may lie beyond each end.
@@ -58,7 +59,7 @@ function limits(arrays, trim = 0) {
     }
   }
   if (low > high) return [0, 1];
-  const margin = 0.08 * (high - low) || 1;
+  const margin = Math.max(0.08 * (high - low), 1e-4 * Math.abs(high)) || 1;
   return [low - margin, high + margin];
 }
 
@@ -79,10 +80,10 @@ function axes(canvas, [start, stop], [low, high], { isClock = false, bottom = BO
   const write = (text, atX, atY, textAlign = "center", fillStyle = INK, room = undefined) =>
     Object.assign(pen, { font: "12px system-ui", fillStyle, textAlign }).fillText(text, atX, atY, room);
   const box = (colour, ...edges) => Object.assign(pen, { fillStyle: colour }).fillRect(...edges);
-  const writeLeft = (text, v) => write(text, LEFT - 5, Math.max(y(v) + 4, 10), "right", INK, LEFT - 5);
+  const writeLeft = (text, v) => write(text, LEFT - 5, Math.min(Math.max(y(v) + 4, 10), height + Math.min(bottom, 3)), "right", INK, LEFT - 5);
   rows?.forEach((name, k) => writeLeft(name.slice(0, 9), k + 0.5));
   for (const v of rows ? [] : ticks(low, high, Math.max(height / 40, 3))[1]) {
-    if (bottom || (y(v) > 6 && y(v) < height - 6)) writeLeft(short(v), v);
+    writeLeft(short(v), v);
     box(GRID, LEFT, y(v), width, 1);
   }
   const [step, places] = ticks(start, stop, Math.max(width / (isClock ? 90 : 60), 4), isClock ? CLOCK_STEPS : []);

@@ -1,6 +1,4 @@
 // The typical beat of each shape, in every channel.
-const INTERVALS = { PR: ["p_on", "qrs_on"], QRS: ["qrs_on", "qrs_off"], QT: ["qrs_on", "t_off"] };
-
 const shapeName = (id) => (id ? `Shape ${String.fromCharCode(65 + id)}` : "Usual shape");
 
 function drawShape(canvas, { lags: [first, last], marks, curves }, c) {
@@ -20,15 +18,14 @@ function drawShape(canvas, { lags: [first, last], marks, curves }, c) {
 
 function addShapes() {
   for (const shape of report.shapes) {
-    const card = add(byId("shapes"), "div", { className: "shape" }), { marks } = shape;
-    const spans = Object.entries(INTERVALS).filter(([, ends]) => ends.every((end) => end in marks));
+    const card = add(byId("shapes"), "div", { className: "shape" });
     card.style.setProperty("--panels", report.signals.length);
     add(card, "b", { textContent: shapeName(shape.id) });
     if (shape.id) {
       const targets = beatTargets((b) => report.beats.shape[b] === shape.id);
       add(card, "button", { textContent: "Show next", onclick: () => jump(targets, 1) });
     }
-    const lengths = spans.map(([name, [from, to]]) => `${name} ${Math.round(marks[to] - marks[from])}`);
+    const lengths = Object.entries(shape.intervals).map(([name, ms]) => `${name.toUpperCase()} ${Math.round(ms)}`);
     add(card, "p", { textContent: [counted(shape.count, "beat"), ...lengths].join(" · ") });
     const panels = add(card, "div", { className: "panels" });
     report.signals.forEach((signal, c) => {

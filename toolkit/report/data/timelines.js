@@ -49,7 +49,7 @@ function addTimeline(parent, title, legend, draw) {
 function addTimelines() {
   const [[noisy, low], [clear, middle], [, high]] = GRADES;
   const grades = [[`over ${clear} dB`, high], [`${noisy} to ${clear}`, middle], [`under ${noisy}`, low], ["no signal", LOST]];
-  const flags = [["warning", WARNED, "▬"], ["unusual beat", UNUSUAL, "▮"], ["doubtful beat", DOUBTFUL, "▮"]];
+  const flags = [["flagged stretch", WARNED, "▬"], ["unusual beat", UNUSUAL, "▮"], ["doubtful beat", DOUBTFUL, "▮"]];
   addTimeline("quality", "Signal to noise", [...grades, ...flags], drawQuality);
   for (const trend of report.trends) {
     const legend = trend.series.map(({ label }, k) => [label, SERIES[k]]);

@@ -1,10 +1,10 @@
 // The Poincaré plot and the spectrum of the intervals.
 function addPoincare() {
   const { time, interval, usualInterval } = report.beats, count = time.length - 1;
-  const legend = [["between usual beats", CLEAN], ["others", UNUSUAL]];
-  const canvas = addFigure(byId("poincare"), "Each interval against the one before (ms)", legend);
+  const legend = [["usual", CLEAN], ["other", UNUSUAL]];
+  const canvas = addFigure(byId("poincare"), "Poincaré plot (ms)", legend);
   const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [interval[b], interval[b + 1]];
-  const scale = limits([interval], 0.002), size = count < 100 ? 5 : count < 5000 ? 3 : 1;
+  const scale = limits([interval], 0.005), size = count < 100 ? 5 : count < 5000 ? 3 : 1;
   let plot;
   redraws.push(() => {
     plot = axes(canvas, scale, scale);
@@ -23,7 +23,7 @@ function addPoincare() {
 }
 
 function addSpectrum({ top, bands, curves: [low, median, high] }) {
-  const canvas = addFigure(byId("spectrum"), "Spectrum (ms²/Hz, against Hz)", [["median with 95% band", CLEAN]]);
+  const canvas = addFigure(byId("spectrum"), "Spectrum (ms²/Hz)", [["with 95% band", CLEAN]]);
   const frequencyOf = (i) => (top * i) / (median.length - 1);
   // The slowest waves are often far the largest, and would flatten both bands.
   const ceiling = limits([high.filter((_, i) => frequencyOf(i) >= bands[0])])[1];

@@ -56,7 +56,7 @@ async function main() {
   view.span = openingSpan();
   let width = 0;
   new ResizeObserver(() => {
-    if (width === (width = document.body.clientWidth)) return;
+    if (width === (width = byId("signals").clientWidth) || width <= LEFT) return;
     redraws.forEach((redraw) => redraw());
     zoom(1);
   }).observe(document.body);
