@@ -48,13 +48,18 @@ def write_report(result: xr.DataTree, path: str | Path, *, title: str = "Recordi
         from cardiozoo.analyses.review.analysis import reviewed
 
         result = reviewed(result)
-    parts = files("cardiozoo.report") / "data"
-    page = Template((parts / "page.html").read_text("utf-8")).substitute(
-        sections(result),
-        title=escape(title),
-        style=(parts / "page.css").read_text("utf-8"),
-        # No name can close the script element.
-        data=json.dumps(plot_data(result), allow_nan=False).replace("<", "\\u003c"),
-        script="\n".join((parts / f"{name}.js").read_text("utf-8") for name in _SCRIPTS),
+    parts, data = files("cardiozoo.report") / "data", plot_data(result)
+    fields = sections(result) | {
+        "title": escape(title),
+        "style": (parts / "page.css").read_text("utf-8"),
+        "script": "\n".join((parts / f"{name}.js").read_text("utf-8") for name in _SCRIPTS),
+    }
+    head, tail = (
+        as_text(Template(half).substitute(fields))
+        for half in (parts / "page.html").read_text("utf-8").split("$data")
     )
-    Path(path).write_text(as_text(page), "utf-8")
+    with Path(path).open("w", encoding="utf-8") as file:
+        file.write(head)
+        for piece in json.JSONEncoder(allow_nan=False).iterencode(data):  # a day's are tens of MB
+            file.write(piece.replace("<", "\\u003c"))  # no name can close the script element
+        file.write(tail)

@@ -20,6 +20,7 @@ from cardiozoo.analyses.review.wording import WORDING
 from cardiozoo.report.packing import floats, signal, times
 
 Data = dict[str, Any]
+_TRACK_POINTS = 1200  # about one for each pixel
 _TRENDS = {  # title: (columns of the beat table, factor)
     "Intervals (ms)": (INTERVALS, 1000),
     "Transit time (ms)": (("ptt",), 1000),
@@ -90,11 +91,12 @@ def _findings(findings: Any) -> list[Data]:
 def _trends(result: xr.DataTree) -> list[Data]:
     beats = result["beats"].dataset
     rate: list[Data] = [
-        {"label": "beat to beat", "values": floats(np.round(60 / beats["interval"], 1))}
+        {"label": "from the beats", "values": floats(np.round(60 / beats["interval"], 1))}
     ]
     if "rate" in result.children:
         track = result["rate"].dataset
-        stride = max(1, round(1 / pace_of(result) / float(track["time"][1] - track["time"][0])))
+        apart = max(1 / pace_of(result), seconds_of(result) / _TRACK_POINTS)
+        stride = max(1, round(apart / float(track["time"][1] - track["time"][0])))
         track = track.isel(time=slice(None, None, stride))
         bpm, sd = (floats(np.round(track[n].where(track["locked"]), 1)) for n in ("bpm", "bpm_sd"))
         step = float(track["time"][1])

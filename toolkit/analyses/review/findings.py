@@ -141,9 +141,10 @@ def _rates(result: xr.DataTree) -> Iterator[Finding]:
         return
     firsts = np.linspace(0, beats.sizes["beat"] - 1, count + 1).round().astype(int)
     times = beats["time"].values[firsts]
-    intervals, edges = beats["interval"].values[1:], np.searchsorted(at, times)  # NaN across a gap
+    intervals, edges = beats["interval"].values[1:], np.searchsorted(at, times)
+    is_known = intervals < _PAUSE * period_of(beats)  # gaps and pauses are told already
     known, total = (
-        np.add.reduceat(own, firsts[:-1]) for own in (intervals > 0, np.nan_to_num(intervals))
+        np.add.reduceat(own, firsts[:-1]) for own in (is_known, np.where(is_known, intervals, 0))
     )
     counted = 60 * known / np.where(total > 0.8 * np.diff(times), total, np.nan)
     bpm, sd, share = (

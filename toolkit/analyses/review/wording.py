@@ -11,7 +11,7 @@ from cardiozoo.analyses.review.findings import BY_BEAT, Finding, without_p_waves
 from cardiozoo.analyses.review.spans import in_words, listed
 
 WORDING = {  # kind: its title, and the rest of its warning
-    "lost": ("Lost signal", "Nothing was recorded in {channels} {when}. Check the contact."),
+    "lost": ("Lost signal", "It is flat or missing in {channels} {when}. Check the contact."),
     "noise": (
         "Noise",
         "The beats barely stand out in {channels} {when}. Check shapes and marks there.",
@@ -75,7 +75,15 @@ def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
 
 
 def notes_on(result: xr.DataTree) -> list[str]:
-    if not len(spans := without_p_waves(result)):
-        return []
-    when = listed(spans, seconds_of(result))
-    return [f"No PR {when}: no steady P wave was found. It is faint, or the rhythm is not sinus."]
+    beats, notes = result["beats"].dataset, []
+    if beats.sizes["beat"] and "normal_prob" not in beats:
+        notes.append(
+            "This result is from an earlier release, which did not judge the beats' kinds or the "
+            "rhythm, so every beat counts as usual. Analyse the recording again for those."
+        )
+    if len(spans := without_p_waves(result)):
+        notes.append(
+            f"No PR {listed(spans, seconds_of(result))}: no steady P wave was found. It is faint, "
+            "or the rhythm is not sinus."
+        )
+    return notes

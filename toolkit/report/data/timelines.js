@@ -3,6 +3,8 @@ const SERIES = ["#0b5cad", "#2e8b57", "#8a4fbf"], LOST = "#3a414c", ROW = 16;
 const GRADES = [[report.quality.noisy, "#e8913a"], [18, "#bcd7ee"], [Infinity, "#5b9bd5"]]; // up to so many dB
 const timelines = [];
 
+const isCrowded = () => report.beats.time.length > 10000; // dots would then fill the plot
+
 function drawQuality(canvas) {
   const { signals, quality, beats, doubtful, findings } = report;
   const rows = ["flags", ...signals.map((signal) => signal.name)];
@@ -22,16 +24,32 @@ function drawQuality(canvas) {
   return plot;
 }
 
+// The usual beats' first, fifth and ninth decile, in each of `count` equal stretches.
+function deciles(values, count) {
+  const { time, usual } = report.beats, edge = (k) => firstFrom(time, (k / count) * report.seconds);
+  const sorted = Array.from({ length: count }, (_, k) => {
+    const first = edge(k);
+    return values.subarray(first, edge(k + 1)).filter((v, i) => usual[first + i] && Number.isFinite(v)).sort();
+  });
+  return [0.1, 0.5, 0.9].map((share) => Float32Array.from(sorted, (own) => own[Math.floor(share * own.length)]));
+}
+
 function drawTrend(canvas, { series }) {
   const plot = axes(canvas, [0, report.seconds], limits(series.map((own) => own.values), 0.005), { isClock: true });
   const { time, usual } = report.beats, size = time.length < 100 ? 4 : 2;
   series.forEach(({ values, sd, step }, k) => {
     if (step) {
       band(plot, ...around(values, sd), (i) => i * step, `${SERIES[k]}38`);
-      return stroke(plot, values, (i) => i * step, SERIES[k], 1.5);
+      stroke(plot, values, (i) => i * step, SERIES[k], 1.5);
+    } else if (isCrowded()) {
+      const count = plot.width >> 1, [low, median, high] = deciles(values, count);
+      const timeOf = (i) => ((i + 0.5) / count) * report.seconds;
+      band(plot, low, high, timeOf, `${SERIES[k]}38`);
+      stroke(plot, median, timeOf, SERIES[k], 1.5);
+    } else {
+      dots(plot, time.length, (b) => !usual[b] && [time[b], values[b]], `${UNUSUAL}90`, size);
+      dots(plot, time.length, (b) => usual[b] && [time[b], values[b]], SERIES[k], size);
     }
-    dots(plot, time.length, (b) => !usual[b] && [time[b], values[b]], `${UNUSUAL}90`, size);
-    dots(plot, time.length, (b) => usual[b] && [time[b], values[b]], SERIES[k], size);
   });
   return plot;
 }
@@ -53,7 +71,8 @@ function addTimelines() {
   addTimeline("quality", "Signal to noise", [...grades, ...flags], drawQuality);
   for (const trend of report.trends) {
     const legend = trend.series.map(({ label }, k) => [label, SERIES[k]]);
-    if (report.beats.usual.includes(0)) legend.push(["unusual beat", UNUSUAL]);
+    if (isCrowded()) legend.push(["eight usual beats in ten", BAND]);
+    else if (report.beats.usual.includes(0)) legend.push(["unusual beat", UNUSUAL]);
     addTimeline("trends", trend.title, legend, (canvas) => drawTrend(canvas, trend));
   }
 }

@@ -4,7 +4,7 @@ function addPoincare() {
   const legend = [["usual", CLEAN], ["other", UNUSUAL]];
   const canvas = addFigure(byId("poincare"), "Poincaré plot (ms)", legend);
   const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [interval[b], interval[b + 1]];
-  const scale = limits([interval], 0.005), size = count < 100 ? 5 : count < 5000 ? 3 : 1;
+  const scale = limits([interval], 0.005), size = count < 100 ? 5 : count < 5000 ? 3 : 2;
   let plot;
   redraws.push(() => {
     plot = axes(canvas, scale, scale);
