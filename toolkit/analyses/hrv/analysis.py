@@ -75,8 +75,8 @@ def variability(
     Example:
         >>> import cardiozoo as cz
         >>> hrv = cz.variability(cz.example_recording(), num_draws=100)
-        >>> round(60 / hrv["posterior"]["mean_nn"].mean().item(), -1)
-        100.0
+        >>> round(hrv["posterior"]["mean_nn"].mean().item(), 2)
+        0.56
     """
     if not isinstance(num_draws, int | np.integer) or num_draws < 1:
         raise InputError(f"num_draws is a whole number from 1, not {num_draws!r}.")
