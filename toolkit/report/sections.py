@@ -33,7 +33,7 @@ def sections(result: xr.DataTree) -> dict[str, str]:
     }
 
 
-def _listed(node: xr.DataTree, key: str) -> list[str]:
+def _listed(node: xr.DataTree | xr.Dataset, key: str) -> list[str]:
     return json.loads(node.attrs.get(key, "[]"))
 
 
@@ -61,10 +61,11 @@ def _warnings(texts: list[str]) -> str:
 def _variability(result: xr.DataTree) -> str:
     if "variability" not in result.children:
         return ""
-    found, figures = result["variability"], []
+    found, figures = result["variability"].dataset, []
     for name, (label, factor) in SHOWN.items():
         if np.isfinite(draws := factor * found[name].values).any():
-            figures.append(Figure(name, label, *np.nanquantile(draws, [0.5, 0.025, 0.975]), ""))
+            median, low, high = np.nanquantile(draws, [0.5, 0.025, 0.975])
+            figures.append(Figure(name, label, median, low, high, ""))
     cautions = (
         own.replace("lf is NaN", "No LF").replace("hf is NaN", "No HF")
         for own in _listed(found, "warnings")

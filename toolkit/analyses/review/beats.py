@@ -38,7 +38,8 @@ def rejected(result: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:
     """The times and probabilities of candidates that were not counted, but could be beats."""
     if "rejected" not in result.children:
         return np.zeros(0), np.zeros(0)
-    return result["rejected"]["time"].values, result["rejected"]["probability"].values
+    found = result["rejected"].dataset
+    return found["time"].values, found["probability"].values
 
 
 def doubtful(result: xr.DataTree) -> tuple[np.ndarray, np.ndarray]:

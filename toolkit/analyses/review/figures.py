@@ -121,7 +121,7 @@ def _medians(result: xr.DataTree, rng: np.random.Generator) -> Iterator[Figure]:
 
 def _variability(result: xr.DataTree) -> Iterator[Figure]:
     for name in ("sdnn", "rmssd") if "variability" in result.children else ():
-        if np.isfinite(draws := result["variability"][name].values).any():
+        if np.isfinite(draws := result["variability"].dataset[name].values).any():
             median, low, high = 1000 * np.nanquantile(draws, [0.5, 0.025, 0.975])
             yield Figure(
                 name, f"{name.upper()} (ms)", median, low, high, "intervals between usual beats"

@@ -107,7 +107,7 @@ def _doubts(result: xr.DataTree) -> Iterator[Finding]:
 
 def _states(result: xr.DataTree, holds: np.ndarray) -> np.ndarray:
     """One that holds at the first or the last beat reaches to that end of the recording."""
-    times = np.r_[0.0, result["beats"]["time"].values[1:-1], seconds_of(result)]
+    times = np.r_[0.0, result["beats"].dataset["time"].values[1:-1], seconds_of(result)]
     return times[runs(holds, _SHORTEST_RUN)]
 
 
