@@ -41,10 +41,8 @@ def noise_bank(rng: np.random.Generator) -> np.ndarray:
     return bank / bank.std(1, keepdims=True)
 
 
-def distort(
-    batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator, is_bold: bool
-) -> Examples:
-    """Over the offsets that the filters read. `batch` is changed. Bold distortions make up shapes
+def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Generator) -> Examples:
+    """Over the offsets that the filters read. `batch` is changed. Some distortions make up shapes
     that the databases lack."""
     dice = Dice(rng, len(batch.marks), leads)
 
@@ -59,23 +57,21 @@ def distort(
             whole[rows] = own
 
     _mix_leads(batch, dice)
-    in_some(dice.some(0.3 * is_bold), _graft_p_waves)
-    in_some(dice.some(0.12 * is_bold), _advance_p_waves)
-    is_taken_over = dice.some(0.12)  # the atria flutter or fibrillate, or the node beats alone
-    _change_wave(
-        batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over, faint=0.08 * is_bold
-    )
-    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12, faint=0.08 * is_bold)
-    in_some(dice.some(0.05 + 0.07 * is_bold), _delay_t_waves)
+    in_some(dice.some(0.35), _repeat_wide_beats)
+    in_some(dice.some(0.1), _advance_p_waves)
+    is_taken_over = dice.some(0.14)  # the atria flutter or fibrillate, or the node beats alone
+    _change_wave(batch, 0, dice, erased=0.07, unlike=0.22, everywhere=is_taken_over)
+    _change_wave(batch, 1, dice, erased=0.04, unlike=0.12)
+    in_some(dice.some(0.1), _delay_t_waves)
     in_some(dice.some(0.15), _add_u_waves)
-    in_some(dice.some(0.12 * is_bold), _shift_st_segments)
+    in_some(dice.some(0.1), _shift_st_segments)
     fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.2)), dice)
-    is_blocked = dice.some(0.1 * is_bold) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
+    is_blocked = dice.some(0.1) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
     batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
     in_some(is_blocked & dice.some(0.3), _add_pacing_spikes)
-    in_some(is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.85), _add_atrial_waves)
-    batch.marks[:] += dice.normal(MARK_SCATTER * (1 if is_bold else 0.7), len(MARK_SCATTER))
+    in_some(is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.72), _add_atrial_waves)
+    batch.marks[:] += dice.normal(MARK_SCATTER, len(MARK_SCATTER))
     return batch._replace(windows=_spoil(batch.windows, noise, dice))
 
 
@@ -97,7 +93,6 @@ def _change_wave(
     erased: float,
     unlike: float,
     everywhere: Any = False,
-    faint: float = 0.0,
 ) -> None:
     """Rescale, invert or erase the P or the T wave. In some, the neighbours' wave lies elsewhere
     or is still there, so that the filters learn to believe the beat itself."""
@@ -106,7 +101,7 @@ def _change_wave(
     known = np.isfinite(ends).all(1, keepdims=True)
     shape = _wave_between(beats.typical, np.where(known, ends, 0.0))
     gain = np.exp(dice.normal(0.35) + each.normal(0.3)) * np.where(each.some(0.15), -1, 1)
-    gain *= np.where(each.some(faint), 0.3, 1.0)  # a faint wave is sought where it is due
+    gain *= np.where(each.some(0.06), 0.3, 1.0)  # a faint wave is sought where it is due
     gone = (dice.some(erased) | everywhere) & known
     own = np.where(gone, 0.0, gain * shape)
     room = np.nan_to_num(marks[:, [3]] - marks[:, [2]] if wave == 0 else 0.06)
@@ -120,9 +115,9 @@ def _change_wave(
     present[gone[:, 0], wave], marks[gone[:, 0], 6 * wave : 6 * wave + 3] = 0.0, np.nan
 
 
-def _graft_p_waves(batch: Examples, dice: Dice) -> None:
-    """Ventricular and paced beats become a steady rhythm with P waves, or the filters would learn
-    that a wide complex has none."""
+def _repeat_wide_beats(batch: Examples, dice: Dice) -> None:
+    """Ventricular and paced beats become a steady rhythm, most with P waves, so that the width of
+    a complex tells the filters nothing of the atria."""
     (beats, marks, present), each = batch, dice.of_lead()
     is_unusual = np.abs(beats.own - beats.typical).max(1, keepdims=True) > 0.5 * _qrs_size(
         beats, WIDE
@@ -135,6 +130,8 @@ def _graft_p_waves(batch: Examples, dice: Dice) -> None:
     beat = _wave_between(beats.own, around)
     share = ((WIDE - end) / width + 1).clip(0, 1)
     height = 0.08 * np.exp(dice.normal(0.4) + each.normal(0.4)) * np.where(each.some(0.5), -1, 1)
+    has_p = dice.some(0.6)
+    height *= has_p
     beat += (
         height * np.ptp(beat, axis=1, keepdims=True) * np.sin(np.pi * share) ** 1.5 * (share < 1)
     )
@@ -143,7 +140,8 @@ def _graft_p_waves(batch: Examples, dice: Dice) -> None:
     beats.spread[chosen] = np.quantile(beats.spread[chosen], 0.2, axis=1, keepdims=True)
     beats.before[chosen] = beats.after[chosen] = period[chosen, 0]
     beats.irregularity[chosen] = dice.uniform(0.0, 0.04)[chosen, 0]
-    marks[chosen, :3], present[chosen, 0] = (end - width * [1, 0.5, 0])[chosen], 1.0
+    marks[chosen, :3] = np.where(has_p, end - width * [1, 0.5, 0], np.nan)[chosen]
+    present[chosen, 0] = has_p[chosen, 0]
     marks[chosen, 6:] = np.where(marks[chosen, 8:] < 0.5, marks[chosen, 6:], np.nan)
 
 
@@ -277,7 +275,7 @@ def _spoil(beats: BeatWindows, noise: np.ndarray, dice: Dice) -> BeatWindows:
     is_off = is_spare & each.some(0.04)
     own, typical = own * ~is_off, typical * ~is_off
     for kind, level in zip(noise, (0.012, 0.008, 0.03), strict=True):
-        sd = size * level * np.exp(each.normal(0.8)) * (each.some(0.35) | is_off)
+        sd = size * level * np.exp(each.normal(0.95)) * (each.some(0.35) | is_off)
         starts = dice.rng.integers(len(kind) - len(OFFSETS), size=(2, dice.rows, 1))
         first, second = sd * kind[starts + np.arange(len(OFFSETS))]
         own, typical, spread = own + first, typical + 0.3 * second, np.hypot(spread, sd)

@@ -14,10 +14,9 @@ from cardiozoo.analyses.delineation.propose.windows import WINDOW_FS, BeatWindow
 from cardiozoo.analyses.delineation.summarize.marks import marks_by_beat, read_marks
 
 FOLDS = 3
-# Of the plain examples, and of the bold ones.
-SHARES = {"qtdb": (0.44, 0.5), "ludb": (0.48, 0.42), "mitdb": (0.08, 0.08)}
+SHARES = {"qtdb": 0.47, "ludb": 0.45, "mitdb": 0.08}  # of the examples
 WIDE = np.arange(-200, 320) / WINDOW_FS  # room to stretch a window
-_ANY_LEAD = 0.35  # of the bold examples; the others begin with a marked lead
+_ANY_LEAD = 0.3  # of the examples; the others begin with a marked lead
 _LUDB_LEADS = {0: "i", 1: "ii", 7: "v2", 10: "v5"}
 
 
@@ -50,19 +49,13 @@ def load_records(data: Path) -> list[Record]:
     return [own for own in found if len(own.common[0])]
 
 
-def pick(
-    pools: list[list[Record]], count: int, leads: int, rng: np.random.Generator, is_bold: bool
-) -> Examples:
+def pick(pools: list[list[Record]], count: int, leads: int, rng: np.random.Generator) -> Examples:
     """So many beats of each pool. Onsets and offsets are those of all the leads together, unless
     a marked lead is read alone. Peaks are the first lead's, if it is marked."""
     rows = []
-    for record in (
-        own for pool in pools for own in _some_records(pool, count, leads, rng, is_bold)
-    ):
+    for record in (own for pool in pools for own in _some_records(pool, count, leads, rng)):
         beat = rng.integers(len(record.common[0]))
-        first = rng.choice(
-            len(record.leads) if rng.random() < _ANY_LEAD * is_bold else list(record.marked)
-        )
+        first = rng.choice(len(record.leads) if rng.random() < _ANY_LEAD else list(record.marked))
         marks, present = (own[beat].copy() for own in record.marked.get(first, record.common))
         others = [k for k in rng.permutation(len(record.leads)) if k != first][: leads - 1]
         if others:
@@ -76,11 +69,11 @@ def pick(
 
 
 def _some_records(
-    pool: list[Record], count: int, leads: int, rng: np.random.Generator, is_bold: bool
+    pool: list[Record], count: int, leads: int, rng: np.random.Generator
 ) -> list[Record]:
     pool = [own for own in pool if len(own.leads) >= leads]
     sizes = Counter(own.database for own in pool)
-    chances = np.array([SHARES[own.database][is_bold] / sizes[own.database] for own in pool])
+    chances = np.array([SHARES[own.database] / sizes[own.database] for own in pool])
     return [pool[k] for k in rng.choice(len(pool), count, p=chances / chances.sum())]
 
 

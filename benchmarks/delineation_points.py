@@ -218,7 +218,7 @@ def unseen_by(folds: Path | None, fold: int) -> Any:
     """A context in which the filters are those trained without `fold`."""
     if not folds:
         return nullcontext()
-    weights = [read_weights(folds / name / f"{fold}.npz") for name in cues.READERS]
+    weights = read_weights(folds / f"{fold}.npz")
     return mock.patch.object(cues, "learned_weights", return_value=weights)
 
 

@@ -1,7 +1,7 @@
 """Learn the cue filters of the default delineation model.
 
     python benchmarks/delineation_train.py --out folds
-    for k in plain bold; do cp folds/$k/all.npz toolkit/analyses/delineation/data/$k.npz; done
+    cp folds/all.npz toolkit/analyses/delineation/data/cues.npz
 
 It takes about an hour on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
@@ -23,7 +23,6 @@ from jax import Array
 from cardiozoo.analyses.delineation.propose.cues import (
     CUE_FS,
     FRAMES,
-    READERS,
     Weights,
     apply_filters,
     describe_beats,
@@ -32,7 +31,7 @@ from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chai
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = {False: 6000, True: 8000}  # without the bold distortions, and with them
+STEPS = 9500
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
@@ -113,22 +112,23 @@ def improve(
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 
-def train(records: list[Record], out: Path, is_bold: bool) -> None:
+def train(records: list[Record], out: Path) -> None:
     """Four sets of filters learn from the same batches, which take as long to make as to use."""
     rng, pools = (
-        np.random.default_rng(int(is_bold)),
+        np.random.default_rng(0),
         [[r for r in records if r.fold == k] for k in range(FOLDS)],
     )
     noise, each = noise_bank(rng), BATCH // (FOLDS - 1)
     fold, place = np.divmod(np.arange(FOLDS * each), each)
     shares = {str(k): fold != k for k in range(FOLDS)} | {"all": place < BATCH // FOLDS}
-    features = describe_beats(distort(pick(pools, 1, 1, rng, False), 1, noise, rng, False).windows)
+    features = describe_beats(distort(pick(pools, 1, 1, rng), 1, noise, rng).windows)
     weights = {name: first_weights(features.shape[-1], rng) for name in shares}
-    momenta, losses = jax.tree.map(np.zeros_like, weights), []
-    for step in range(1, (steps := STEPS[is_bold]) + 1):
+    momenta, losses, has_p = jax.tree.map(np.zeros_like, weights), [], []
+    for step in range(1, STEPS + 1):
         leads = LEADS[step % len(LEADS)]
-        batch = distort(pick(pools, each, leads, rng, is_bold), leads, noise, rng, is_bold)
-        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
+        batch = distort(pick(pools, each, leads, rng), leads, noise, rng)
+        has_p.append(np.nanmean(batch.present[:, 0]))
+        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / STEPS) + 0.01))
         features = describe_beats(batch.windows).reshape(len(fold), leads, len(FRAMES), -1)
         marks = mark_likelihood(batch, leads)
         for name, rows in shares.items():
@@ -140,7 +140,8 @@ def train(records: list[Record], out: Path, is_bold: bool) -> None:
         if step % 250 == 0:
             print(f"step {step}: loss {np.mean(losses[-1000:]):.2f}", flush=True)
             for name, own in weights.items():
-                np.savez_compressed(out / name, **jax.tree.map(np.float16, own))
+                saved = own | {"p_share": np.array(np.mean(has_p))}
+                np.savez_compressed(out / name, **jax.tree.map(np.float16, saved))
 
 
 def main() -> None:
@@ -148,10 +149,8 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
     parser.add_argument("--out", type=Path, required=True)
     args = parser.parse_args()
-    records = load_records(args.data)
-    for name in READERS:
-        (args.out / name).mkdir(parents=True, exist_ok=True)
-        train(records, args.out / name, is_bold=name == "bold")
+    args.out.mkdir(parents=True, exist_ok=True)
+    train(load_records(args.data), args.out)
 
 
 if __name__ == "__main__":

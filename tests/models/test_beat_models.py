@@ -70,11 +70,15 @@ def test_the_counted_rate_equals_its_mixture():
     counted, prior_sd = np.array([72.5, 80.0, 110.0]), np.hypot(2, [[0], [0.15 * 72], [72]])
     chances = 0.9 * np.array([0.7, -0.7 * np.log(0.7), 0.3 + 0.7 * np.log(0.7), 1 / 9])
     total = prior_sd**2 + np.array([0.2, 0.12 * 72, 72, 72]) ** 2
-    upsets = np.array([[0.95 * 0.99], [0.05 * 0.99], [0.01]])
+    run = np.array([0.01, 0, 0, 0])  # by count
+    upsets = np.array([0.95 * (1 - run), 0.05 * (1 - run), run])
+    even = np.array([1.0, 0.0, 1.0])
+    evenly = np.column_stack([[0.7, 0.1, 0.98], np.full((3, 3), 0.002)])
     weights = upsets * chances * stats.norm.pdf(counted[:, None, None], 72, total**0.5)
+    weights *= stats.bernoulli.pmf(even[:, None, None], evenly)
     weights /= weights.sum((1, 2), keepdims=True)
     result = ci.SwitchingKalmanSmoother(cm.counted_rate).run(
-        0, counted, doubt=0.3, standstill=0.1, run=0.01
+        0, counted, even, doubt=0.3, standstill=0.1, run=0.01
     )
     np.testing.assert_allclose(result["smoothed"]["count_prob"], weights.sum(1), atol=1e-9)
     mean = 72 + (counted - 72) * (weights * prior_sd**2 / total).sum((1, 2))

@@ -75,6 +75,14 @@ def test_motion_without_wander_is_removed():
     assert gain(ECG + jolts(), clean(noisy(ECG + jolts(), 0.005))[0]) > 15
 
 
+def test_noise_does_not_merge_the_two_shapes_of_bigeminy():
+    """The early beats are taller and wider, but point the same way."""
+    usual, tall = np.arange(0.5, 59, 1.6), [(0, 0.03, 1.8), (0.25, 0.07, -0.6)]
+    truth = 0.5 * waves(usual, 60) + waves(usual + 0.55, 60, shape=tall)
+    x = noisy(truth + jolts() * truth.std() / ECG.std(), 0.15)
+    assert gain(x, clean(x)[0], truth) > 10
+
+
 def test_fibrillation_is_kept():
     shaking = 0.4 * np.sin(2 * np.pi * 5 * TIMES + 3 * np.sin(2 * TIMES)) * (1 + np.sin(TIMES) / 3)
     truth = np.where(abs(TIMES - 40) < 8, shaking, ECG)

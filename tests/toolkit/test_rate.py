@@ -123,13 +123,14 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
 
 
 @pytest.mark.parametrize(
-    ("kind", "bpm", "seconds", "noise"),
-    [("ecg", 180, 12, 0.1), ("pulse", 150, 12, 0.05), ("pulse", 38, 26, 0.1)],
+    ("kind", "bpm", "seconds", "noise", "axes"),
+    [("ecg", 180, 12, 0.1, 0), ("pulse", 150, 8, 0.2, 0), ("pulse", 38, 20, 0.4, 3)],
 )
-def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise):
+def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise, axes):
     x = simulate(kind, lambda t: np.where(abs(t - 30) < seconds / 2, bpm, 75), 60, noise=noise)
-    rate = cz.track_rate(x, FS, kind=kind)["rate"]["bpm"]
-    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], rel=0.05)
+    still = np.random.default_rng(1).normal(size=(len(x), axes)) if axes else None
+    rate = cz.track_rate(x, FS, kind=kind, motion=still)["rate"]["bpm"]
+    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], abs=3)
 
 
 @pytest.mark.parametrize("bpm", [260, 590])

@@ -126,6 +126,25 @@ def test_an_irregular_pulse_is_timed_at_its_rise(gain):
     assert result.attrs["upright_prob"] == pytest.approx(float(gain > 0), abs=0.01)
 
 
+@pytest.mark.parametrize("kind", ["bcg", "pulse"])
+def test_both_beats_of_bigeminy_are_found(kind):
+    usual = beat_times(39.5, period=1.5)
+    times = np.sort(np.append(usual, usual + 0.5))
+    if kind == "bcg":
+        x = draw_bed(usual, 40) + 0.7 * draw_bed(usual + 0.5, 40, seed=1)
+    else:
+        age = np.maximum(CLOCK[:, None] - times + 0.05, 0)
+        shapes = (1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)
+        x = shapes @ np.resize([1, 0.7], len(times)) + 0.02 * NOISE
+    assert_finds(find(x, kind=kind), times)
+
+
+def test_a_bed_that_rings_has_one_beat_a_cycle():
+    ringing = 0.88 ** np.arange(10) * (-1) ** np.arange(10), 0.08
+    times = beat_times(40, period=1.1)
+    assert_finds(find(draw_bed(times, 40, shape=ringing)), times, unsure=(39, 40))
+
+
 def test_the_cells_of_a_bed_time_its_beats_together():
     """Four cells with noises of their own halve the error. One of them is shaken for a while."""
     clean, rng = draw_bed(TIMES, 40, noise=0.0), np.random.default_rng(0)

@@ -84,7 +84,7 @@ def rate_of(
     """`track_rate`, given its signals and any `EcgBeats`."""
     first, name = channels[0], model_name(model)
     is_seen = np.logical_or.reduce([np.isfinite(own.values) for own in channels])
-    counted, scale = beats_and_scale(channels, kind, bool(axes), beats)
+    counted, scale = beats_and_scale(channels, kind, beats)
     if (seconds := is_seen.sum() / first.fs) < SHORTEST_SECONDS / scale:
         raise InputError(
             f"The signal is too short: it has {seconds:.2g} s of data, and tracking a rate needs "

@@ -6,18 +6,17 @@ import numpy as np
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats
 from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
+from cardiozoo.analyses.delineation.propose.cues import usual_p_odds
 from cardiozoo.analyses.delineation.summarize.decoding import Points, log_odds
 from cardiozoo.errors import InputError
 from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
 from cardiozoo.models.atrial_rhythm import atrial_rhythm
 
-_USUAL_LOG_ODDS = 0.4  # of a P wave, where a beat shows nothing; the rhythm has a prior of its own
-
 
 def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Points, np.ndarray]:
     """The points with new chances of a P wave, and each beat's chance of a sinus rhythm."""
     known = {
-        "p_cues": log_odds(points.presence[:, 0]) - _USUAL_LOG_ODDS,
+        "p_cues": log_odds(points.presence[:, 0]) - usual_p_odds(),
         "normal": beats.verdict.normal[beats.rows],
     }
     arguments = arguments_for(

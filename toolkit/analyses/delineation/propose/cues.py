@@ -1,7 +1,7 @@
 """The cues that `cued_segments` observes: a small learned bank of nonlinear filters.
 
 It is a one-dimensional U-Net, whose descent reads each lead and whose ascent reads them all.
-benchmarks/delineation_train.py makes its two sets of weights.
+benchmarks/delineation_train.py makes its weights.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logit
 
 from cardiozoo.analyses.common.networks import Weights, shipped_weights
 from cardiozoo.analyses.delineation.propose.windows import OFFSETS, BeatWindows
@@ -20,7 +21,6 @@ FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
 LEVELS = 4  # each halves the rate
 _STRONGEST = 6.0  # no frame gives more evidence than this, in nats
 _BATCH = 32
-READERS = ("plain", "bold")  # by how freely their examples were distorted
 
 
 def describe_beats(beats: BeatWindows) -> np.ndarray:
@@ -85,10 +85,7 @@ def apply_filters(weights: Weights, features: Any) -> Array:
 
 def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     """The mean of two readings, which differ in the signal's sign and in the order of its leads.
-
-    The bold filters find P waves before wide beats, but in a lone lead also some that are not
-    there; so the plain ones make one of its readings. Swapping the electrodes changes nothing.
-    """
+    So swapping the electrodes changes nothing."""
     weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
     for first in range(0, count, _BATCH):
         rows = np.arange(first, first + _BATCH).clip(0, count - 1)
@@ -97,15 +94,18 @@ def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     return np.concatenate(parts, dtype=float)[:count]
 
 
-def learned_weights() -> list[Weights]:
-    return [shipped_weights("delineation", name) for name in READERS]
+def learned_weights() -> Weights:
+    return shipped_weights("delineation")
+
+
+def usual_p_odds() -> float:
+    """The log odds of a P wave among the examples, which the cues hold as their prior."""
+    return float(logit(learned_weights()["p_share"]))
 
 
 @jax.jit
-def _read_twice(weights: list[Weights], features: Array) -> Array:
+def _read_twice(weights: Weights, features: Array) -> Array:
     is_odd = np.arange(features.shape[-1]) < 8
     sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)
     upright, turned = (jnp.where(is_odd, own * features, features) for own in (sign, -sign))
-    plain, bold = weights
-    first = apply_filters(plain if features.shape[1] == 1 else bold, upright)
-    return (first + apply_filters(bold, turned[:, ::-1])) / 2
+    return (apply_filters(weights, upright) + apply_filters(weights, turned[:, ::-1])) / 2

@@ -12,10 +12,8 @@ from cardiozoo.models.adaptive import Shapes
 
 _APART = 0.6  # periods from the nearest beat
 _SPAN = (-0.15, 0.4)  # s of the usual shape that are matched
-_SEARCH, _TEMPER = (
-    2.0,
-    0.6,
-)  # nats that the best place gains by chance; and noise is not quite normal
+_SEARCH = 2.0  # nats that the best place gains by chance
+_TEMPER = 0.6  # noise is not quite normal
 
 
 def with_faint_beats(

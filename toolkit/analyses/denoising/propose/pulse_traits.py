@@ -14,6 +14,10 @@ _KEPT = np.exp(-1 / MEMORY)  # of the slow part, from beat to beat
 _WEAK = 0.35  # of the height of the tallest tenth; weaker pulses do not shape the usual one
 _WIDE_DELAY = 0.05  # s
 _ODD_MISFIT = 3.0  # times the usual squared distance from the mean
+_LEAST_SIZE = 0.3  # a delay is read against the pulse's size, which a weaker one does not show
+_NOISE_BEATS = 31
+_BURST = 3.0  # so few squares exceed their mean by this factor one time in sixty
+_LASTING = (0.05, 0.9)  # the slow part's share is kept from 0 and 1, where a factor is singular
 
 
 def offsets_for(period: float, fs: float) -> np.ndarray:
@@ -54,14 +58,14 @@ def measured_traits(
     directions, seen_as = np.linalg.qr(basis)
     spare = np.linalg.svd(smooth - directions @ (directions.T @ smooth))[0][:, :_SPARE]
     traits = linalg.solve_triangular(seen_as, ((cut - mean) @ directions).T, check_finite=False).T
-    size = np.maximum(1 + traits[:, HEIGHT], 0.3)
+    size = np.maximum(1 + traits[:, HEIGHT], _LEAST_SIZE)
     traits[:, DELAY] = traits[:, DELAY] / size + (rises - beats) / fs - delay
     traits[~is_whole] = np.nan
     power = (((cut - mean) @ spare) ** 2).mean(1)
     power = np.where(is_whole, power, np.median(power[is_whole]))
     # A median of so few squares falls short of their mean by a sixth.
-    nearby = 1.2 * ndimage.median_filter(power, 31, mode="mirror")
-    noise = np.sqrt(np.maximum(nearby, power / 3) + 1e-8 * mean.var())
+    nearby = 1.2 * ndimage.median_filter(power, _NOISE_BEATS, mode="mirror")
+    noise = np.sqrt(np.maximum(nearby, power / _BURST) + 1e-8 * mean.var())
     usual = _read(mean, offsets, fs)
     steps = 0.01 * np.linalg.norm(mean - mean.mean()) / np.linalg.norm(basis, axis=0)
     reads = [
@@ -136,7 +140,7 @@ def _variation(
     factor = np.linalg.cholesky(true)
     even = linalg.solve_triangular(factor, (rest * is_usual[:, None]).T, lower=True).T
     lasting = sum(even[k:].T @ even[:-k] for k in (1, 2)) / count / (_KEPT + _KEPT**2)
-    share = _clipped((lasting + lasting.T) / 2, 0.05, 0.9)
+    share = _clipped((lasting + lasting.T) / 2, *_LASTING)
     slow, quick = (factor @ np.linalg.cholesky(own) for own in (share, np.eye(len(share)) - share))
     return expected, slow, quick
 

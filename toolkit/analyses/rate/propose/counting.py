@@ -14,7 +14,7 @@ from cardiozoo.analyses.rate.propose.views import VIEW_FS
 from cardiozoo.models.rate_choice import RATES
 
 _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
-_OVERCONFIDENCE = 4.0  # of the beats' probabilities under motion, as measured
+_OVERCONFIDENCE, _PULSE_OVERCONFIDENCE = 4.0, 2.0  # of the beats' chances under motion, as measured
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _NEARBY, _EVEN_BEATS, _SURE_SECONDS = 11, 7, 3.0
@@ -102,7 +102,8 @@ def pulse_counted(pulse: Signal) -> Counted | None:
     times, time_sd, odds = find_upstrokes(pulse)
     if (odds > 0).sum() < 4:
         return None
-    return Counted(times, time_sd, odds > 0, expit(-abs(odds)), stretches(times, [pulse]))
+    doubt = np.minimum(_PULSE_OVERCONFIDENCE * expit(-abs(odds)), 0.5)
+    return Counted(times, time_sd, odds > 0, doubt, stretches(times, [pulse]))
 
 
 def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:

@@ -48,12 +48,9 @@ def slowed(own: Signal, scale: float) -> Signal:
 
 
 def beats_and_scale(
-    channels: list[Signal],
-    kind: str | None,
-    is_moving: bool,
-    beats: EcgBeats | None,
+    channels: list[Signal], kind: str | None, beats: EcgBeats | None
 ) -> tuple[Counted | None, float]:
-    """The beats are in slowed time. A moving pulse sensor's are not counted: steps look alike."""
+    """The beats are in slowed time."""
     first = channels[0]
     start = int(np.isfinite(first.values).argmax())
     excerpt = first.part(start, start + round(_EXCERPT_SECONDS * first.fs))

@@ -79,7 +79,7 @@ def propose(
 
     cues, view = max(rivals, key=merit)
     if view.name == WAVEFORM and motion is None:
-        cues = cues._replace(fit=ridge_cues(view, cues.fit, [calm for _, calm in live]))
+        cues = cues._replace(fit=ridge_cues(view, [calm for _, calm in live]))
     tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), _scale(view)))
     return Proposal(
         segment, view.name, tracked, scale, Cues(*(a.take(kept, 0, mode="clip") for a in cues))

@@ -19,7 +19,6 @@ _TAPER = signal.windows.tukey(_SIZE, 0.5)
 _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
 _ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
-_CALM, _CALM_EDGE, _COMB_SHARE = 0.15, 0.1, 0.4  # in the feature `loudness`; of the comb's cues
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
 
@@ -68,15 +67,11 @@ def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
     return fit
 
 
-def ridge_cues(view: View, comb: np.ndarray, calms: list[float]) -> np.ndarray:
+def ridge_cues(view: View, calms: list[float]) -> np.ndarray:
     """`Cues.fit` of a waveform that may hold motion which nothing recorded. `calms` are its
     channels' sizes at rest. They share that motion, so their cues are averaged and not added."""
     seen, channels = _seen(view), zip(view.values, view.scale, calms, strict=True)
-    fits = []
-    for features in starmap(ridge_features, channels):
-        # The network doubts a sudden change, which may be steps. At rest there are none.
-        is_calm = np.exp(-(((features[:, :1, -1] - _CALM).clip(0) / _CALM_EDGE) ** 2))
-        fits.append(respond(shipped_weights("rate"), features) + _COMB_SHARE * is_calm * comb)
+    fits = [respond(shipped_weights("rate"), own) for own in starmap(ridge_features, channels)]
     shares = seen * seen.max(0) / np.maximum(seen.sum(0), 1e-9)
     return _averaging_one((shares[..., None] * fits).sum(0))
 
