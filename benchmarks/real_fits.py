@@ -21,7 +21,7 @@ import cardiozoo as cz
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
 from cardiozoo.analyses.common.signals import Signal
-from cardiozoo.analyses.denoising.propose.kernel_fit import beat_phase, fit_kernel_wave
+from cardiozoo.analyses.denoising.propose.kernel_fit import fit_channel_wave
 
 FS, SECONDS = 250.0, 30
 PREDICTING_DRAWS = 20
@@ -42,14 +42,14 @@ def kernels(path: str) -> str:
     recording = cz.read(path, start=29, stop=31 + 2 * SECONDS)
     times, size = recording["time"].values, int(FS * SECONDS)
     beats = times[0] + cz.find_beats(recording["II"].values, fs=FS)["beats"]["time"].values
-    series = dict(zip(("phase", "omega"), beat_phase(times, beats), strict=True))
+    series = dict(zip(("phase", "omega"), cz.beat_phase(times, beats), strict=True))
     series |= {"ecg": recording["II"].values, "abp": recording["ABP"].values}
     past, future = (
         {name: values[int(FS) + first :][:size] for name, values in series.items()}
         for first in (0, size)
     )
     waves = {
-        f"{name}_wave": fit_kernel_wave(Signal(past[name], FS), past["phase"], past["omega"])
+        f"{name}_wave": fit_channel_wave(Signal(past[name], FS), past["phase"], past["omega"])
         for name in ("ecg", "abp")
     }
     model = cm.with_priors(cm.joint_ecg_abp)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cardiozoo.analyses.denoising.analysis import denoise
     from cardiozoo.analyses.denoising.transit import transit_time
     from cardiozoo.analyses.hrv.analysis import variability
+    from cardiozoo.analyses.kernels import beat_phase, fit_kernel_wave
     from cardiozoo.analyses.rate.analysis import track_rate
     from cardiozoo.example import example_recording
     from cardiozoo.io.reader import read
@@ -21,10 +22,12 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "analyze",
+    "beat_phase",
     "delineate",
     "denoise",
     "example_recording",
     "find_beats",
+    "fit_kernel_wave",
     "load",
     "read",
     "track_rate",
@@ -46,6 +49,8 @@ _HOMES = {
     "write_report": "report.page",
     "variability": "analyses.hrv.analysis",
     "read": "io.reader",
+    "beat_phase": "analyses.kernels",
+    "fit_kernel_wave": "analyses.kernels",
 }
 
 

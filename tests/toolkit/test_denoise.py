@@ -8,7 +8,7 @@ from cardiozoo import inference as ci
 from cardiozoo.analyses.common.dsp import bandpass
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.denoising import analysis
-from cardiozoo.analyses.denoising.propose.kernel_fit import beat_phase, fit_kernel_wave
+from cardiozoo.analyses.denoising.propose.kernel_fit import fit_channel_wave
 from cardiozoo.models import KernelWave, adaptive_ecg, detail_levels, pulse_transit
 
 BEATS = beat_times(60)
@@ -160,8 +160,8 @@ def test_a_users_variant_is_what_runs():
 
 def test_kernels_are_recovered():
     truth = KernelWave(np.array([1.0, -0.4]), np.array([0.1, 0.4]), np.array([0.0, 2.0]))
-    phase, omega = beat_phase(TIMES, BEATS)
-    fit = fit_kernel_wave(Signal(noisy(np.asarray(truth.at(phase)), 0.05), 250), phase, omega, 2)
+    phase, omega = cz.beat_phase(TIMES, BEATS)
+    fit = fit_channel_wave(Signal(noisy(np.asarray(truth.at(phase)), 0.05), 250), phase, omega, 2)
     order = np.argsort(fit.centre)
     np.testing.assert_allclose(np.array(fit[:3])[:, order], truth[:3], atol=0.03)
     assert fit.noise == pytest.approx(0.05, rel=0.2)

@@ -10,9 +10,9 @@ from cardiozoo.analyses.common.variants import Model, arguments_for, takes
 from cardiozoo.analyses.denoising.propose.channel_fit import fit_ecg, fit_pulse, unknown_channel
 from cardiozoo.analyses.denoising.propose.kernel_fit import (
     PROCESS_NOISE,
-    beat_phase,
-    fit_kernel_wave,
+    fit_channel_wave,
     pulse_times,
+    segment_phase,
     without_wander,
 )
 from cardiozoo.models.adaptive import adaptive_ecg
@@ -31,10 +31,10 @@ def model_arguments(
         "ecg": partial(fit_ecg, complexes=beats, levels=levels, slowed=slowed),
         "abp": partial(fit_pulse, beats=beats.times),
     }
-    clocks = dict.fromkeys(pieces, cache(partial(beat_phase, ecg.times, beats.times)))
+    clocks = dict.fromkeys(pieces, cache(partial(segment_phase, ecg.times, beats.times)))
     if "abp" in pieces and takes(model, "abp_phase"):
         clocks["abp"] = cache(
-            lambda: beat_phase(ecg.times, pulse_times(pieces["abp"], beats.times))
+            lambda: segment_phase(ecg.times, pulse_times(pieces["abp"], beats.times))
         )
 
     def fit(name: str) -> Any:
@@ -43,7 +43,7 @@ def model_arguments(
         return unknown_channel(wholes[name], len(ecg.values), noisy=name == "ecg")
 
     def wave(name: str) -> Any:
-        return fit_kernel_wave(pieces[name], *clocks[name](), **PROCESS_NOISE[name])
+        return fit_channel_wave(pieces[name], *clocks[name](), **PROCESS_NOISE[name])
 
     def clock(name: str, part: int) -> Any:
         return clocks[name]()[part]
