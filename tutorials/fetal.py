@@ -124,6 +124,7 @@ def fit_fetus(rest: np.ndarray, noise: np.ndarray, peaks: np.ndarray) -> list[An
     weighted = np.einsum("tij,tj->ti", precision, np.nan_to_num(rest))
     shift = LAGS[(mean_complex(weighted, precision, peaks) ** 2).sum(1).argmax()]
     shape = mean_complex(weighted, precision, peaks + shift)
+    shape *= signal.windows.tukey(len(LAGS))[:, None]  # flat beyond the complex
     return [cz.fit_kernel_wave(x, FETAL_PHASE[PEAK + LAGS], kernels=5) for x in shape.T]
 
 
@@ -143,10 +144,13 @@ def decide(given: dict[str, Any], rest: np.ndarray, peaks: np.ndarray) -> tuple[
 def fetal_beats(leads: Any, fs: float) -> np.ndarray:
     """The fetal R peaks in seconds, from (time, lead) abdominal `leads`. NaN is missing."""
     given, rest = fit_mother(leads, fs)
-    result, _ = decide(given, rest, propose(rest, given["noise"]))
-    whole = np.isfinite(rest).all(axis=1)
+    result, arguments = decide(given, rest, propose(rest, given["noise"]))
+    is_known = np.isfinite(rest)
+    peaks = np.flatnonzero((result["map"]["age"].values == PEAK) & is_known.any(axis=1))
+    whole = is_known.all(axis=1)
     alone = dist.MultivariateNormal(0.0, given["noise"][whole]).log_prob(rest[whole])
-    if (result["sample_stats"]["log_evidence_increment"].values[whole] - alone).sum() < 0:
-        warnings.warn("The mother alone explains the leads better. Doubt every beat.", stacklevel=2)
-    is_seen = np.isfinite(rest).any(axis=1)
-    return np.flatnonzero((result["map"]["age"].values == PEAK) & is_seen) / FS
+    gain = (result["sample_stats"]["log_evidence_increment"].values[whole] - alone).sum()
+    fitted = sum(3 * len(wave.amplitude) for wave in arguments["fetus"])
+    if gain < fitted / 2 * np.log(len(peaks)):  # Schwarz's charge, as kernels fit noise too
+        warnings.warn("The mother alone explains the leads as well. Doubt the beats.", stacklevel=2)
+    return peaks / FS
