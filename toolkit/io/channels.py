@@ -11,17 +11,6 @@ Sensors = Mapping[str, str]  # each channel's name, and its sensor if the file g
 _SPOKEN = {"ecg": "ECG", "pulse": "pressure or PPG", "bcg": "BCG", "scg": "SCG"}
 
 
-def find_channel(recording: xr.Dataset, kind: str) -> xr.DataArray | None:
-    """The best channel whose name says that it is of this kind, if there is one."""
-    name = find_name(sensors_of(recording), kind)
-    return None if name is None else recording[name]
-
-
-def pick_channel(recording: xr.Dataset, kind: str, name: str | None = None) -> xr.DataArray:
-    """The named channel, or else the one of this kind: "ecg", "pulse", "bcg" or "scg"."""
-    return recording[pick_name(sensors_of(recording), kind, name)]
-
-
 def find_name(channels: Sensors, kind: str) -> str | None:
     """Among equally good channels, such as two ECG leads, the first."""
     ranks = {

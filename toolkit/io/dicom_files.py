@@ -15,10 +15,8 @@ from cardiozoo.io.packing import Inflating
 from cardiozoo.io.source import Channel, Source, scaled
 from cardiozoo.io.stretches import at_times
 
-_TYPES = {
-    **{"SB": "i1", "SS": "i2", "SL": "i4", "SV": "i8"},
-    **{"UB": "u1", "US": "u2", "UL": "u4", "UV": "u8"},
-}
+_TYPES = {"SB": "i1", "SS": "i2", "SL": "i4", "SV": "i8"}
+_TYPES |= {"UB": "u1", "US": "u2", "UL": "u4", "UV": "u8"}
 # SCP-ECG's numbers for the leads, which the codes of ISO 11073 keep.
 _LEADS = dict(enumerate("I II V1 V2 V3 V4 V5 V6".split(), 1))
 _LEADS |= dict(enumerate("III aVR aVL aVF".split(), 61))

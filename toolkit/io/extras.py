@@ -14,4 +14,4 @@ def require(module: str, extra: str, files: str) -> Any:
 
 
 def advice(extra: str, files: str) -> str:
-    return f"{files} need an extra: pip install 'cardiozoo[{extra}]'."
+    return f'{files} need an extra. In your clone of cardiozoo, run: pip install ".[{extra}]"'

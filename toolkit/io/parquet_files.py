@@ -158,8 +158,10 @@ def _parsed(texts: list[str], name: str) -> np.ndarray:
         if not any(":" in text for text in texts[:10]):
             return np.array([cells.number(text, "") for text in texts], float)
         if re.match(r"\d{4}-", texts[0]):
-            stamps = pd.to_datetime(pd.Series(texts), format="ISO8601", utc=True)
-            return (stamps - pd.Timestamp(0, tz="UTC")).dt.total_seconds().to_numpy()
+            with suppress(pd.errors.OutOfBoundsDatetime):  # pandas 2 has no dates past 2262
+                stamps = pd.to_datetime(pd.Series(texts), format="ISO8601", utc=True)
+                since = stamps.dt.tz_localize(None).to_numpy() - np.datetime64(0, "s")
+                return since / np.timedelta64(1, "s")
         return np.array([cells.clock_seconds(text) for text in texts])
     except ValueError:
         raise InputError(f"Its column {name} mixes numbers or times with other text.") from None

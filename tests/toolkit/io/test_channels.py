@@ -1,8 +1,8 @@
 import pytest
 import xarray as xr
+from picking import found_name, pick_channel
 
 import cardiozoo as cz
-from cardiozoo.io.channels import find_channel, pick_channel
 
 
 def recording(names):
@@ -29,7 +29,7 @@ def recording(names):
     ],
 )
 def test_usual_names(kind, names, expected):
-    assert getattr(find_channel(recording(names), kind), "name", None) == expected
+    assert found_name(recording(names), kind) == expected
 
 
 def test_a_lone_channel_serves_unless_it_is_something_else():

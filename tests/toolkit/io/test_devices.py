@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 import pytest
+from picking import found_name
 
 import cardiozoo as cz
-from cardiozoo.io.channels import find_channel
 
 WITHOUT_A_RATE = ("max30102_ir.log", "pyppg_one_row.txt", "arduino_leadsoff.txt")
 REFUSED = {"philips_sierra.xml": "Philips.*Export", "kardia.atc": "Kardia.*Convert"}
@@ -26,4 +26,4 @@ def test_every_device_gives_its_values_or_its_refusal(data):
         assert (recording.fs, np.isfinite(values).sum()) == (expected["fs"], samples), name
         first = expected.get("first_values", values[:3])
         np.testing.assert_allclose(values[:3], first, atol=1e-4, err_msg=name)
-        assert getattr(find_channel(recording, "ecg"), "name", "") != "DI"
+        assert found_name(recording, "ecg") != "DI"

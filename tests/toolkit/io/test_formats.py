@@ -16,12 +16,12 @@ import scipy.io
 import wfdb
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from picking import pick_channel
 from wfdb.io import download
 
 import cardiozoo as cz
 from cardiozoo.cohort.finding import find_recordings
 from cardiozoo.io import edf_files, wfdb_files
-from cardiozoo.io.channels import pick_channel
 
 ECG, ABP = np.round(np.random.default_rng(0).normal(size=(2, 1000)), 2)
 
@@ -249,7 +249,7 @@ def test_bad_options(tmp_path, options, cause):
 def test_biopac_names_its_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "bioread.reader", None)
     (tmp_path / "r.acq").write_bytes(b"\0\0")
-    with pytest.raises(cz.InputError, match=r"cardiozoo\[biopac\]"):
+    with pytest.raises(cz.InputError, match=r'pip install "\.\[biopac\]"'):
         cz.read(tmp_path / "r.acq")
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from picking import pick_channel
 
 import cardiozoo as cz
 from cardiozoo.io.arrays import matlab_files
-from cardiozoo.io.channels import pick_channel
 
 pytestmark = pytest.mark.usefixtures("quick_matlab")
 ECG, ABP = np.round(np.random.default_rng(0).normal(size=(2, 200)), 2)
@@ -130,7 +130,7 @@ def test_objects(tmp_path, monkeypatch, version):
     recording = cz.read(beside)
     assert list(recording) == ["x 1", "x 2"]
     assert "cardiozoo[matlab]" in recording.notes
-    with pytest.raises(cz.InputError, match=r"no vector.*cardiozoo\[matlab\]"):
+    with pytest.raises(cz.InputError, match=r'no vector.*pip install "\.\[matlab\]"'):
         cz.read(inside, fs=100)
 
 

@@ -7,10 +7,10 @@ from contextlib import nullcontext
 import h5py
 import numpy as np
 import pytest
+from picking import pick_channel
 
 import cardiozoo as cz
 from cardiozoo.cli.beats import beats
-from cardiozoo.io.channels import pick_channel
 from cardiozoo.io.text import lines, long_rows
 
 ECG, ABP = np.round(np.random.default_rng(0).normal(size=(2, 120)), 2)

@@ -76,6 +76,7 @@ def test_the_sheet_with_the_samples_is_found(tmp_path):
         pd.to_timedelta(TIME, "s"),
         pd.date_range(NOON, periods=60, freq="10ms", tz="UTC"),
         pd.date_range(NOON, periods=60, freq="10ms").strftime("%FT%T.%f"),
+        pd.Index([f"2704-05-04T10:44:{18 + t:05.2f}" for t in TIME]),  # as de-identified
     ],
 )
 def test_parquet_with_times(tmp_path, index):
@@ -116,5 +117,5 @@ def test_a_missing_library_names_its_extra(tmp_path, monkeypatch):
     for module in ("openpyxl", "pyarrow.parquet", "pydicom"):
         monkeypatch.setitem(sys.modules, module, None)
     for path in tmp_path.iterdir():
-        with pytest.raises(cz.InputError, match=rf"pip install 'cardiozoo\[{path.name}\]'"):
+        with pytest.raises(cz.InputError, match=rf'pip install "\.\[{path.name}\]"$'):
             cz.read(path)

@@ -3,10 +3,10 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from picking import pick_channel
 
 import cardiozoo as cz
 from cardiozoo.io import limits
-from cardiozoo.io.channels import pick_channel
 from cardiozoo.io.text import lines
 
 NAN = np.nan
