@@ -68,7 +68,7 @@ def as_written(
         groups["log_likelihood"] = _pointwise(groups["log_likelihood"], sites, labelled)
     describe_variables(groups, job.written.declaration)
     names = _plate_names(groups, job.written, renamed) if labelled else {}
-    return {name: _placed(group, outline, name) for name, group in groups.items()}, names
+    return {name: _placed(group, outline) for name, group in groups.items()}, names
 
 
 def _with_sites(
@@ -148,7 +148,7 @@ def parameter_plates(fold: Fold) -> dict[str, str]:
     return {f"{s.name}_dim_{len(s.shape) + axis}": plate for s in sites for plate, axis in s.plates}
 
 
-def _placed(data: xr.Dataset, outline: Outline, group: str) -> xr.Dataset:
+def _placed(data: xr.Dataset, outline: Outline) -> xr.Dataset:
     """Drops the backend's own variables, and cuts each site that is not at every step to size."""
     unwanted = [n + suffix for n in outline.hidden for suffix in ("", "_sd", "_prob")]
     changed = {}

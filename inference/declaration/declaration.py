@@ -86,13 +86,6 @@ def declare(
     return Declaration(*programs, tuple(states), tuple(reports), tuple(inputs))
 
 
-def with_rule(declaration: Declaration, choose: Choose) -> Declaration:
-    """The declaration whose step passes each site through `choose`, which may mark it anew."""
-    shapes = (v.abstract for v in (*declaration.states, *declaration.inputs))
-    step = program_of(lambda *leaves: declaration.transition.replay(choose, leaves), *shapes)
-    return replace(declaration, transition=step)
-
-
 def reporting(declaration: Declaration, slots: Mapping[Variable, int]) -> Declaration:
     """The declaration with further reports, which the step already computes in these slots."""
     step = declaration.transition.returning([*declaration.transition.code.outputs, *slots.values()])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from cardiozoo.inference.declaration.declaration import Declaration, Variable
+from cardiozoo.inference.declaration.declaration import Declaration
 from cardiozoo.inference.declaration.dependence import Dependence, dependence
 from cardiozoo.inference.declaration.noise_form import FromNoise
 from cardiozoo.inference.declaration.sites import Observation, Site
@@ -29,7 +29,6 @@ class Structure:
     linear_noise: frozenset[str]  # Gaussian sites that a Kalman filter over `linear` integrates out
     reasons: dict[str, str]  # why each nonlinear state is not linear
     parents: dict[str, frozenset[str]]  # per state and site: the old states and sites it rests on
-    is_linear_gaussian: bool
 
 
 class _Flow(NamedTuple):
@@ -85,7 +84,6 @@ def _find(declaration: Declaration, sampled: frozenset[str]) -> Structure:
         linear_noise=frozenset(site.name for site in sites if _source(site) not in excluded),
         reasons={name: excluded[states[name]] for name in nonlinear},
         parents=parents,
-        is_linear_gaussian=not excluded,
     )
 
 
@@ -162,9 +160,9 @@ def _flow(declaration: Declaration, sites: tuple[Site, ...], run: Callable[..., 
         new = run(model, state, x, rule)
         return _Flow(new, rule.residuals, rule.scales, others, rule.log_jacobian)  # type: ignore[arg-type]
 
-    state = {v.name: _abstract(v) for v in declaration.states}
+    state = {v.name: v.abstract for v in declaration.states}
     drawn = {s.name: jax.ShapeDtypeStruct(s.noise_shape, s.dtype) for s in sites}
-    fixed = declaration, [_abstract(v) for v in declaration.inputs]
+    fixed = declaration, [v.abstract for v in declaration.inputs]
     closed, shapes = jax.make_jaxpr(replay, return_shape=True)(*fixed, state, drawn)
     labels: list[Source | None] = [None] * len(jax.tree.leaves(fixed))
     labels += [Source("state", name, prod(state[name].shape)) for name in sorted(state)]
@@ -175,7 +173,3 @@ def _flow(declaration: Declaration, sites: tuple[Site, ...], run: Callable[..., 
         for name, leaves in flow.others.items()
     }
     return flow._replace(others=merged)
-
-
-def _abstract(variable: Variable) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(variable.shape, variable.dtype)

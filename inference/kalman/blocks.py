@@ -19,9 +19,7 @@ from cardiozoo.inference.kalman.linearize import Gaussian
 from cardiozoo.inference.linalg import symmetrize
 from cardiozoo.inference.speed.lanes import each_particle, particles_first
 
-_BLOCKS = (
-    48  # with more, XLA spreads single operations over threads, which costs more than it saves
-)
+_BLOCKS = 48  # with more, XLA spreads single operations over threads, at a net cost
 _SEAM = 1e-9  # in sds; blocks that meet less closely have lost digits, or met an exact observation
 
 

@@ -67,14 +67,14 @@ class Policy(NamedTuple):
         return (jnp.log(jnp.diagonal(self.root, 0, -2, -1)) + LOG_ROOT_TURN).sum()
 
 
-class Course(NamedTuple):
+class Stages(NamedTuple):
     """Something for the start, and the same over time for the steps."""
 
     first: Any
     steps: Any
 
 
-def blind_policy(reading: Reading) -> Course:
+def blind_policy(reading: Reading) -> Stages:
     """It leaves all noise at zero."""
     n = Layout.of(reading.declaration.states).size
 
@@ -84,10 +84,10 @@ def blind_policy(reading: Reading) -> Course:
         *point, root, shift, gain = (jnp.zeros((*steps, *shape)) for shape in shapes)
         return Policy(Point(*point), root, shift, gain)
 
-    return Course(blind(None, 0), blind([], n, reading.length))
+    return Stages(blind(None, 0), blind([], n, reading.length))
 
 
-def follow(reading: Reading, policy: Course, step: Any) -> tuple[Course, Array]:
+def follow(reading: Reading, policy: Stages, step: Any) -> tuple[Stages, Array]:
     """The path that this share of Newton's step leads to, and its cost."""
 
     def advance(declaration: Declaration, carry: Any, inputs: Any) -> tuple[Any, Point]:
@@ -102,10 +102,10 @@ def follow(reading: Reading, policy: Course, step: Any) -> tuple[Course, Array]:
     (_, cost), points = scan(
         advance, declaration, carry, (reading.xs, policy.steps), reading.length
     )
-    return Course(first, points), cost
+    return Stages(first, points), cost
 
 
-def expand(reading: Reading, path: Course, is_exact: Any = True) -> tuple[Course, Later]:
+def expand(reading: Reading, path: Stages, is_exact: Any = True) -> tuple[Stages, Later]:
     """The policy about `path`, and over time what lies after each old state.
 
     Unless `is_exact`, each stage's curvature is made positive. The path may have jumps.
@@ -118,7 +118,7 @@ def expand(reading: Reading, path: Course, is_exact: Any = True) -> tuple[Course
     declaration, n = reading.declaration, Layout.of(reading.declaration.states).size
     nothing, inputs = Later(jnp.zeros(n), jnp.zeros((n, n))), (reading.xs, path.steps)
     later, (steps, laters) = scan(retreat, declaration, nothing, inputs, reading.length, True)
-    return Course(_eliminate(Stage(declaration), path.first, later, is_exact)[1], steps), laters
+    return Stages(_eliminate(Stage(declaration), path.first, later, is_exact)[1], steps), laters
 
 
 def _eliminate(stage: Stage, point: Point, later: Later, is_exact: Any) -> tuple[Later, Policy]:
@@ -178,7 +178,7 @@ def _differentiators(declaration: Declaration) -> tuple[Any, Any]:
     )
 
 
-def moments_along(reading: Reading, policy: Course) -> tuple[Array, Array]:
+def moments_along(reading: Reading, policy: Stages) -> tuple[Array, Array]:
     """The means and variances of the states and the deterministic sites, to first order."""
     declaration, n = reading.declaration, Layout.of(reading.declaration.states).size
 

@@ -10,9 +10,9 @@ from jax import Array, lax
 from cardiozoo.inference.declaration.declaration import Declaration, Reading
 from cardiozoo.inference.kalman.kernel import KalmanKernel
 from cardiozoo.inference.laplace.expansion import (
-    Course,
     Later,
     Point,
+    Stages,
     blind_policy,
     expand,
     follow,
@@ -27,15 +27,15 @@ _ROUGHLY_THERE = 0.05
 
 
 class Mode(NamedTuple):
-    policy: Course
+    policy: Stages
     laters: Later
     cost: Array
     is_found: Array
     iterations: Array
 
     @property
-    def path(self) -> Course:
-        return Course(*(own.point for own in self.policy))
+    def path(self) -> Stages:
+        return Stages(*(own.point for own in self.policy))
 
     @property
     def log_evidence(self) -> Array:
@@ -43,14 +43,14 @@ class Mode(NamedTuple):
 
 
 class _Search(NamedTuple):
-    path: Course
+    path: Stages
     mode: Mode
     decrement: Array
     is_exact: Array
     is_over: Array
 
 
-def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: bool) -> Mode:
+def find_mode(reading: Reading, guess: Stages | None, is_rough: bool, is_wary: bool) -> Mode:
     """It begins with the `guess`'s noise or none, unless a step from its states does better.
 
     `is_rough` stops where the mode is good enough for a proposal. `is_wary` takes the first
@@ -60,7 +60,7 @@ def find_mode(reading: Reading, guess: Course | None, is_rough: bool, is_wary: b
     most = MOST_ITERATIONS // 4 if is_rough else MOST_ITERATIONS
     if guess is not None:
         pairs = zip(blind, guess, strict=True)
-        blind = Course(
+        blind = Stages(
             *(b._replace(point=b.point._replace(noise=jnp.nan_to_num(g.noise))) for b, g in pairs)
         )
     still, cost = follow(reading, blind, 0.0)
@@ -108,8 +108,8 @@ def differentiable_evidence(reading: Reading, search: Callable[[Reading], Mode])
 
 
 def _line_search(
-    reading: Reading, policy: Course, now: Any, decrement: Array, shortest: Array
-) -> tuple[Course, Array, Array]:
+    reading: Reading, policy: Stages, now: Any, decrement: Array, shortest: Array
+) -> tuple[Stages, Array, Array]:
     """Armijo's rule. Near the mode the gain may be less than the cost's rounding error."""
     rounding = jnp.where(decrement < _NEAR, 1e-12 * (1 + jnp.abs(now[1])), 0.0)
 
@@ -122,7 +122,7 @@ def _line_search(
     return lax.while_loop(lambda c: ~c[2] & (c[3] >= shortest), shorten, start)[:3]
 
 
-def filtered_path(reading: Reading) -> Course:
+def filtered_path(reading: Reading) -> Stages:
     """The extended Kalman filter's means."""
 
     def advance(declaration: Declaration, state: Any, x: Any) -> tuple[Any, Any]:
@@ -132,10 +132,10 @@ def filtered_path(reading: Reading) -> Course:
     kernel, declaration = KalmanKernel("taylor"), reading.declaration
     _, (old, new) = scan(advance, declaration, kernel.start(declaration), *reading[1:3])
     first, steps = (own.point for own in blind_policy(reading))
-    return Course(first._replace(new=old[0]), Point(old, steps.noise, new))
+    return Stages(first._replace(new=old[0]), Point(old, steps.noise, new))
 
 
-def _log_volume(policy: Course) -> Array:
+def _log_volume(policy: Stages) -> Array:
     return policy.first.log_volume + policy.steps.log_volume
 
 

@@ -16,6 +16,7 @@ from cardiozoo.inference.declaration.survey import survey
 from cardiozoo.inference.errors import InferenceError
 from cardiozoo.inference.finishing import as_written, parameter_plates
 from cardiozoo.inference.labels import with_labels
+from cardiozoo.inference.many import generator
 from cardiozoo.inference.method import as_key, seed_of
 from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.parameters.evidence import MethodFactory, job_evidence
@@ -120,7 +121,7 @@ class ParticleMarginalMH:
     def _chain(
         self, target: Callable[..., Any], key: Array, point: np.ndarray
     ) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-        rng, size = np.random.default_rng(np.asarray(jax.random.key_data(key))), len(point)
+        rng, size = generator(key), len(point)
         density, values = jax.device_get(target(key, 0, point))
         if not np.isfinite(density):
             raise InferenceError(

@@ -18,11 +18,8 @@ from cardiozoo.inference.posterior.importance import Chains
 from cardiozoo.inference.posterior.target import Target
 
 _DEEPEST, _DIVERGENT = 8, 1000.0
-_WINDOWS, _FEWEST_WINDOWS, _LAST_WINDOW = (
-    (12, 20, 30, 50),
-    2,
-    16,
-)  # each but the last renews the metric
+_WINDOWS, _FEWEST_WINDOWS = (12, 20, 30, 50), 2  # of the warm-up; each renews the metric
+_LAST_WINDOW = 16  # it keeps the metric
 _ROUND_STEPS = 12  # leapfrog steps to a U-turn, up to which the metric has made the posterior round
 _SLICE = 25  # draws between reports of progress
 

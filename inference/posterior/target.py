@@ -11,7 +11,7 @@ from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.job import over_members
 from cardiozoo.inference.kalman.filter import KalmanFilter
 from cardiozoo.inference.kalman.linearize import direction
-from cardiozoo.inference.laplace.expansion import Course, blind_policy
+from cardiozoo.inference.laplace.expansion import Stages, blind_policy
 from cardiozoo.inference.laplace.smoother import LaplaceSmoother
 from cardiozoo.inference.many import Compiled, each
 from cardiozoo.inference.method import Method
@@ -54,9 +54,9 @@ class Target:
         def scattered(spread: float) -> Any:
             blank = jax.tree.map(lambda own: np.full(own.shape, np.nan), self.hints[0])
             noisy = (own._replace(noise=spread * rng.normal(size=own.noise.shape)) for own in blank)
-            return (Course(*noisy),)
+            return (Stages(*noisy),)
 
-        def noise(path: Course) -> np.ndarray:
+        def noise(path: Stages) -> np.ndarray:
             return np.concatenate([own.noise.ravel() for own in path])
 
         starts, found = [self.hints, *map(scattered, _SCATTERS)], list[tuple[float, Any]]()
@@ -112,7 +112,7 @@ class Target:
             evidence = job_evidence(method, job, key, for_gradient, is_fused=True)
         return log_prior, evidence.sum() + reading.outline.log_density, path
 
-    def _no_mode(self, reading: Reading) -> Course:
+    def _no_mode(self, reading: Reading) -> Stages:
         job = self.method._job(reading)
-        blank = Course(*(own.point for own in blind_policy(job.unit)))
+        blank = Stages(*(own.point for own in blind_policy(job.unit)))
         return jax.tree.map(lambda own: np.full((job.size, *own.shape), np.nan), blank)

@@ -82,7 +82,8 @@ class Blocks(Changepoints):
 
     def select(self, step: Step, cloud: Cloud) -> Selection:
         """It draws the round too, since a move resamples once more."""
-        cloud, first_stage = cloud._replace(log_weights=cloud.memory[0]), cloud.memory.first_stage
+        first_stage = cloud.memory.first_stage
+        cloud = cloud._replace(log_weights=cloud.memory.without_pilot)
         particles, before, ancestors, _ = self._resample(step, cloud, lambda: first_stage)
         guide = look_ahead(step, particles, before, self.mark) if self.guided else None
         draw, stats = partial(self._draw, step, particles, guide), None

@@ -25,7 +25,7 @@ def tried_start(
     kernel: ParticleKernel, key: Array, rounds: Reading, chunk: int
 ) -> tuple[Cloud, Values]:
     """Several clouds each run a round. One cloud is then picked from all their starts, with
-    weights that undo the favour, so the evidence stays unbiased."""
+    importance weights, so the evidence stays unbiased."""
     count, declaration = kernel.count, rounds.declaration
     if (clouds := min(_DRAWS // count, _MOST_CLOUDS)) < 2:
         return first_cloud(kernel, declaration, key)
