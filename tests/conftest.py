@@ -22,6 +22,8 @@ UNOPTIMIZED = (
     *("inference/reading", "inference/test_stream", "inference/test_switching"),
     *("inference/test_kalman", "inference/test_laplace", "inference/test_declaration"),
     *("inference/test_arviz", "models/test_priors", "models/test_beat_models"),
+    *("inference/particle/test_filters", "inference/particle/test_marginalized"),
+    *("inference/particle/test_most_probable", "inference/test_variable_rate"),
 )
 
 

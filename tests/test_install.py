@@ -44,12 +44,23 @@ def test_the_wheel_holds_every_file_and_nothing_else(installed):
     assert {path.name.split("-")[0] for path in installed.iterdir()} == {"cardiozoo"}
 
 
-def test_the_demo_runs_from_the_wheel(installed, tmp_path):
-    code = "import cardiozoo.cli as cli; print(cli.__file__); cli.main()"
+def run_from(installed, folder, code, *arguments):
+    code = f"import cardiozoo as cz, cardiozoo.cli as cli; print(cli.__file__); {code}"
     environment = os.environ | {"PYTHONPATH": str(installed)}
-    command = [sys.executable, "-c", code, "demo"]
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    command = [sys.executable, "-c", code, *arguments]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(installed))
+    return done.stdout
+
+
+def test_a_command_reads_the_bundled_recording_from_the_wheel(installed, tmp_path):
+    code = "cz.example_recording().to_dataframe().to_csv('r.csv'); cli.main()"
+    assert "108000 samples, 300 s" in run_from(installed, tmp_path, code, "info", "r.csv")
+
+
+@pytest.mark.slow
+def test_the_demo_runs_from_the_wheel(installed, tmp_path):
+    run_from(installed, tmp_path, "cli.main()", "demo")
     assert 480 < len((tmp_path / "out" / "mitdb208.report.csv").read_text().splitlines()) < 520
     assert "MIT-BIH record 208" in (tmp_path / "out" / "mitdb208.report.html").read_text()

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import GRID, SEEN, autoregression, errors, on_the_grid, simulated
+from marks import slow
 from toy_models import free_level, local_level
 
 from cardiozoo import diagnostics as cd
@@ -35,8 +36,7 @@ def test_the_prior_predictive_has_the_priors_moments_and_sees_odd_data():
     assert checks["high"]["mean"] == pytest.approx(1.96 * 10.2, rel=0.15)
 
 
-@pytest.mark.parametrize("kind", ["volatility", "counts"])
-@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["counts", *slow("volatility")])
 def test_a_particle_filters_pit_is_that_of_a_grid(kind):
     y, result = filtered(kind)
     predicted, seen = on_the_grid(y, kind, 0.7)[1], SEEN[kind][1](GRID)

@@ -1,30 +1,29 @@
 import arviz as az
 import numpy as np
 import pytest
+from scipy import stats
 from toy_models import local_level
 
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
-from cardiozoo.models import piecewise_level
 
-MODELS = {
-    ci.ParticleFilter: local_level,
-    ci.MAPParticleFilter: local_level,
-    ci.VariableRateParticleFilter: piecewise_level,
-}
+Y, LEVEL = np.array([0.1, np.nan, 2.4, 1.2]), {"drift": 0.5, "spread": 1.0}
 
 
-@pytest.mark.parametrize("method", MODELS)
-def test_draws_have_arvizs_groups_and_independent_chains(method):
-    options = {"num_particles": 20, "num_draws": 10, "num_chains": 2}
-    result = method(MODELS[method], **options).run(0, np.array([0.1, np.nan, 0.4, 0.2]))
-    converted = cd.to_arviz(result)
-    for group, name, steps in [
-        ("posterior", "level", 4),
-        ("posterior_predictive", "y", 4),
-        ("log_likelihood", "y", 3),
-    ]:
-        assert dict(converted[group][name].sizes) == {"chain": 2, "draw": 10, "time": steps}
+@pytest.mark.parametrize("method", [ci.ParticleFilter, ci.MAPParticleFilter])
+def test_arviz_gets_independent_chains_from_the_posterior(method):
+    result = method(local_level, num_particles=1000, num_draws=200, num_chains=2).run(0, Y, **LEVEL)
+    converted, level = cd.to_arviz(result), result["posterior"]["level"].values
+    assert dict(converted["posterior_predictive"]["y"].sizes) == {
+        "chain": 2,
+        "draw": 200,
+        "time": 4,
+    }
     assert converted["posterior"]["start"].dims == ("chain", "draw")
-    assert not np.isin(*result["posterior"]["level"].values).any()
-    assert len(az.summary(converted, var_names=["level"])) == 4
+    assert not np.isin(*level).any()
+    densities = stats.norm.logpdf(Y, level)[..., [0, 2, 3]]
+    np.testing.assert_allclose(converted["log_likelihood"]["y"], densities)
+    exact = ci.KalmanSmoother(local_level).run(0, Y, **LEVEL)["smoothed"]
+    table = az.summary(converted, var_names=["level"], round_to=8)
+    np.testing.assert_allclose(table["mean"], exact["level"], atol=4 * 0.6 / np.sqrt(300))
+    np.testing.assert_allclose(table["sd"], exact["level_sd"], rtol=4 / np.sqrt(600))

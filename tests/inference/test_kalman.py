@@ -122,13 +122,13 @@ def test_new_length_and_numbers_compile_nothing(compilations):
         return {"x": x}
 
     gain = 0.9
-    first = ci.KalmanSmoother(with_step(step, x=None)).run(0, np.ones(30))
+    ci.KalmanSmoother(with_step(step, x=None)).run(0, np.ones(30))
     assert compilations
     compilations.clear()
     gain = 0.2
-    second = ci.KalmanSmoother(with_step(step, x=None)).run(1, np.ones(5000))
+    second = ci.KalmanSmoother(with_step(step, x=None)).run(1, np.append(np.nan, np.ones(5000)))
     assert not compilations
-    assert second["filtered"]["x"][20] < first["filtered"]["x"][20] - 0.1
+    assert second["filtered"]["x_sd"][0] == pytest.approx(np.hypot(0.2, 0.3))
 
 
 def test_log_normal_observations_carry_their_jacobian():

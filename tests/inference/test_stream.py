@@ -1,43 +1,23 @@
 import json
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from saved_streams import CASES, CUT
-from toy_models import local_level, with_step
+from toy_models import local_level
 
 from cardiozoo import inference as ci
-from cardiozoo.models import piecewise_level
 
 Y = np.random.default_rng(0).normal(size=40).cumsum() / 3
 Y[[5, 17]] = np.nan
 
 
-def switching_step(state, y_t):
-    mode = numpyro.sample("mode", dist.Bernoulli(0.1 + 0.8 * state["mode"]))
-    level = numpyro.sample("level", dist.Normal(state["level"], 0.1 + mode))
-    numpyro.sample("y", dist.Normal(level, 1.0), obs=y_t)
-    return {"mode": mode, "level": level}
-
-
-SWITCHING = with_step(switching_step, mode=0, level=None)
-FILTERS = [
-    partial(ci.KalmanFilter, local_level),
-    partial(ci.SwitchingKalmanFilter, SWITCHING),
-    partial(ci.ParticleFilter, local_level, num_particles=20),
-    partial(ci.MarginalizedParticleFilter, SWITCHING, num_particles=20),
-    partial(ci.MonteCarloKalmanFilter, local_level, num_particles=20),
-    partial(ci.MAPParticleFilter, local_level, num_particles=20),
-    partial(ci.VariableRateParticleFilter, piecewise_level, num_particles=20),
-]
-
-
-@pytest.mark.parametrize("make", FILTERS, ids=lambda make: make.func.__name__)
-def test_pieces_with_a_restart_equal_the_whole(make, tmp_path):
+@pytest.mark.parametrize(
+    "name", "kalman switching bootstrap marginalized monte_carlo_kalman map variable_rate".split()
+)
+def test_pieces_with_a_restart_equal_the_whole(name, tmp_path):
+    make, _ = CASES[name]  # which the test of the saved streams compiles too
     whole, stream = make().run(3, Y), ci.Stream(make(), 3)
     pieces = [stream.feed(Y[:1]), stream.feed(Y[1:17])]
     stream.save(tmp_path / "state")

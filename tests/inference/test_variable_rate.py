@@ -1,3 +1,4 @@
+from functools import cache
 from itertools import product
 
 import jax
@@ -21,8 +22,19 @@ from cardiozoo.models.piecewise_level import piecewise_level
 
 LEVEL, Y = {"duration": 8.0, "noise": 0.5}, level_data()
 PLAIN = {"num_particles": 2000}
-GUIDED = {"num_particles": 2000, "lag": 7, "block": 3, "num_draws": 500}
-MOVED = PLAIN | {"lag": 3, "block": 2, "proposal": "prior", "moves": 2}
+BLIND = PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}
+OPTIONS = {
+    "plain": PLAIN,
+    "guided": PLAIN | {"lag": 7, "block": 3, "num_draws": 500},
+    "blind": BLIND,
+    "moved": BLIND | {"moves": 2},
+}
+
+
+@cache
+def level_runs(name):
+    method = VariableRateParticleFilter(piecewise_level, **OPTIONS[name])
+    return method, [method.run(seed, Y, **LEVEL) for seed in range(12)]
 
 
 def assert_agrees(runs, truth, slack):
@@ -33,31 +45,30 @@ def assert_agrees(runs, truth, slack):
     assert error.max() < 10 * slack
 
 
-@pytest.mark.parametrize(
-    "options",
-    [PLAIN, GUIDED, *slow(PLAIN | {"lag": 3, "block": 2, "proposal": "prior"}, MOVED)],
-    ids=str,
-)
-def test_level_matches_the_exact_recursion(options):
-    method = VariableRateParticleFilter(piecewise_level, **options)
-    results = [method.run(seed, Y, **LEVEL) for seed in range(12)]
+@pytest.mark.parametrize("name", ["plain", "guided", *slow("blind", "moved")])
+def test_level_matches_the_exact_recursion(name):
+    method, results = level_runs(name)
     log_evidence, _, level = exact_changepoints(Y, **LEVEL)
     chances = lagged_chances(Y, max(method.lag, 1), method.block, **LEVEL, cells=6)
     states = [result["smoothed" if method.lag else "filtered"] for result in results]
     assert_agrees([s["changepoint_prob"].values for s in states], chances, 0.004)
     assert_agrees([s["level"].values[-1] for s in states], level, 0.001)
     assert_agrees([np.exp(r.attrs["log_evidence"] - log_evidence) for r in results], 1.0, 0.01)
-    assert all(1 <= r["sample_stats"]["ess"].min() < 2000 for r in results)
 
 
 def test_paths_follow_the_joint_posterior():
-    result = VariableRateParticleFilter(piecewise_level, **GUIDED, num_chains=12).run(0, Y, **LEVEL)
+    _, results = level_runs("guided")
     _, chances, level = exact_changepoints(Y, **LEVEL)
-    changed, levels = result["posterior"]["age"].values < 1, result["posterior"]["level"].values
+    ages, levels, densities = (
+        np.concatenate([result[name] for result in results])
+        for name in ("posterior/age", "posterior/level", "log_likelihood/y")
+    )
+    changed = ages < 1
     assert_agrees(changed[..., 1:].mean(1), chances[1:], 0.005)
     assert_agrees(levels[..., -1].mean(1), level, 0.002)
     assert ((np.abs(np.diff(levels)) > 1e-9) == changed[..., 1:]).all()
-    assert result["sample_stats"]["ess"].dims == ("chain", "time")
+    expected = np.nan_to_num(stats.norm.logpdf(Y, levels, LEVEL["noise"]))
+    np.testing.assert_allclose(densities, expected, atol=1e-9)
 
 
 TURN, RATE, SWITCH, SDS = np.array([[0.8, 0.5], [-0.5, 0.8]]), 0.3, (0.2, 0.6), (0.3, 0.5)

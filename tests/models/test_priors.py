@@ -6,6 +6,8 @@ import pytest
 from marks import slow
 from numpyro import handlers
 from numpyro.infer import Predictive
+from scipy import stats
+from scipy.special import logit
 
 from cardiozoo import inference as ci
 from cardiozoo import models as cm
@@ -14,12 +16,27 @@ from cardiozoo.models.gaussian_kernels import TYPICAL_ECG, kernel_slope
 NAMES = list(cm.ZOO)
 
 
-@pytest.mark.parametrize("name", [*NAMES[::2], *slow(*NAMES[1::2])])
+@pytest.mark.parametrize("name", [*NAMES[::4], *slow(*(n for n in NAMES if n not in NAMES[::4]))])
 def test_every_prior_reaches_its_model(name):
     """A site that the step does not use would not be among the parameters."""
     entry = cm.ZOO[name]
     expected = set(entry.priors) - ({"phase_sd"} if name == "multi_harmonic" else set())
     assert expected <= set(ci.describe(cm.with_priors(entry.model), length=4).parameters)
+
+
+@pytest.mark.parametrize(
+    ("kind", "log_density"),
+    [
+        ("scale", stats.lognorm(0.4, scale=0.2).logpdf(0.3)),
+        ("factor", stats.lognorm(0.4).logpdf(0.3)),
+        ("chance", stats.norm(logit(0.2), 0.4).logpdf(logit(0.3)) - np.log(0.3 * 0.7)),
+        ("shift", stats.norm(0.2, 0.4 * 5).logpdf(0.3)),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_kind_of_prior_has_its_documented_density(kind, log_density):
+    prior = cm.Prior("level", kind, 0.4, unit="size").distribution({"level": 0.2, "size": -5.0})
+    assert prior.log_prob(0.3) == pytest.approx(log_density, rel=1e-5)
 
 
 def test_a_parameter_takes_the_place_of_its_argument():
@@ -41,9 +58,12 @@ def test_a_wide_kernels_slope_has_no_jump():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cm.ZOO)
-def test_draws_from_the_priors_simulate_data(name):
+def test_the_priors_have_their_spreads_and_let_nothing_blow_up(name):
     entry = cm.ZOO[name]
     drawn = Predictive(cm.with_priors(entry.model), num_samples=40)(jax.random.key(0), length=30)
     for site in entry.data.values():
-        assert np.isfinite(drawn[site]).all() and np.ptp(drawn[site]) > 0, site
-    assert all(np.ptp(drawn[site], axis=0).max() > 0 for site in set(entry.priors) & set(drawn))
+        assert np.isfinite(drawn[site]).all(), site
+    for site, prior in entry.priors.items():
+        if site in drawn and prior.kind != "shift":
+            normal = (logit if prior.kind == "chance" else np.log)(np.asarray(drawn[site]))
+            assert normal.std(0).mean() == pytest.approx(prior.spread, rel=4 / np.sqrt(80)), site

@@ -1,6 +1,5 @@
 """Every analysis, on bad input: a right answer, or an `InputError` that names the cause."""
 
-import os
 import re
 
 import numpy as np
@@ -87,7 +86,6 @@ ANALYSES = {
     "delineate": (delineate, NORMAL),
     "track_rate": (track_rate, NORMAL),
 }
-each_analysis = pytest.mark.parametrize(("run", "shape"), ANALYSES.values(), ids=list(ANALYSES))
 
 
 def with_holes(x):
@@ -120,11 +118,18 @@ UNUSABLE = {
 }
 
 
-@each_analysis
-@pytest.mark.parametrize(("spoil", "beats", "excuse"), SPOILED.values(), ids=list(SPOILED))
+def spoiled_case(spoiling, name):
+    """The chest shares most of its code with the bed, and all analyses convert input alike."""
+    repeats = name == "scg_beats" or (spoiling == "microvolts_as_series" and name != "ecg_beats")
+    marks = [pytest.mark.slow] if repeats else []
+    return pytest.param(*ANALYSES[name], *SPOILED[spoiling], id=f"{spoiling}-{name}", marks=marks)
+
+
+@pytest.mark.parametrize(
+    ("run", "shape", "spoil", "beats", "excuse"),
+    [spoiled_case(spoiling, name) for spoiling in SPOILED for name in ANALYSES],
+)
 def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats, excuse):
-    if shape is CHEST and not os.environ.get("CARDIOZOO_SLOW_TESTS"):
-        pytest.skip("CARDIOZOO_SLOW_TESTS is not set")
     try:
         run(spoil(recorded(shape, beats)), FS, beats, 80 + 40 * recorded(PULSE, beats))
     except cz.InputError as error:
@@ -132,7 +137,7 @@ def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats, excuse):
             raise
 
 
-@each_analysis
+@pytest.mark.parametrize(("run", "shape"), ANALYSES.values(), ids=list(ANALYSES))
 @pytest.mark.parametrize(("make", "fs", "cause"), UNUSABLE.values(), ids=list(UNUSABLE))
 def test_unusable_input_is_refused_with_its_cause(run, shape, make, fs, cause):
     x = make(shape)

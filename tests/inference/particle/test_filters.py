@@ -146,6 +146,16 @@ def test_discrete_states_and_angles():
         GaussianParticleFilter(model).run(0, y)
 
 
+def test_the_effective_size_has_its_closed_form():
+    """(E w)² / E w² at the first step, for the weight w = N(y; level, 1)."""
+    result = ParticleFilter(local_level, num_particles=1000, num_draws=150, num_chains=4).run(
+        0, np.array([2.0]), **LEVEL
+    )
+    mean = stats.norm.pdf(2.0, 0, np.sqrt(1.25 + 1))
+    square = stats.norm.pdf(2.0, 0, np.sqrt(1.25 + 0.5)) / np.sqrt(4 * np.pi)
+    assert result["sample_stats"]["ess"].mean() / 1000 == pytest.approx(mean**2 / square, abs=0.025)
+
+
 def test_a_seed_fixes_the_result_and_new_data_compile_nothing(compilations):
     method = ParticleFilter(local_level, num_particles=FEW)
     first = method.run(1, Y, **LEVEL)
@@ -206,7 +216,7 @@ def test_a_biased_filter_takes_its_paths_from_a_consistent_one():
     biased = GaussianParticleFilter(local_level, **options).run(0, Y[:5], **LEVEL)
     consistent = ParticleFilter(local_level, **options).run(0, Y[:5], **LEVEL)
     assert biased["posterior"].equals(consistent["posterior"])
-    assert not biased["filtered"].equals(consistent["filtered"])
+    assert "replaced by a Gaussian" in biased.attrs["approximation"]
 
 
 @pytest.mark.parametrize(

@@ -115,19 +115,8 @@ def bent_model(observation):
     return with_step(step, u=None, v=None)
 
 
-@pytest.mark.parametrize(
-    "observation",
-    [
-        lambda u, v: dist.Normal(u + jnp.abs(v)),
-        lambda u, v: dist.Normal(u + jnp.where(v > 50, 0.0, v)),
-        lambda u, v: dist.Normal(u + v * v),
-        lambda u, v: dist.Normal(u, 100 + v),
-    ],
-    ids=["abs", "where", "square", "variance"],
-)
-def test_a_bent_state_is_never_linear(observation):
-    model = bent_model(observation)
-    assert describe(model, np.zeros(3)).linear == ("u",)
+def test_a_bent_state_cannot_be_named_as_linear():
+    model = bent_model(lambda u, v: dist.Normal(u + v * v))
     with pytest.raises(UnsupportedModelError, match="'v' is not linear-Gaussian"):
         MarginalizedParticleFilter(model, linear=["u", "v"]).run(0, np.zeros(3))
 

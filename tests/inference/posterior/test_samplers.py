@@ -56,7 +56,11 @@ def test_ancestor_sampling_looks_as_far_ahead_as_the_model_remembers():
 
 
 @pytest.mark.parametrize(
-    ("name", "used"), [("volatility", "Particle"), ("regimes", "SwitchingKalman")]
+    ("name", "used"),
+    [
+        ("volatility", "Particle"),
+        pytest.param("regimes", "SwitchingKalman", marks=pytest.mark.slow),
+    ],
 )
 def test_smc2_agrees_with_quadrature(name, used):
     model, y, exact = case(name)
@@ -68,6 +72,7 @@ def test_smc2_agrees_with_quadrature(name, used):
     np.testing.assert_allclose(cd.leave_future_out(result)["score"], exact["increments"], atol=0.1)
 
 
+@pytest.mark.slow
 def test_metropolis_with_a_laplace_proposal_agrees_with_quadrature():
     model, y, exact = case("counts")
     method = partial(ci.LaplaceSmoother, num_particles=4)

@@ -1,5 +1,7 @@
 """Handlers mean what they mean to NumPyro, or are refused."""
 
+from itertools import accumulate
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import log_density
 from numpyro.primitives import Messenger
 from numpyro_oracle import exact
+from scipy import stats
 from toy_models import local_level
 
 from cardiozoo import inference as ci
@@ -169,4 +172,6 @@ def test_the_check_allows_for_chaos():
 
         scan(step, 0.3, y)
 
-    assert np.isfinite(ci.KalmanFilter(model).run(0, np.zeros(200)).log_evidence)
+    orbit = list(accumulate(range(19), lambda x, _: 3.99 * x * (1 - x), initial=0.3))
+    terms = ci.KalmanFilter(model).run(0, np.zeros(200))["sample_stats"]["log_evidence_increment"]
+    np.testing.assert_allclose(terms[:20], stats.norm.logpdf(0, orbit, 0.1), atol=1e-6)

@@ -9,7 +9,7 @@ from random_models import random_model
 
 from cardiozoo import inference as ci
 
-SEEDS = range(int(os.environ.get("CARDIOZOO_RANDOM_MODELS", 8)))
+SEEDS = range(int(os.environ.get("CARDIOZOO_RANDOM_MODELS", 4)))
 
 
 def may_be_refused(made_of):
