@@ -25,7 +25,7 @@ from cardiozoo.analyses.beats.propose.likeness import compare
 from cardiozoo.analyses.beats.propose.network import FRAME, FS
 from cardiozoo.analyses.common.signals import Signal
 
-FOLDER = Path(__file__).parents[1] / "toolkit" / "beats" / "data"
+FOLDER = Path(__file__).parents[1] / "toolkit" / "analyses" / "beats" / "data"
 FINE, WIDTH, STEPS = 24, 40, 11_000
 RECORDINGS = 6000  # for the cues
 SAMPLES, MARGIN = 1536, 192
