@@ -21,9 +21,9 @@ gc.set_threshold(200_000, 50, 100)  # JAX's caches hold millions of objects, whi
 UNOPTIMIZED = (
     *("inference/reading", "inference/test_stream", "inference/test_switching"),
     *("inference/test_kalman", "inference/test_laplace", "inference/test_declaration"),
-    *("inference/test_arviz", "models/test_priors", "models/test_beat_models"),
+    *("inference/test_arviz", "inference/test_variable_rate", "models/", "diagnostics/"),
     *("inference/particle/test_filters", "inference/particle/test_marginalized"),
-    *("inference/particle/test_most_probable", "inference/test_variable_rate"),
+    "inference/particle/test_most_probable",
 )
 
 

@@ -130,6 +130,8 @@ def test_fast_mam_regains_a_frequency_that_jumps():
 
 def test_runs_too_large_are_refused_at_once(compilations):
     y = np.zeros(200_000)
+    MAPParticleFilter(local_level, num_particles=2).run(0, y[:1000])  # reading a model compiles too
+    compilations.clear()
     with pytest.raises(ValueError, match="from 1 to 10,000"):
         MAMParticleFilter(local_level, num_particles=100_000)
     with pytest.raises(ValueError, match="num_particles × num_particles × time steps"):

@@ -129,7 +129,7 @@ def test_objects(tmp_path, monkeypatch, version):
     monkeypatch.setattr(matlab_files, "find_spec", lambda name: None)
     recording = cz.read(beside)
     assert list(recording) == ["x 1", "x 2"]
-    assert "cardiozoo[matlab]" in recording.notes
+    assert 'pip install ".[matlab]"' in recording.notes
     with pytest.raises(cz.InputError, match=r'no vector.*pip install "\.\[matlab\]"'):
         cz.read(inside, fs=100)
 
