@@ -11,7 +11,6 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
-COUNTS = ("right", "one_off", "lost", "standstill")
 _EVEN_IF_RIGHT = (0.7, 0.1, 0.98)  # on the course, in an upset, and in a run
 
 
@@ -38,7 +37,7 @@ def counted_rate(
         counted: The beats' rate.
         even: 1 where they are evenly spaced.
         course, course_sd: The slow course, and how far the rate strays from it.
-        timing_sd: The error of a right `count`.
+        timing_sd: The error of a right `count`; the others are one off, lost, and a standstill.
         doubt, miscount: The chance that beats were lost or added. One makes the count err by the
             share `miscount`, and more by the whole rate.
         standstill: The chance that there is no rate.

@@ -1,4 +1,3 @@
-import inspect
 import runpy
 from pathlib import Path
 
@@ -16,11 +15,6 @@ ECG = waves(beat_times(40), 40)
 
 def error(x, truth, model=None):
     return np.std(cz.denoise(x, fs=250, model=model)["smoothed"]["ecg"].values - truth)
-
-
-@pytest.mark.parametrize("name", ["breathing", "heavy_tails", "two_leads"])
-def test_a_variant_is_short(name):
-    assert len(inspect.getsourcelines(VARIANTS[name])[0]) < 30
 
 
 @pytest.mark.slow

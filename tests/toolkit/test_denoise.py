@@ -159,11 +159,15 @@ def test_the_papers_model_and_a_filter_are_selectable():
 
 
 def test_a_users_variant_is_what_runs():
+    """One that sees no sample can only give the mean beat, so a lone bump is lost."""
+
     def deaf(ecg, **given):
         adaptive_ecg(ecg * np.nan, **given)
 
-    x = noisy(ECG, 0.01)
-    assert clean(x, model=deaf)[1].mean() > 1.2 * clean(x)[1].mean()
+    bump = waves([BEATS[30] + 0.1], 60, shape=[(0, 0.02, 0.8)])
+    x = noisy(ECG + bump, 0.01)
+    kept = [bump @ (clean(x, model=own)[0] - ECG) / (bump @ bump) for own in (deaf, None)]
+    assert kept == pytest.approx([0, 1], abs=0.25)
 
 
 def test_kernels_are_recovered():

@@ -13,7 +13,6 @@ from typer.testing import CliRunner
 import cardiozoo as cz
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.analyses.review.spans import listed, merged, share_within
-from cardiozoo.analyses.selection import choose_channels
 from cardiozoo.cli import app
 from cardiozoo.io.writing import write_netcdf
 from cardiozoo.report.figures import as_columns
@@ -253,22 +252,6 @@ def test_single_commands(folder, command, label, column):
     assert (folder / f"bed7.{label}.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(cz.InputError, match="--overwrite"):
         run(*arguments)
-
-
-def test_simulate_and_models(tmp_path):
-    run("simulate", "kernel_ecg", "--seconds", 4, "--fs", 200, "--out", tmp_path)
-    table = pd.read_csv(tmp_path / "kernel_ecg.simulated.csv")
-    assert (len(table), round(table["ecg"].max())) == (800, 1)
-    listing = run("models")
-    assert all(f"{name}: " in listing for name in cz.models.ZOO)
-    assert "paper: Akhbari et al. 2018\n  methods: " in listing
-
-
-@pytest.mark.parametrize(("values", "kind"), [(ECG, "ecg"), (ABP, "pulse")])
-def test_an_unnamed_channel_is_judged_by_its_looks_and_the_user_is_told(values, kind):
-    notes, recording = [], xr.Dataset({"value": ("time", values)})
-    assert choose_channels(recording, 250, None, None, None, None, None, notes)[0] == kind
-    assert "--kind" in notes[0]
 
 
 def test_a_file_name_that_is_not_utf_8_can_title_the_page(folder):

@@ -99,7 +99,9 @@ def rate_of(
     ]
     cues = Cues(*map(np.concatenate, zip(*(own.cues for own in proposals), strict=True)))
     if counted:
-        cues = with_beats(cues, counted, HOP_SECONDS * np.arange(len(cues.fit)))
+        centres = HOP_SECONDS * np.arange(len(cues.fit))
+        counted = counted.doubted(centres, np.concatenate([own.moved for own in proposals]))
+        cues = with_beats(cues, counted, centres)
     chooser, model = (model, multi_harmonic) if takes(model, "cues") else (rate_choice, model)
     is_learned = not axes and {own.name for own in proposals} <= {WAVEFORM, NOTHING}
     leap = LEAP if is_learned else None

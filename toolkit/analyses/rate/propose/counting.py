@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, stats
-from scipy.special import expit, logsumexp
+from scipy.special import expit, logit, logsumexp
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, stretches
 from cardiozoo.analyses.beats.propose.upstrokes import find_upstrokes
@@ -17,6 +17,7 @@ _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE, _PULSE_OVERCONFIDENCE = 4.0, 2.0  # of the beats' chances under motion, as measured
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
+_USUAL_REAL, _SHARE_CANDIDATES = 0.9, 41  # the share of real ones that the network expects
 _NEARBY, _EVEN_BEATS, _SURE_SECONDS = 11, 7, 3.0
 
 
@@ -31,6 +32,10 @@ class Counted(NamedTuple):
 
     def slowed(self, scale: float) -> "Counted":
         return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
+
+    def doubted(self, times: np.ndarray, chance: np.ndarray) -> "Counted":
+        """With the `chance`, about each of the `times`, that a candidate is something else."""
+        return self._replace(doubt=np.maximum(self.doubt, np.interp(self.times, times, chance)))
 
     def between(self, start: float, stop: float) -> "Counted":
         return Counted(*(own[slice(*np.searchsorted(self.times, [start, stop]))] for own in self))
@@ -102,8 +107,19 @@ def pulse_counted(pulse: Signal) -> Counted | None:
     times, time_sd, odds = find_upstrokes(pulse)
     if (odds > 0).sum() < 4:
         return None
+    odds = _for_this_recording(odds)
     doubt = np.minimum(_PULSE_OVERCONFIDENCE * expit(-abs(odds)), 0.5)
     return Counted(times, time_sd, odds > 0, doubt, stretches(times, [pulse]))
+
+
+def _for_this_recording(odds: np.ndarray) -> np.ndarray:
+    """The network expects artefacts. Where EM finds that there are fewer, its odds are raised."""
+    shift = np.zeros(len(odds))
+    for _ in range(3):
+        real = ndimage.uniform_filter1d(expit(odds + shift), _SHARE_CANDIDATES, mode="mirror")
+        real = (_SHARE_CANDIDATES * real + _USUAL_REAL) / (_SHARE_CANDIDATES + 1)
+        shift = (logit(real) - logit(_USUAL_REAL)).clip(0)
+    return odds + shift
 
 
 def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:

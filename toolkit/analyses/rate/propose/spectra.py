@@ -18,6 +18,7 @@ _SIZE, _HOP, _BINS = round(WINDOW_SECONDS * VIEW_FS), round(HOP_SECONDS * VIEW_F
 _TAPER = signal.windows.tukey(_SIZE, 0.5)
 _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
+_BY_CHANCE = 0.35  # of a window's power: unrelated motion seldom explains more
 _ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
@@ -53,6 +54,13 @@ def cues_of(view: View, motion: np.ndarray | None) -> Cues:
     )
     clarity = (2 * np.log(height / _NOISE_PEAK + 1e-9)).clip(-3, 3)
     return Cues(fit, clarity)
+
+
+def motion_share(view: View, motion: np.ndarray) -> np.ndarray:
+    """Of each window's power in the first channel, what the motion explains beyond chance."""
+    frames, basis = _frames(np.nan_to_num(view.values[0])) * _TAPER, _basis(motion / view.scale[0])
+    share = ((basis @ frames[..., None]) ** 2).sum((1, 2)) / ((frames**2).sum(1) + 1e-12)
+    return ((share - _BY_CHANCE) / (1 - _BY_CHANCE)).clip(0)
 
 
 def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
@@ -124,11 +132,7 @@ def _power(y: np.ndarray, motion: np.ndarray | None) -> np.ndarray:
     """(window, frequency), as a share of each window's highest peak."""
     frames, kept = _frames(y) * _TAPER, np.ones(())
     if motion is not None:
-        inputs = _frames(motion).swapaxes(0, 1) * _TAPER
-        gram = inputs @ inputs.swapaxes(1, 2)
-        ridge = _RIDGE * np.trace(gram, 0, 1, 2) / len(motion) + 1e-200
-        factor = np.linalg.cholesky(gram + ridge[:, None, None] * np.eye(len(motion)))
-        basis = np.linalg.solve(factor, inputs)
+        basis = _basis(motion)
         frames = frames - ((basis @ frames[..., None]) * basis).sum(1)
         # The regression takes a pulse too if it is in step with the motion. Give some of it back.
         taken = (abs(np.fft.rfft(basis, _BINS)) ** 2).sum(1) * (_TAPER @ _TAPER) / _TAPER.sum() ** 2
@@ -137,6 +141,15 @@ def _power(y: np.ndarray, motion: np.ndarray | None) -> np.ndarray:
     # A rhythm that is too fast for the grid counts too, or the noise below it would look strong.
     weights = np.select([_FREQUENCIES < 0.55, RATES[-1] / 60 > _FREQUENCIES], [0.0, 1.0], 0.3)
     return power / ((weights * power).max(1, keepdims=True) + 1e-12)
+
+
+def _basis(motion: np.ndarray) -> np.ndarray:
+    """(window, input, sample): the projection of a ridge regression on the motion."""
+    inputs = _frames(motion).swapaxes(0, 1) * _TAPER
+    gram = inputs @ inputs.swapaxes(1, 2)
+    ridge = _RIDGE * np.trace(gram, 0, 1, 2) / len(motion) + 1e-200
+    factor = np.linalg.cholesky(gram + ridge[:, None, None] * np.eye(len(motion)))
+    return np.linalg.solve(factor, inputs)
 
 
 def _at(power: np.ndarray, multiple: float) -> np.ndarray:
