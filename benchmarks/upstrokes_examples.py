@@ -38,11 +38,11 @@ def recording(rng: np.random.Generator, noises: list[np.ndarray]) -> tuple[np.nd
 def _beats(course: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Spells of the plain course, fibrillation, early beats, runs, blocks and standstills."""
     kinds = ["plain", "fibrillation", "early", "run", "block", "standstill"]
-    upset, times = rng.choice([0.0, 0.3, 0.7]), [0.0]
+    upset, times = rng.choice([0.0, 0.3, 0.6, 0.95]), [0.0]
     while times[-1] < SECONDS:
         is_upset = rng.random() < upset
-        kind = rng.choice(kinds[1:], p=[0.22, 0.33, 0.25, 0.15, 0.05]) if is_upset else "plain"
-        stop, every = times[-1] + rng.uniform(3, 40), rng.choice([2, 2, 3, 7])
+        kind = rng.choice(kinds[1:], p=[0.22, 0.4, 0.2, 0.14, 0.04]) if is_upset else "plain"
+        stop, every = times[-1] + rng.uniform(3, 40), rng.choice([2, 2, 2, 3, 7])
         racing, coupling, pause = rng.uniform(0.26, 0.5), rng.uniform(0.5, 0.8), rng.uniform(0, 1)
         scatter = rng.uniform(0.1, 0.28) if kind == "fibrillation" else rng.uniform(0.002, 0.025)
         if kind == "standstill":
@@ -54,7 +54,7 @@ def _beats(course: np.ndarray, rng: np.random.Generator) -> np.ndarray:
                 kind, [period]
             )
             if kind == "early":
-                early = max(coupling * period, min(0.38, period))
+                early = max(coupling * period, min(0.43, period))
                 steps = [early, period + pause * (period - early)] + [period] * (every - 2)
             for step in steps:
                 times.append(times[-1] + max(step * np.exp(rng.normal(0, scatter)), 0.235))
@@ -66,7 +66,7 @@ def _pulses(beats: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np
     steps = np.diff(beats, prepend=-0.8)
     filling = (steps / np.median(steps)).clip(0, 1.5) ** rng.uniform(0, 1.3)
     sizes = filling * np.exp(rng.normal(0, rng.uniform(0.01, 0.1), len(beats)))
-    briefness = (steps / 0.8).clip(0, 1.3) ** rng.uniform(0.1, 0.5)
+    briefness = (steps / 0.8).clip(0, 1.3) ** rng.uniform(0, 0.5)
     kept, fs, shape = sizes > 0.22, _FINE * FS, _shape(rng)
     beats, sizes, briefness = (own[kept, None] for own in (beats, sizes, briefness))
     places = (beats * fs).astype(int) + np.arange(-0.3 * fs, 2.5 * fs).astype(int)
@@ -107,6 +107,7 @@ def _shape(rng: np.random.Generator) -> np.ndarray:
     shape += max(rng.uniform(-0.2, 0.7), 0) * bump(
         rise + rng.uniform(0.07, 0.16), rng.uniform(0.04, 0.08)
     )
-    shape += rng.beta(1.2, 3) * 0.9 * bump(rise + rng.uniform(0.2, 0.4), rng.uniform(0.04, 0.11))
+    dicrotic = 0.9 * rng.beta(1.2, 3) if rng.random() < 0.55 else rng.uniform(0.4, 0.85)
+    shape += dicrotic * bump(rise + rng.uniform(0.22, 0.4), rng.uniform(0.04, 0.11))
     filled = (1 + np.tanh(_AGES / rise)) / 2 * np.exp(-_AGES.clip(0) / rng.uniform(0.15, 0.6))
-    return shape + rng.choice([0.0, 0.5, 1.0, 4.0]) * filled
+    return shape + rng.choice([0.0, 0.0, 0.3, 1.0, 4.0]) * filled

@@ -22,7 +22,7 @@ from upstrokes_examples import recording
 from cardiozoo.analyses.beats.propose.upstrokes import FS, REACHES, describe, respond
 from cardiozoo.analyses.common.dsp import resample
 
-EXAMPLES, STEPS, WIDTH = 4000, 10000, 24
+EXAMPLES, STEPS, WIDTH = 4000, 14000, 24
 SHAPE = 12, 512  # recordings and samples of a batch
 NEAR, FAR = 1.2, 2.2  # samples from an upstroke: within one it is there, and beyond the other not
 OUT = Path(__file__).parents[1] / "toolkit" / "analyses" / "beats" / "data" / "upstrokes.npz"

@@ -11,7 +11,7 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
-STOPS = 0.01
+STOPS, RETURNS = 0.01, 0.3
 
 
 def beat_presence(
@@ -23,7 +23,7 @@ def beat_presence(
     weak: Any = 0.05,
     stops: Any = STOPS,
     loses: Any = 0.004,
-    returns: Any = 0.3,
+    returns: Any = RETURNS,
     hides: Any = 0.2,
     fs: float = 1.0,
     length: int | None = None,

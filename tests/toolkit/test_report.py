@@ -254,6 +254,13 @@ def test_single_commands(folder, command, label, column):
         run(*arguments)
 
 
+def test_the_demo_writes_its_page(clean, tmp_path, monkeypatch):
+    monkeypatch.setattr(cz, "analyze", lambda recording: clean, raising=False)
+    run("demo", "--out", tmp_path)
+    assert "MIT-BIH record 208" in (tmp_path / "mitdb208.report.html").read_text("utf-8")
+    assert len(pd.read_csv(tmp_path / "mitdb208.report.csv")) == len(BEATS)
+
+
 def test_a_file_name_that_is_not_utf_8_can_title_the_page(folder):
     cz.write_report(cz.load(folder / "bed7.report.nc"), folder / "m.html", title="M\udcfcller")
     assert r"M\xfcller" in (folder / "m.html").read_text("utf-8")

@@ -93,9 +93,11 @@ def test_no_beat_is_invented_where_the_heart_is_silent(pause):
     assert_finds(find(draw_bed(times, 40)), times)
 
 
-def test_every_fourth_beat_may_drop_out():
-    times = TIMES[np.arange(len(TIMES)) % 4 != 3]
-    assert_finds(find(draw_bed(times, 40, noise=0.1)), times)
+@pytest.mark.parametrize(("every", "first", "noise"), [(4, 0, 0.1), (2, 12, 0.3)])
+def test_beats_may_drop_out_in_a_pattern(every, first, noise):
+    count = np.arange(len(TIMES))
+    times = TIMES[(count % every != every - 1) | (count < first)]
+    assert_finds(find(draw_bed(times, 40, noise=noise)), times)
 
 
 @pytest.mark.parametrize("filler", [np.nan, np.inf, 0.0])

@@ -37,7 +37,10 @@ class Complexes(NamedTuple):
 
     @property
     def period(self) -> float:
-        return float(np.median(np.diff(self.times))) if len(self.times) > 1 else 1.0
+        """From pairs of intervals, as an early beat and its pause add up to two periods."""
+        if (step := min(len(self.times) - 1, 2)) < 1:
+            return 1.0
+        return float(np.median(self.times[step:] - self.times[:-step])) / step
 
 
 def complexes_in(part: Segment, ecg: Signal, beats: EcgBeats) -> Complexes:

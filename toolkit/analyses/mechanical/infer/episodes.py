@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from cardiozoo.analyses.mechanical.propose.combining import start_from
-from cardiozoo.analyses.mechanical.propose.pairs import with_pairs_parted
+from cardiozoo.analyses.mechanical.propose.pairs import one_beat_each
 from cardiozoo.analyses.mechanical.propose.sensors import Sensor
 from cardiozoo.analyses.mechanical.propose.starting import Start
 from cardiozoo.inference import SwitchingKalmanFilter
@@ -48,7 +48,7 @@ def find_episodes(x: np.ndarray, fs: float, sensor: Sensor, first: int, last: in
             if min(edge - edges[-1], last - edge) > _SHORTEST * fs:
                 edges.append(int(edge))
         if len(edges) == 1:
-            return [Episode(first, last, offset, with_pairs_parted(start, part[0], fs, sensor))]
+            return [Episode(first, last, offset, one_beat_each(start, part[0], fs, sensor))]
         edges.append(last)
     return [episode for span in pairwise(edges) for episode in find_episodes(x, fs, sensor, *span)]
 

@@ -1,6 +1,7 @@
-"""Finds the second beat in a template that holds two.
+"""Mends a start whose template holds two beats, or half of one.
 
-In steady bigeminy, a pair of beats repeats better than one beat does, so it wins the first search.
+In steady bigeminy a pair of beats repeats better than one beat does, so it wins the first search.
+A strong dicrotic wave can pass for a beat of its own.
 """
 
 import numpy as np
@@ -15,30 +16,34 @@ from cardiozoo.analyses.mechanical.propose.trains import FINE, TrainFitter
 
 _COMPLEX_SECONDS, _LULL_SECONDS = 0.3, 0.12
 _ECHO_LIKENESS, _ECHO_GAIN = 0.85, 0.3
+_SYSTOLE = 0.42  # s: a wave that comes sooner may be the same beat's
 _SURE = 2.0  # log odds
 _SAME_SECONDS = 0.1
 
 
-def with_pairs_parted(start: Start, x: np.ndarray, fs: float, sensor: Sensor) -> Start:
+def one_beat_each(start: Start, x: np.ndarray, fs: float, sensor: Sensor) -> Start:
     """`x` is a preprocessed channel. A chest's second sound is like its first, so it is left."""
     if sensor.sounds:
         return start
     fitter = TrainFitter(np.where(start.hidden, np.nan, start.y), fs, len(start.template))
     places = _upstrokes(start, x, fs) if sensor.times_rise else _echoes(start, fitter.fine, fs)
-    if places is None:
+    if places is None or np.quantile(np.diff(places), 0.25) < _SYSTOLE * fs:
         return start
     train = fitter.settle((FINE * places).round().astype(int), round(_SAME_SECONDS / 2 * FINE * fs))
     return start_of(train, start.y, start.hidden, start.saving, fs)
 
 
 def _upstrokes(start: Start, x: np.ndarray, fs: float) -> np.ndarray | None:
-    """In samples, if half as many again are plain to see. A dicrotic wave is none."""
+    """In samples, if they are plain to see, and half as many again or that much further apart."""
     if not np.nansum(abs(x)) > 0:
         return None
     found = find_upstrokes(Signal(x, fs))
-    if (found.log_odds > _SURE).sum() < 1.5 * len(start.places):
-        return None
-    return fs * found.times[found.log_odds > 0]
+    times, sure = found.times[found.log_odds > 0], (found.log_odds > _SURE).sum()
+    is_paired = sure > 1.5 * len(start.places)
+    is_halved = (
+        sure > 0.45 * len(start.places) and np.quantile(np.diff(times), 0.1) > 1.5 * start.period
+    )
+    return fs * times if is_paired or is_halved else None
 
 
 def _echoes(start: Start, fine: np.ndarray, fs: float) -> np.ndarray | None:
