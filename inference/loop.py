@@ -162,7 +162,7 @@ def _kind(step: Step, context: Any, *_: Any, **__: Any) -> Any:
     return step, jax.tree.structure(context)
 
 
-@partial(compiled, options=LOOP, kind=_kind, static_argnames=("step", "chunk", "reverse"))
+@partial(compiled, options=LOOP, kind=_kind, static=("step", "chunk", "reverse"))
 def _run(
     step: Step, context: Any, carry: Any, xs: Any, count: Any, chunk: int, reverse: bool = False
 ) -> tuple[Any, Any]:

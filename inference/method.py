@@ -2,7 +2,7 @@
 
 import json
 from abc import ABC, abstractmethod
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, ClassVar, Protocol
 
 import jax
@@ -200,7 +200,9 @@ class Filter(Method, offered=False):
         return groups
 
 
-start_kernel = compiled(lambda kernel, *args: kernel.start(*args), SOON, static_argnums=0)
+@partial(compiled, options=SOON, static=("kernel",))
+def start_kernel(kernel: Kernel, declaration: Declaration, *args: Any) -> Any:
+    return kernel.start(declaration, *args)
 
 
 def require_model(model: Model) -> Model:

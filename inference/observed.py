@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -45,7 +44,7 @@ def _as_passed(reading: Reading) -> Values | None:
     series = dict(zip(code.inputs[len(reading.declaration.states) :], reading.xs, strict=True))
     for _, params, atoms, _ in (own for own in code.instructions if own.primitive is site_p):
         if (site := params["site"]).observed:
-            slot = jax.tree.unflatten(params["tree"], atoms)[1].value
+            slot = params["tree"].unflatten(atoms)[1].value
             if site.is_masked or not isinstance(slot, int) or slot not in series:
                 return None
             found[site.name] = np.array(series[slot], float)
@@ -63,7 +62,7 @@ class _Notes:
         return jnp.where(data.present, data.value, 0.0)
 
 
-@partial(compiled, options=ONCE, static_argnums=1)
+@partial(compiled, options=ONCE, static=("names",))
 def _first(declaration: Declaration, names: tuple[str, ...]) -> Values:
     state = declaration.start(_Notes({}))
     return {name: state[name] for name in names}

@@ -13,15 +13,22 @@ from typing import Any
 
 _CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '(.*?)': "
 
+_is_claimed = False
 
-def collect_rarely() -> None:
-    """The libraries make a million lasting objects, which would be walked again and again."""
+
+def claim_process() -> None:
+    """Says that no other program runs here."""
+    global _is_claimed
+    _is_claimed = True
+    # The libraries make a million lasting objects, which would be walked again and again.
     gc.set_threshold(100_000)
 
 
 def keep_compiled_code() -> None:
     """In the user's cache folder, unless JAX has one already or that cannot be written."""
     import jax
+
+    from cardiozoo.inference.speed.shelf import open_shelf
 
     if (folder := jax.config.values["jax_compilation_cache_dir"]) is None:
         try:
@@ -32,6 +39,8 @@ def keep_compiled_code() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if _is_claimed:
+        open_shelf(Path(folder))
     if not isinstance(warnings.showwarning, _CacheMender):
         warnings.filterwarnings("always", _CACHE_WARNING)
         warnings.showwarning = _CacheMender(Path(folder), warnings.showwarning)

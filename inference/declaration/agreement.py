@@ -5,6 +5,7 @@ same density at every step. This happens once for each structure.
 """
 
 from collections.abc import Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from cardiozoo.inference.declaration.numpyro_runs import run_at_a_point
 from cardiozoo.inference.declaration.outline import NOWHERE, Placement
 from cardiozoo.inference.declaration.sites import Observation, Site, log_likelihood, mask_of
 from cardiozoo.inference.errors import DeclarationError
+from cardiozoo.inference.speed import shelf
 from cardiozoo.inference.speed.compiling import ONCE, compiled
 from cardiozoo.inference.speed.overlap import postpone
 
@@ -38,11 +40,15 @@ def check_agreement(fold: Fold, reading: Reading) -> None:
     survey = fold.survey
     sites = tuple((name, outer.role) for name, outer in survey.sites.items())
     key = jax.tree.structure(reading.declaration), sites, survey.habits, fold.parameters
-    if key not in _agreed:
-        postpone(lambda: _check(fold, key))
+    if key in _agreed:
+        return
+    if (place := shelf.place_for("agreed", key)) and place.exists():
+        _agreed.add(key)
+    else:
+        postpone(lambda: _check(fold, key, place))
 
 
-def _check(fold: Fold, key: Hashable) -> None:
+def _check(fold: Fold, key: Hashable, place: Path | None) -> None:
     try:
         closed, shapes = jax.make_jaxpr(lambda: _compare(fold), return_shape=True)()
     except _NumPyroCannotRunError:
@@ -57,6 +63,8 @@ def _check(fold: Fold, key: Hashable) -> None:
         for name, (theirs, ours) in results.items():
             _require_equal(name, theirs, *ours)
     _agreed.add(key)
+    if place:
+        shelf.put(place)
 
 
 def stand_in(tracer: Any) -> np.ndarray:

@@ -166,7 +166,7 @@ def _outline(fold: Fold, given: dict[Var, Any]) -> Outline:
         if outer.role == "data" and name not in served:
             node = survey.nodes[name]
             leaves = survey.graph.evaluate(node.inputs, given)
-            distribution, raw = jax.tree.unflatten(node.params["tree"], leaves)
+            distribution, raw = node.params["tree"].unflatten(leaves)
             seen = observation(outer.site, distribution, raw.value, raw.power)
             log_density += log_likelihood(outer.site, distribution, seen)
             data[name] = jnp.where(seen.present, seen.value, jnp.nan)

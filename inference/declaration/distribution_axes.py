@@ -26,7 +26,7 @@ class _Leaf:
 def leaf_axes(node: Node, axis: int, broadcast: bool = False) -> list[int | None]:
     """Each operand's axis that lines up with a site's `axis`; with `broadcast`, those of size 1."""
     site, leaves = node.params["site"], [_Leaf(i, v.shape) for i, v in enumerate(node.inputs)]
-    distribution, data = jax.tree.unflatten(node.params["tree"], leaves)
+    distribution, data = node.params["tree"].unflatten(leaves)
     size, back = site.shape[axis], len(site.shape) - axis
     found = dict(_of_distribution(distribution, back, size))
     found |= {leaf: len(leaf.shape) - back for leaf in jax.tree.leaves(data)}
@@ -43,7 +43,7 @@ def one_element(
     """The site of one element, from operands whose `leaf_axes` have size 1."""
     site, axes = node.params["site"], leaf_axes(node, axis, broadcast=True)
     leaves = [v if a is None else v.squeeze(a) for v, a in zip(operands, axes, strict=True)]
-    distribution, data = jax.tree.unflatten(node.params["tree"], leaves)
+    distribution, data = node.params["tree"].unflatten(leaves)
     back = len(site.shape) - axis
     site = replace(
         site,

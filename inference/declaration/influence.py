@@ -42,7 +42,7 @@ def _follow(code: Code) -> Influence:
     for primitive, params, atoms, outputs in code.instructions:
         if primitive is site_p:
             name = params["site"].name
-            distribution, data = jax.tree.unflatten(params["tree"], atoms)
+            distribution, data = params["tree"].unflatten(atoms)
             found.distributions[name] = behind(jax.tree.leaves(distribution))
             found.parameters[name] = behind(jax.tree.leaves(unwrap(distribution)))
             found.data[name] = behind(jax.tree.leaves(data))

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -199,7 +198,7 @@ def _walk(node: Node, time: int, parts: list[Var], first: Any, move: Callable[..
 
 def _declared(node: Node) -> Any:
     """The site's distribution, with each array's `Var` in its place."""
-    return unwrap(jax.tree.unflatten(node.params["tree"], node.inputs)[0])
+    return unwrap(node.params["tree"].unflatten(node.inputs)[0])
 
 
 def _random_walk(node: Node) -> Loop:

@@ -25,6 +25,7 @@ from cardiozoo.inference.declaration.graph import (
     opened,
     primitives_in,
 )
+from cardiozoo.inference.declaration.packing import pack
 from cardiozoo.inference.declaration.sites import Observation, Site
 
 Choose = Callable[[Site, Distribution, Observation | None], Array]
@@ -37,7 +38,7 @@ MARKS.add(site_p)
 
 def mark_site(site: Site, distribution: Distribution, data: Observation | None) -> Array:
     """Record a sample statement in the trace under way, and return its unknown value."""
-    leaves, tree = jax.tree.flatten((distribution, data))
+    leaves, tree = pack((distribution, data))
     return site_p.bind(*map(jnp.asarray, leaves), site=site, tree=tree)
 
 
@@ -46,6 +47,12 @@ class Instruction(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[Any, ...]  # slot numbers, or literals that stay in the code
     outputs: tuple[int, ...]
+
+
+class Rule(NamedTuple):
+    """Stands for a derivative rule in a signature."""
+
+    place: str  # "name at file:line"
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +64,7 @@ class Code:
     inputs: tuple[int, ...]
     outputs: tuple[Any, ...]
     types: tuple[tuple[tuple[int, ...], Any], ...]  # each slot's shape and dtype
+    signature: Hashable = field(repr=False)
 
     @cached_property
     def site_slots(self) -> dict[Site, int]:
@@ -86,7 +94,7 @@ class Program:
 
     def returning(self, slots: Sequence[Any]) -> "Program":
         key = self.code, _fingerprint(slots)
-        code = _codes.setdefault(key, replace(self.code, outputs=tuple(slots)))
+        code = _codes.setdefault(key, replace(self.code, outputs=tuple(slots), signature=key))
         return Program(self.constants, code)
 
     def replay(
@@ -103,7 +111,7 @@ class Program:
             operands = [fetch(atom) for atom in atoms]
             if primitive is site_p:
                 site = params["site"]
-                value = choose(site, *jax.tree.unflatten(params["tree"], operands))
+                value = choose(site, *params["tree"].unflatten(operands))
                 results: Any = jnp.broadcast_to(jnp.asarray(value, site.dtype), site.shape)
             else:
                 results = primitive.bind(*operands, **primitive.get_bind_params(params))
@@ -149,7 +157,8 @@ def lift(
         instructions.append(Instruction(node.primitive, node.params, atoms, targets))
     results = tuple(map(place, outputs))
     signature = _fingerprint((instructions, results, types, tuple(lifted), len(inputs)))
-    code = Code(tuple(instructions), tuple(lifted), tuple(range(len(inputs))), results, (*types,))
+    given_slots = tuple(range(len(inputs)))
+    code = Code(tuple(instructions), tuple(lifted), given_slots, results, tuple(types), signature)
     return Program(list(lifted.values()), _codes.setdefault(signature, code))
 
 
@@ -187,7 +196,7 @@ def _fingerprint(item: Any) -> Hashable:
         )  # a new closure each time
         return tuple((key, _fingerprint(value)) for key, value in own)
     if type(item).__name__ == "WrappedFun":  # a derivative rule, made anew by every trace
-        return item.debug_info.func_src_info
+        return Rule(item.debug_info.func_src_info)
     return item if isinstance(item, Hashable) else repr(item)
 
 

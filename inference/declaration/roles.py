@@ -3,7 +3,6 @@
 from math import prod
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from cardiozoo.inference.declaration.dependence import affine_operands
@@ -60,7 +59,7 @@ def start_parameters(fold: Fold) -> Names:
 def _is_centred(fold: Fold, node: Node) -> bool:
     if node.params["site"].family not in ("Normal", "MultivariateNormal"):
         return False
-    distribution: Any = unwrap(jax.tree.unflatten(node.params["tree"], node.inputs)[0])
+    distribution: Any = unwrap(node.params["tree"].unflatten(node.inputs)[0])
     loc = distribution.loc
     while (made := fold.graph.producer.get(loc)) and made.name == "broadcast_in_dim":
         loc = made.inputs[0]

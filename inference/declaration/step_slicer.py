@@ -109,7 +109,7 @@ class StepSlicer(Slicer):
             return self._statement(node, axis, index, at)
         site, tree = node.params["site"], node.params["tree"]
         parts = tuple(self.whole(var, at) for var in node.inputs)
-        return Term(lambda *leaves: (site, *jax.tree.unflatten(tree, leaves)), parts)
+        return Term(lambda *leaves: (site, *tree.unflatten(leaves)), parts)
 
     def _loop_term(self, loop: Loop) -> Term:
         def make() -> Term:

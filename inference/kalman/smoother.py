@@ -6,6 +6,7 @@ smoother makes on noise simulated from the linearized model.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -266,7 +267,9 @@ def first_sites(declaration: Declaration, noise: Array, flat: Array) -> Values:
     return start_from(declaration, noise[: noise_of(declaration.initial).size], flat)[1]
 
 
-_first_sites = compiled(jax.vmap(first_sites, (None, 0, 0)), SOON)
+@partial(compiled, options=SOON)
+def _first_sites(declaration: Declaration, noise: Array, flat: Array) -> Values:
+    return jax.vmap(first_sites, (None, 0, 0))(declaration, noise, flat)
 
 
 def split_paths(declaration: Declaration, draws: np.ndarray, first: Values) -> Paths:

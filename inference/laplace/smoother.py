@@ -244,7 +244,7 @@ def _begins_from_filter(declaration: Declaration) -> bool:
     return bool(found.approximation) and not found.unseen
 
 
-@partial(compiled, options=LOOP, static_argnums=(0, 1))
+@partial(compiled, options=LOOP, static=("length", "from_filter"))
 def _smooth(length: int, from_filter: bool, declaration: Declaration, xs: Any) -> Any:
     def run(declaration: Declaration, xs: Any) -> Any:
         mode = _search(reading := Reading(declaration, xs, length), from_filter)

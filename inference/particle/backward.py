@@ -1,6 +1,7 @@
 """Runs a filter, then walks back through its particles to pick the sampled sites of each path."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -125,4 +126,6 @@ class _Back:
         return (earlier, words.position), (chosen, indices)
 
 
-first_cloud = compiled(lambda kernel, *args: kernel.first(*args), ONCE, static_argnums=0)
+@partial(compiled, options=ONCE, static=("kernel",))
+def first_cloud(kernel: ParticleKernel, declaration: Declaration, key: Array) -> Any:
+    return kernel.first(declaration, key)

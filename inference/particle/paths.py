@@ -77,7 +77,7 @@ def complete(key: Array, reading: Reading, split: Split, trace: Trace, is_random
     return jax.tree.map(lambda array: library(array).moveaxis(array, -1, 1), paths)
 
 
-@partial(compiled, options=ONCE, static_argnums=0)
+@partial(compiled, options=ONCE, static=("plan",))
 def _start_filter(plan: _Plan, declaration: Declaration, first: Values, key: Array) -> Any:
     def one(sites: Values, shift: Array) -> tuple[Particle, Array]:
         (state, belief), loading, _ = begin(plan.split, declaration, Sampled({}, sites))
@@ -130,7 +130,7 @@ class _Smooth:
         return each_particle(one, self.plan.paths)(adjoint, sites, *tape)
 
 
-@partial(compiled, options=ONCE, static_argnums=0)
+@partial(compiled, options=ONCE, static=("plan",))
 def _start_replay(
     plan: _Plan,
     declaration: Declaration,

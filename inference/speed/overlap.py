@@ -54,20 +54,21 @@ def has_work() -> bool:
     return any(_waiting.get() or ())
 
 
-def compile_beside_work(lowered: Any) -> None:
-    """JAX keeps the code for the function's next call."""
+def compile_beside_work(lowered: Any) -> Any:
+    """The code, which JAX also keeps for the function's next call; None if it failed."""
     waiting = _waiting.get()
     assert waiting is not None
     with overlapping(False), ThreadPoolExecutor(1) as pool:
-        pool.submit(_compile, lowered)  # an error will recur in that call
+        code = pool.submit(_compile, lowered)  # an error will recur in that call
         _do(waiting.duties)
         with suppress(Exception):  # any: made-up numbers may fail where the real ones do not
             _do(waiting.rehearsals)
+    return None if code.exception() else code.result()
 
 
-def _compile(lowered: Any) -> None:
+def _compile(lowered: Any) -> Any:
     with float64():
-        lowered.compile()
+        return lowered.compile()
 
 
 def _do(calls: list[Callable[[], Any]]) -> None:

@@ -87,7 +87,7 @@ def _log_prior(graph: Graph, declaration: Declaration) -> Array:
     return _odds(graph, declaration, slice(None), x).log_prior.sum(1)
 
 
-_log_moves = compiled(_log_prior, SOON, static_argnums=0)
+_log_moves = compiled(_log_prior, SOON, static=("graph",))
 Context = tuple[Declaration, Dense | Banded]
 
 

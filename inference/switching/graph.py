@@ -152,7 +152,7 @@ def _search(declaration: Declaration) -> Graph:
     )
 
 
-@partial(compiled, options=SOON, static_argnames="known")
+@partial(compiled, options=SOON, static=("known",))
 def _probe(
     declaration: Declaration, known: tuple[bool, ...], mode: Array | None, choices: Array
 ) -> tuple[Array, Array, Array]:

@@ -175,7 +175,7 @@ def _draw_branches(later: Later, entering: Grouping, share: Array) -> tuple[Arra
     return key, jnp.asarray(entering.members)[later.drawn, place]
 
 
-@partial(compiled, options=SOON, static_argnums=(2, 3))
+@partial(compiled, options=SOON, static=("paths", "moments"))
 def _turn(last: Mixture, key: Array, paths: int, moments: bool = True) -> Later:
     key, own = jax.random.split(key)
     drawn = jax.random.categorical(own, last.log_weight, shape=(paths,)) if paths else np.zeros(0)
@@ -186,7 +186,7 @@ def _turn(last: Mixture, key: Array, paths: int, moments: bool = True) -> Later:
     return Later(jnp.exp(last.log_weight), nothing, key, jnp.asarray(drawn, int))
 
 
-@partial(compiled, options=SOON, static_argnums=0)
+@partial(compiled, options=SOON, static=("kernel",))
 def _draw_first(kernel: SwitchingKernel, declaration: Declaration, later: Later) -> Array:
     mixture, share, parts = kernel.prior(declaration)
     entering = Grouping.by(kernel.graph.first.target, len(kernel.graph.modes))

@@ -38,7 +38,7 @@ def find_mark(split: Split, declaration: Declaration) -> Site | None:
     return later[found.argmax()] if found.any() else None
 
 
-@partial(compiled, options=ONCE, static_argnums=(0, 1))
+@partial(compiled, options=ONCE, static=("split", "sites"))
 def _try_marks(split: Split, sites: tuple[Site, ...], declaration: Declaration) -> Array:
     def fixed(own: tuple[Site, ...]) -> Values:
         return jax.tree.map(lambda a: a[..., 0], RandomWords(jnp.uint64(0)).for_sites(own, 1))

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from cardiozoo.cli import analyze, batch, beats, delineate, denoise, hrv, info, rate, zoo
-from cardiozoo.process import collect_rarely
+from cardiozoo.process import claim_process
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -33,7 +33,7 @@ for command in (
 
 
 def main() -> None:
-    collect_rarely()
+    claim_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that its code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 from distributed.system import MEMORY_LIMIT
 
 from cardiozoo.errors import InputError
-from cardiozoo.process import collect_rarely, keep_compiled_code
+from cardiozoo.process import claim_process, keep_compiled_code
 
 _WORKER_BYTES = 2**30  # the libraries and the compiled code take most of it
 _LOCAL_SETTINGS = {
@@ -67,7 +67,7 @@ def _local_cluster(workers: int) -> LocalCluster:
 class _OwnProcess(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the command stops its workers itself
-        collect_rarely()
+        claim_process()
         keep_compiled_code()
 
 
