@@ -31,6 +31,7 @@ _TILE = 128  # steps that are prepared side by side; their arrays stay in the ca
 TAPE_BYTES = 2**28  # a backward pass recomputes the chunks that do not fit in this
 
 _on_progress: ContextVar[Callable[[float], None]] = ContextVar("progress", default=lambda _: None)
+_tape_share: ContextVar[float] = ContextVar("tape share", default=1.0)
 
 
 @contextmanager
@@ -41,6 +42,16 @@ def progress(callback: Callable[[float], None]) -> Iterator[None]:
         yield
     finally:
         _on_progress.reset(token)
+
+
+@contextmanager
+def less_tape(share: float) -> Iterator[None]:
+    """Backward passes in the block keep only this share of `TAPE_BYTES`, and recompute more."""
+    token = _tape_share.set(share)
+    try:
+        yield
+    finally:
+        _tape_share.reset(token)
 
 
 def report_progress(share: float) -> None:
@@ -98,12 +109,12 @@ def run_forward_backward(
     def advance(carry: Any, start: int, stop: int) -> tuple[Any, Any]:
         return _run(forward, context, carry, _pad(xs, start, stop, chunk), stop - start, chunk)
 
-    saved, held = [], 0
+    saved, held, room = [], 0, TAPE_BYTES * _tape_share.get()
     for start, stop in _spans(length, chunk):
         before, (carry, part) = carry, advance(carry, start, stop)
         first.write(start, stop, part[0])
         held += sum(leaf.nbytes for leaf in jax.tree.leaves(part))
-        saved.append((start, stop, before, part if held <= TAPE_BYTES else None))
+        saved.append((start, stop, before, part if held <= room else None))
         report_progress(stop / length / 2)
     carry = turn(carry)
     while saved:

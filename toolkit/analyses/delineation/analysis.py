@@ -9,7 +9,7 @@ import xarray as xr
 
 from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.analyses.common.dsp import Segment, segments
-from cardiozoo.analyses.common.progress import tracked
+from cardiozoo.analyses.common.progress import side_by_side
 from cardiozoo.analyses.common.signals import Signal, as_leads, checked_draws
 from cardiozoo.analyses.common.variants import Model, model_name, resolve_model, takes
 from cardiozoo.analyses.delineation.infer.atria import with_the_rhythm
@@ -113,10 +113,11 @@ def delineate_beats(
     if calibration is not None:
         marks = checked_marks(calibration, beats, leads[0].seconds)
         marked = _marked(leads, beats, parts, marks, is_marked := np.isfinite(marks).any(1))
-    points = _joined(
-        find_points(_windows(leads, beats, part), marked, segmenter, decoding, seed)
-        for part in tracked(parts)
-    )
+
+    def read(part: Segment) -> Points:
+        return find_points(_windows(leads, beats, part), marked, segmenter, decoding, seed)
+
+    points = _joined(side_by_side(read, parts))
     chances = {"normal_prob": found_beats.verdict.normal[found_beats.rows]}
     if takes_cues(segmenter):  # other models were fitted to the marks, and always have a P wave
         points, chances["sinus_prob"] = with_the_rhythm(points, found_beats, atria)

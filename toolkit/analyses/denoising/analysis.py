@@ -25,12 +25,14 @@ from cardiozoo.analyses.common.variants import Model, model_name, resolve_model,
 from cardiozoo.analyses.denoising.propose.offers import Channels, model_arguments
 from cardiozoo.errors import InputError
 from cardiozoo.inference import KalmanSmoother, SwitchingKalmanSmoother, UnsupportedModelError
+from cardiozoo.inference.loop import less_tape
 from cardiozoo.models import adaptive_ecg
 from cardiozoo.models.detail_levels import detail_levels
 from cardiozoo.results import Columns, analysis_result, drawn_series, observed, series
 
 # Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
 _SEGMENT_SECONDS, _MARGIN_SECONDS, _FADE_SECONDS = 180, 6, 2
+_CROWDING_SAMPLES = 2**21  # a longer result needs the room more than the smoother does
 
 
 class Plan(NamedTuple):
@@ -171,7 +173,8 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
         complexes = complexes_in(part, first, beats)
         arguments = model_arguments(plan.model, plan.levels, pieces, channels, complexes, slowed)
         _require(channels, arguments, plan.model)
-        method, result = _run(plan, arguments)
+        with less_tape(0.1 if length > _CROWDING_SAMPLES else 1.0):
+            method, result = _run(plan, arguments)
         group = "smoothed" if "smoothed" in result else "filtered"
         _require(channels, result[group], plan.model)
         fade = _fade(part, length, _FADE_SECONDS * first.fs / slowed)
@@ -184,6 +187,7 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
         for key, values in result["sample_stats"].dataset.items():
             if values.dims == ("time",):
                 stats.setdefault(str(key), np.empty(length, np.float32))[own] = values.values[kept]
+        result.children = {}  # a tree is a cycle, and would outlive the next segment
         if plan.draws:  # a fade would shrink their spread
             seed, wanted = 100_000 * plan.seed + number, list(sites.values())
             draws[..., own] = draws_in_turn(method, seed, plan.draws, arguments, wanted)[..., kept]
