@@ -41,6 +41,7 @@ def keep_compiled_code() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if _is_claimed:
         open_shelf(Path(folder))
+        gc.freeze()  # the libraries' objects stay to the end
     if not isinstance(warnings.showwarning, _CacheMender):
         warnings.filterwarnings("always", _CACHE_WARNING)
         warnings.showwarning = _CacheMender(Path(folder), warnings.showwarning)

@@ -32,7 +32,6 @@ def delineate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Mark each beat's P wave, QRS complex and T wave, and measure PR, QRS and QT."""
-    from cardiozoo.analyses.delineation.plot import plot_delineation
     from cardiozoo.analyses.delineation.summarize.marks import write_marks
     from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
@@ -44,9 +43,11 @@ def delineate(
     rate = ecg.attrs["fs"]
     first = round((start or 0) * rate) / rate
     marks = calibration and _marks_within(calibration, rate, first, len(ecg) / rate)
-    with working("Delineating"):
-        options: dict[str, Any] = {"model": load_model(model), "decoding": decoding}
+    options: dict[str, Any] = {"model": load_model(model), "decoding": decoding}
+    with working("Delineating", ready_plots=True):
         result = cz.delineate(leads, calibration=marks, **options)
+    from cardiozoo.analyses.delineation.plot import plot_delineation
+
     table = result["beats"].to_dataset()
     count, with_p = table.sizes["beat"], int(table["p_peak"].count())
     names, typical = ", ".join(json.loads(result.attrs["leads"])), result["typical"].dataset

@@ -52,7 +52,9 @@ def test_another_process_reuses_the_code_for_other_numbers(tmp_path):
 
 
 def test_a_distribution_is_packed_by_the_names_of_its_fields():
-    leaves, packing = pack((dist.Normal(scale=2.0, loc=1.0), dist.Gamma(rate=4.0, concentration=3.0)))
+    leaves, packing = pack(
+        (dist.Normal(scale=2.0, loc=1.0), dist.Gamma(rate=4.0, concentration=3.0))
+    )
     assert leaves == [1, 2, 3, 4]
     normal, gamma = packing.unflatten([5.0, 6.0, 7.0, 8.0])
     assert (normal.loc, normal.scale, gamma.concentration, gamma.rate) == (5, 6, 7, 8)

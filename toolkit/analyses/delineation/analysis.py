@@ -38,7 +38,7 @@ from cardiozoo.models.atrial_rhythm import atrial_rhythm
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.results import analysis_result, observed, table
 
-_BEATS_AT_ONCE = 800
+_BEATS_AT_ONCE = 400
 _FILTER_MARGIN = 8.0  # s
 _LEAST_GAP = 0.002  # s between successive points
 

@@ -11,7 +11,7 @@ from cardiozoo.analyses.beats.propose.proposals import Proposals, all_parts, pro
 from cardiozoo.analyses.beats.propose.pulses import Pulses
 from cardiozoo.analyses.beats.propose.rhythm import Events
 from cardiozoo.analyses.common.polarity import upright
-from cardiozoo.analyses.common.progress import tracked
+from cardiozoo.analyses.common.progress import side_by_side
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.common.variants import Model
 from cardiozoo.errors import InputError
@@ -62,7 +62,7 @@ def find_ecg_beats(
 ) -> EcgBeats:
     """An `InputError` if there are too few."""
     scale, small = time_scale(leads)
-    found = propose(leads, scale, all_parts(leads[0], scale), tracked)
+    found = propose(leads, scale, all_parts(leads[0], scale), side_by_side)
     if not len(found.times):
         raise InputError(_NO_BEATS)
     if pulse is not None:

@@ -52,21 +52,23 @@ def propose(
     leads: Sequence[Signal],
     scale: float,
     parts: Sequence[Segment],
-    track: Callable[[Sequence[Segment]], Iterable[Segment]] = iter,
+    each: Callable[..., Iterable[Proposals]] = map,
     leap: bool = True,
 ) -> Proposals:
     """In these `parts`, for a heart whose waves are about `scale` times as quick as an adult's.
 
     Without `leap` each stays near where it was found, so that it is not made to look steady.
     """
-    found, fs = [Proposals.none()], leads[0].fs
-    for part in track(parts):
-        own = _in_one_part(
-            prepare([lead.part(part.start, part.stop) for lead in leads], scale), leap
-        )
+    fs = leads[0].fs
+
+    def in_part(part: Segment) -> Proposals:
+        pieces = [lead.part(part.start, part.stop) for lead in leads]
+        own = _in_one_part(prepare(pieces, scale), leap)
         own = own._replace(times=own.times + part.start / fs)
         first, last = part.keep_start / fs - _ONE_EVENT / scale, part.keep_stop / fs
-        found.append(own.take((own.times >= first) & (own.times < last)))
+        return own.take((own.times >= first) & (own.times < last))
+
+    found = [Proposals.none(), *each(in_part, parts)]
     whole = Proposals(*map(np.concatenate, zip(*found, strict=True)))
     whole = whole.take(whole.times.argsort())
     while (is_close := np.diff(whole.times) < _ONE_EVENT / scale).any():  # three may coincide
