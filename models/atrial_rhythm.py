@@ -17,9 +17,12 @@ def atrial_rhythm(
     normal: Any = 1.0,
     *,
     change: Any = 0.003,
-    p_in_sinus: Any = 0.85,
+    p_in_sinus: Any = 0.97,
     p_if_ectopic: Any = 0.4,
+    p_if_apart: Any = 0.3,
     p_otherwise: Any = 0.02,
+    shared_sd: Any = 1.0,
+    shared_beats: Any = 20.0,
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:
@@ -30,7 +33,10 @@ def atrial_rhythm(
         normal: The chance that the beat is of the usual shape and on time.
         change: The chance of another rhythm at each beat.
         p_in_sinus, p_if_ectopic: In sinus, the chances of `has_p` for a normal beat and another.
-        p_otherwise: That in flutter, in fibrillation, or paced from below.
+        p_if_apart: That where the atria beat `apart` from the ventricles, as under a pacemaker.
+        p_otherwise: That in flutter or fibrillation.
+        shared_sd, shared_beats: The size, under 2, and the memory of the `error` that the cues of
+            neighbouring beats share.
         fs, length: As for every model; `fs` is unused.
 
     Example:
@@ -39,15 +45,28 @@ def atrial_rhythm(
         >>> assert found["has_p_prob"][3, 1] < 0.2
     """
     normal = normal + np.zeros(length or len(p_cues))
+    memory = jnp.exp(-1 / shared_beats)
+
+    def lasting(name: str, before: Array) -> Array:
+        return numpyro.sample(name, dist.Bernoulli(jnp.where(before, 1 - change, change)))
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
-        stays = jnp.where(state["sinus"], 1 - change, change)
-        sinus = numpyro.sample("sinus", dist.Bernoulli(stays))
+        sinus, apart = lasting("sinus", state["sinus"]), lasting("apart", state["apart"])
         in_sinus = now["normal"] * p_in_sinus + (1 - now["normal"]) * p_if_ectopic
-        has_p = numpyro.sample("has_p", dist.Bernoulli(jnp.where(sinus, in_sinus, p_otherwise)))
-        # With this separation and sd, a cue is its own log odds.
-        observe("p_cues_obs", dist.Normal(jnp.where(has_p, 2.0, -2.0), 2.0), now["cue"])
-        return {"sinus": sinus, "has_p": has_p}, None
+        chance = jnp.where(sinus, in_sinus, jnp.where(apart, p_if_apart, p_otherwise))
+        has_p = numpyro.sample("has_p", dist.Bernoulli(chance))
+        error = numpyro.sample(
+            "error", dist.Normal(memory * state["error"], (1 - memory**2) ** 0.5)
+        )
+        # With a separation of 4 and an sd of 2 in all, one cue by itself is its own log odds.
+        mean = jnp.where(has_p, 2.0, -2.0) + shared_sd * error
+        observe("p_cues_obs", dist.Normal(mean, (4 - shared_sd**2) ** 0.5), now["cue"])
+        return {"sinus": sinus, "apart": apart, "has_p": has_p, "error": error}, None
 
-    first = {"sinus": numpyro.sample("sinus_start", dist.Bernoulli(0.85)), "has_p": 0}
+    first = {
+        "sinus": numpyro.sample("sinus_start", dist.Bernoulli(0.7)),
+        "apart": numpyro.sample("apart_start", dist.Bernoulli(0.3)),
+        "has_p": 0,
+        "error": numpyro.sample("error_start", dist.Normal()),
+    }
     scan(step, first, {"cue": p_cues, "normal": normal}, length=length)

@@ -54,7 +54,7 @@ def cued_segments(
     durations: Any = _DURATIONS,
     p_absent: Any = 0.1,
     t_absent: Any = 0.02,
-    cue_sd: Any = 1.08,
+    cue_sd: Any = 1.05,
     fs: float = 125.0,
     length: int | None = None,
 ) -> None:

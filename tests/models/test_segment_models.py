@@ -2,7 +2,9 @@ from itertools import product
 
 import jax
 import numpy as np
+import pytest
 from numpyro.infer import Predictive
+from scipy import stats
 from scipy import stats
 
 from cardiozoo import inference as ci
@@ -41,14 +43,20 @@ def test_timed_boundaries_are_normal_about_their_bounds():
     np.testing.assert_allclose(passed, stats.norm.cdf(lags[:, None], bounds, 0.008), atol=1e-5)
 
 
-def test_the_atrial_rhythm_equals_enumeration():
+@pytest.mark.parametrize(("shared_sd", "tolerance"), [(0.0, 1e-9), (1.0, 2e-3)])
+def test_the_atrial_rhythm_equals_enumeration(shared_sd, tolerance):
     cues, normal = np.array([[1.5, -2.0, 0.3], [1.0, 0.2, 1.0]])
+    shared = shared_sd**2 * np.exp(-abs(np.subtract.outer(range(3), range(3))) / 20)
+    errors = stats.multivariate_normal(cov=shared + (4 - shared_sd**2) * np.eye(3))
     exact = np.zeros((2, 3))
-    for start, *path in product([0, 1], repeat=7):
-        sinus, has_p = np.reshape(path, (2, 3))
-        chance = np.where(sinus, 0.85 * normal + 0.4 * (1 - normal), 0.02)
-        weights = np.where(np.diff(sinus, prepend=start), 0.1, 0.9)
-        weights *= np.where(has_p, chance * np.exp(cues), 1 - chance)
-        exact[has_p, range(3)] += weights.prod() * (0.85 if start else 0.15)
-    result = ci.SwitchingKalmanSmoother(atrial_rhythm).run(0, cues, normal, change=0.1)
-    np.testing.assert_allclose(result["smoothed"]["has_p_prob"].T, exact / exact.sum(0), atol=1e-9)
+    for path in product([0, 1], repeat=11):
+        (sinus, apart), has_p = np.reshape(path[:8], (2, 4)), np.array(path[8:])
+        other = np.where(apart[1:], 0.3, 0.02)
+        chance = np.where(sinus[1:], 0.97 * normal + 0.4 * (1 - normal), other)
+        weight = np.where(np.diff([sinus, apart]), 0.1, 0.9).prod()
+        weight *= np.where([sinus[0], not apart[0]], 0.7, 0.3).prod()
+        weight *= np.where(has_p, chance, 1 - chance).prod() * errors.pdf(cues - 4 * has_p + 2)
+        exact[has_p, range(3)] += weight
+    method = ci.SwitchingKalmanSmoother(atrial_rhythm)
+    found = method.run(0, cues, normal, change=0.1, shared_sd=shared_sd)["smoothed"]["has_p_prob"]
+    np.testing.assert_allclose(found.T, exact / exact.sum(0), atol=tolerance)

@@ -114,7 +114,8 @@ def test_flutter_has_no_p_wave(bpm, waves_a_beat):
 
 def test_the_rhythm_decides_whether_there_is_a_p_wave():
     def never(p_cues):
-        atrial_rhythm(p_cues, p_in_sinus=1e-30, p_if_ectopic=1e-30, p_otherwise=1e-30)
+        chances = "p_in_sinus", "p_if_ectopic", "p_if_apart", "p_otherwise"
+        atrial_rhythm(p_cues, **dict.fromkeys(chances, 1e-30))
 
     assert np.isnan(points(drawn_ecg()[0], model=never)[:, :3]).all()
 

@@ -65,9 +65,9 @@ def find_points(
         points = rules.posterior_points(path, offsets)._replace(sd=points.sd)
     if not rules.has_peak_segments(probability):
         return rules.with_largest_deflections(points, beats.own, OFFSETS)
-    points = rules.with_r_on_the_trace(points, beats.own, beats.typical, OFFSETS)
     if len(leads) > 1:  # they crest at different times, and the first may not show the wave
-        return points
+        return rules.with_r_on_the_trace(points, beats.own, beats.typical, OFFSETS, sds=0.0)
+    points = rules.with_r_on_the_trace(points, beats.own, beats.typical, OFFSETS)
     return rules.with_peaks_on_the_crests(points, beats.own, OFFSETS)
 
 

@@ -81,16 +81,17 @@ def with_largest_deflections(points: Points, ecg: np.ndarray, offsets: np.ndarra
 
 
 def with_r_on_the_trace(
-    points: Points, ecg: np.ndarray, typical: np.ndarray, offsets: np.ndarray
+    points: Points, ecg: np.ndarray, typical: np.ndarray, offsets: np.ndarray, sds: float = 2.0
 ) -> Points:
-    """Move R peaks to a turning point close by: a mean of two peaks is on neither. Of an R and an S
-    that are both large in the `typical` beat, like beats all take the first."""
+    """Move R peaks to a turning point within a reach and so many `sds`: a mean of two peaks is on
+    neither. Of an R and an S that are both large in the `typical` beat, like beats take the first.
+    """
     slope, rows = np.diff(ecg), np.arange(len(ecg))
     turns = slope[:, :-1] * slope[:, 1:] < 0
     share = slope[:, :-1] / np.where(turns, slope[:, :-1] - slope[:, 1:], 1.0)
     times = offsets[1:-1] + (share - 0.5) * (offsets[1] - offsets[0])
     onset, peak, end = points.offset[:, 3:6].T[..., None]
-    reach = _R_REACH + 2 * points.sd[:, [4]]
+    reach = _R_REACH + sds * points.sd[:, [4]]
     turns &= (np.abs(times - peak) < reach) & (times > onset) & (times < end)
     heights = np.where(turns, typical[:, 1:-1], 0.0)
     is_large = abs(heights) >= _RIVAL * abs(heights).max(1, keepdims=True)
