@@ -1,4 +1,4 @@
-"""Each point's error against the cardiologists' marks, by method. Takes about ten minutes.
+"""Each point's error against the cardiologists' marks, by method. Takes about five minutes.
 
     python benchmarks/delineation_train.py --out folds
     python benchmarks/delineation_points.py --folds folds
@@ -21,6 +21,7 @@ from unittest import mock
 import numpy as np
 import wfdb
 from delineation_examples import records
+from result_files import recorded
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, find_ecg_beats
 from cardiozoo.analyses.common.networks import read_weights
@@ -234,7 +235,7 @@ def main() -> None:
         "--every", type=int, default=1, help="3 takes the records that chose no constant"
     )
     parser.add_argument("--databases", nargs="+", default=[*SOURCES, "mitdb"])
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["default", "peer"])
     args = parser.parse_args()
     warnings.filterwarnings("ignore", module="neurokit2")
     tallies: dict[str, dict[str, Tally]] = defaultdict(lambda: defaultdict(Tally))
@@ -262,11 +263,16 @@ def main() -> None:
         "P invented",
         "shared",
     ]
-    print(row(heads), row(["---"] * len(heads)), sep="\n")
-    for setting, methods in sorted(tallies.items()):
-        print(*(row([setting, name, *own.cells()]) for name, own in methods.items()), sep="\n")
-    if "default" in args.methods and "mitdb" in args.databases:
-        print("\nmitdb, default\n", *p_waves_by_beat(args.data, args.folds, args.every), sep="\n")
+    is_paper = "paper" in args.methods
+    is_whole = args.folds and args.every == 1 and len(args.databases) > len(SOURCES)
+    name = "delineation_paper" if is_paper else "delineation_points"
+    with recorded(name, "Wave marks against cardiologists'", keep=bool(is_paper or is_whole)):
+        print(row(heads), row(["---"] * len(heads)), sep="\n")
+        for setting, methods in sorted(tallies.items()):
+            print(*(row([setting, name, *own.cells()]) for name, own in methods.items()), sep="\n")
+        if "default" in args.methods and "mitdb" in args.databases:
+            by_beat = p_waves_by_beat(args.data, args.folds, args.every)
+            print("\n## The MIT-BIH excerpts\n", *by_beat, sep="\n")
 
 
 if __name__ == "__main__":

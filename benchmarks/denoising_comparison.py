@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pywt
+from result_files import recorded
 from scipy import signal
 
 import cardiozoo as cz
@@ -61,9 +62,9 @@ METHODS: dict[str, Callable[[np.ndarray, np.ndarray], Pair]] = {
 }
 
 
-def with_noise(x: np.ndarray, kind: str, snr: float, recorded: np.ndarray, rng: Any) -> np.ndarray:
+def with_noise(x: np.ndarray, kind: str, snr: float, nstdb: np.ndarray, rng: Any) -> np.ndarray:
     if (exponent := NOISES[kind]) is None:
-        noise = recorded[rng.integers(len(recorded) - len(x)) :][: len(x)]
+        noise = nstdb[rng.integers(len(nstdb) - len(x)) :][: len(x)]
     else:
         frequencies = np.maximum(np.fft.rfftfreq(len(x), 1 / FS), 0.05)
         noise = np.fft.irfft(np.fft.rfft(rng.normal(size=len(x))) / frequencies**exponent, len(x))
@@ -112,7 +113,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=40)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     em, ma = (next(iter(cz.read(options.data / "nstdb" / n).values())).values for n in ("em", "ma"))
-    recorded = signal.resample_poly(em / em.std() + ma / ma.std(), FS, 360)
+    nstdb = signal.resample_poly(em / em.std() + ma / ma.std(), FS, 360)
     motion, rows = signal.resample_poly(em, FS, 360), []
     for header in sorted((options.data / "icu").glob("*.hea"))[options.first :: 3]:
         record = cz.read(header, stop=options.seconds)
@@ -121,10 +122,10 @@ def main() -> None:
         marks = cz.delineate(ecg, fs=FS)["beats"].to_dataset()
         for kind, snr in ((kind, snr) for kind in NOISES for snr in (-6, 0, 6)):
             noisy = (
-                with_noise(ecg, kind, snr, recorded, rng),
+                with_noise(ecg, kind, snr, nstdb, rng),
                 with_pressure_noise(abp, snr, motion, rng)
                 if kind == "recorded"
-                else with_noise(abp, kind, snr, recorded, rng),
+                else with_noise(abp, kind, snr, nstdb, rng),
             )
             for name, method in METHODS.items():
                 estimate, pressure = method(*noisy)
@@ -135,8 +136,13 @@ def main() -> None:
     table = pd.DataFrame(rows)
     gains = table.pivot_table("gain", ["noise", "dB"], "method", sort=False)
     others = table.drop(columns=["noise", "dB"]).groupby("method", sort=False).mean().T
-    for result in (gains.reset_index().set_index("noise"), others):
-        print(result.to_markdown(floatfmt=".1f"), end="\n\n")
+    tables = {
+        "The ECG's gain in dB": gains.reset_index().set_index("noise"),
+        "Means over all the noises": others,
+    }
+    with recorded("denoising_comparison", "Sayadi's models in noise", keep=options.first == 2):
+        for title, result in tables.items():
+            print(f"## {title}", result.to_markdown(floatfmt=".1f"), sep="\n\n", end="\n\n")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from result_files import recorded
 
 import cardiozoo as cz
 from cardiozoo.analyses.mechanical.plot import plot_mechanical
@@ -37,4 +38,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with recorded("mechanical_beds", "Beds with no reference"):
+        main()

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from numpyro.infer import Predictive
 from scipy import stats
-from scipy import stats
 
 from cardiozoo import inference as ci
 from cardiozoo.inference.declaration.reader import read

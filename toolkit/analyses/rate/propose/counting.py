@@ -14,7 +14,7 @@ from cardiozoo.analyses.rate.propose.views import VIEW_FS
 from cardiozoo.models.rate_choice import RATES
 
 _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
-_OVERCONFIDENCE, _PULSE_OVERCONFIDENCE = 4.0, 2.0  # of the beats' chances under motion, as measured
+_OVERCONFIDENCE = 4.0  # of the beats' chances under motion
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _USUAL_REAL, _SHARE_CANDIDATES = 0.9, 41  # the share of real ones that the network expects
@@ -108,7 +108,7 @@ def pulse_counted(pulse: Signal) -> Counted | None:
     if (odds > 0).sum() < 4:
         return None
     odds = _for_this_recording(odds)
-    doubt = np.minimum(_PULSE_OVERCONFIDENCE * expit(-abs(odds)), 0.5)
+    doubt = np.minimum(_OVERCONFIDENCE * expit(-abs(odds)), 0.5)
     return Counted(times, time_sd, odds > 0, doubt, stretches(times, [pulse]))
 
 
