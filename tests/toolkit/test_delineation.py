@@ -1,5 +1,3 @@
-from functools import partial
-
 import numpy as np
 import pytest
 import typer
@@ -207,11 +205,13 @@ def test_noise_is_refused():
         cz.delineate(np.random.default_rng(0).normal(size=5000), fs=250)
 
 
-def test_the_model_decides():
-    found = points(drawn_ecg()[0], model=partial(cued_segments, p_absent=1e-200))
-    without = points(drawn_ecg(p=0, jitter=0.2)[0], model=partial(cued_segments, p_absent=1e-200))
-    assert np.isfinite(found).all()
-    assert np.isfinite(without[:, 1]).mean() > 0.8
+def test_a_variant_that_reads_the_cues_late_marks_late():
+    def late(cues, starts):
+        cued_segments(np.roll(cues, 2, axis=0), starts)
+
+    x, edges = drawn_ecg()[0], [0, 2, 3, 5, 6, 8]
+    shifts = (points(x, model=late) - points(x))[:, edges]
+    np.testing.assert_allclose(shifts, 2 / 125, atol=0.001)
 
 
 def test_posterior_points_are_the_moments_of_the_paths():

@@ -42,9 +42,10 @@ def test_each_kind_of_noise_is_removed_and_the_band_covers(noise, least):
     assert np.mean(np.abs(error - error.mean()) < 1.96 * sd) > 0.9
 
 
-def test_the_band_widens_where_the_noise_is():
-    _, sd = clean(ECG + noisy(0 * ECG, 1) * np.where(TIMES < 30, 0.003, 0.2))
-    assert sd[TIMES > 35].mean() > 2 * sd[TIMES < 25].mean()
+def test_the_band_follows_the_error_where_the_noise_changes():
+    estimate, sd = clean(ECG + noisy(0 * ECG, 1) * np.where(TIMES < 30, 0.02, 0.2))
+    for part in (TIMES < 25, TIMES > 35):
+        assert 0.4 < (estimate - ECG)[part].std() / sd[part].mean() < 1.3
 
 
 def test_a_lone_ventricular_beat_keeps_its_shape():

@@ -11,8 +11,8 @@ from synthetic import NORMAL, PULSE, VENTRICULAR, beat_times, noisy, waves
 from typer.testing import CliRunner
 
 import cardiozoo as cz
+from cardiozoo.analyses.common.spans import listed, merged, share_within
 from cardiozoo.analyses.review.analysis import reviewed
-from cardiozoo.analyses.review.spans import listed, merged, share_within
 from cardiozoo.cli import app
 from cardiozoo.io.writing import write_netcdf
 from cardiozoo.report.figures import as_columns
@@ -242,13 +242,19 @@ def test_analyze_has_the_draws_of_every_step(folder, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("command", "label", "column"),
-    [("beats", "beats", "time"), ("denoise", "denoised", "abp_sd"), ("ptt", "ptt", "ptt")],
+    ("command", "label", "column", "truth", "error"),
+    [
+        ("beats", "beats", "time", BEATS[BEATS < 19.9], 0.002),
+        ("denoise", "denoised", "abp", 75 + waves(BEATS + 0.2, 20, shape=PULSE), 0.5),
+        ("ptt", "ptt", "r_peak", BEATS[BEATS < 19.9], 0.002),
+    ],
+    ids=["beats", "denoise", "ptt"],
 )
-def test_single_commands(folder, command, label, column):
+def test_single_commands(folder, command, label, column, truth, error):
     arguments = command, folder / "bed7.csv", "--fs", 250, "--stop", 20, "--out", folder
     run(*arguments)
-    assert (pd.read_csv(folder / f"bed7.{label}.csv")[column][:-1] > 0).all()
+    found = pd.read_csv(folder / f"bed7.{label}.csv")[column]
+    assert np.sqrt(np.mean((found - truth) ** 2)) < error
     assert (folder / f"bed7.{label}.png").read_bytes().startswith(b"\x89PNG")
     with pytest.raises(cz.InputError, match="--overwrite"):
         run(*arguments)

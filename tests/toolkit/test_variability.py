@@ -74,7 +74,8 @@ def test_the_command_says_what_a_short_recording_lacks(tmp_path):
     said = CliRunner().invoke(app, arguments).output
     assert "RMSSD (ms)" in said and "lf is NaN: it needs 60 s" in said
     saved = cz.load(tmp_path / "a.hrv.nc")
-    assert json.loads(saved.attrs["leads"]) == ["II", "I"] and saved["posterior"]["hf"].min() > 0
+    assert json.loads(saved.attrs["leads"]) == ["II", "I"]
+    assert saved["posterior"]["rmssd"].median() == pytest.approx(rmssd(swinging(45)), rel=0.05)
     assert (tmp_path / "a.hrv.csv").read_text().startswith("measure,median,low,high,units")
 
 

@@ -18,10 +18,10 @@ from cardiozoo.analyses.common.signals import (
     as_leads,
     checked_draws,
 )
+from cardiozoo.analyses.common.spans import clock
 from cardiozoo.analyses.common.variants import Model
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.analyses.review.channels import OTHERS, as_others
-from cardiozoo.analyses.review.spans import clock
 from cardiozoo.analyses.selection import Notes, choose_channels, choose_motion, optional
 from cardiozoo.results import analysis_result, series, table
 

@@ -7,10 +7,10 @@ from html import escape
 import numpy as np
 import xarray as xr
 
+from cardiozoo.analyses.common.spans import clock
 from cardiozoo.analyses.hrv.summarize.measures import SHOWN
 from cardiozoo.analyses.review.channels import channels_of, seconds_of
 from cardiozoo.analyses.review.figures import Figure
-from cardiozoo.analyses.review.spans import clock
 from cardiozoo.report.figures import as_written, figures_of
 
 _CLOCK = r"\d+(?::\d\d){1,2}(?:\.\d)?"

@@ -1,4 +1,3 @@
-from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -191,12 +190,17 @@ def test_a_result_is_saved_and_drawn(x, tmp_path):
     assert len(figure.axes[2].lines) == 1 + result["beats"].sizes["beat"]
 
 
-def test_the_model_decides():
-    """A variant that expects no heartbeat in this shape cannot see one clearly."""
-    result = find(
-        BED, model=partial(adaptive_beats, template=np.resize([9.0, -9.0], 30), gain_sd=0.01)
-    )
-    assert result["beats"].sizes["beat"] < len(TIMES) / 4
+def test_a_variant_is_given_the_signal_and_decides():
+    """One that is blind for the second half finds the first half's beats, and no sure one after."""
+
+    def half_blind(y, template, period, gain_sd, noise, fs):
+        y = np.where(np.arange(len(y)) < 20 * fs, y, np.nan)
+        adaptive_beats(y, template=template, period=period, gain_sd=gain_sd, noise=noise, fs=fs)
+
+    result = find(BED, model=half_blind)
+    assert_finds(result, TIMES, unsure=(18, 41))
+    beats = result["beats"].dataset
+    assert not ((beats["time"] > 22) & (beats["time_sd"] < 0.01)).any()
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.common.polarity import upright
 from cardiozoo.analyses.common.progress import side_by_side
 from cardiozoo.analyses.common.signals import Signal, as_channels
+from cardiozoo.analyses.common.spans import merged
 from cardiozoo.analyses.common.variants import Model, model_name, resolve_model
 from cardiozoo.analyses.mechanical.infer.episodes import MARGIN, find_episodes
 from cardiozoo.analyses.mechanical.infer.tracking import DEFAULT_MODEL, Track, track
@@ -144,15 +145,7 @@ def _untracked(episodes: list[_Tracked], seconds: float) -> np.ndarray:
 
 def _merged(spans: np.ndarray) -> np.ndarray:
     """In order, without empty ones, and joined where they nearly touch."""
-    spans = spans[spans[:, 1] > spans[:, 0]]
-    spans = spans[spans[:, 0].argsort()]
-    apart = spans[1:, 0] - spans[:-1, 1] > _SEAM
-    return np.column_stack(
-        [
-            np.append(spans[:1, 0], spans[1:, 0][apart]),
-            np.append(spans[:-1, 1][apart], spans[-1:, 1]),
-        ]
-    )
+    return merged(spans[spans[:, 1] > spans[:, 0]], _SEAM)
 
 
 def _stretch_table(spans: dict[str, np.ndarray]) -> xr.Dataset:

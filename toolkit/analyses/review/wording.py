@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
+from cardiozoo.analyses.common.spans import in_words, listed
 from cardiozoo.analyses.review.beats import is_usual
 from cardiozoo.analyses.review.channels import seconds_of
 from cardiozoo.analyses.review.findings import BY_BEAT, Finding, without_p_waves
-from cardiozoo.analyses.review.spans import in_words, listed
 
 WORDING = {  # kind: its title, and the rest of its warning
     "lost": ("Lost signal", "It is flat or missing in {channels} {when}. Check the contact."),
