@@ -220,7 +220,7 @@ def unseen_by(folds: Path | None, fold: int) -> Any:
     if not folds:
         return nullcontext()
     weights = read_weights(folds / f"{fold}.npz")
-    return mock.patch.object(cues, "learned_weights", return_value=weights)
+    return mock.patch.object(cues, "learned_weights", return_value=(weights, weights))
 
 
 def row(cells: list[str]) -> str:

@@ -3,7 +3,8 @@
     python benchmarks/delineation_train.py --out folds
     cp folds/all.npz toolkit/analyses/delineation/data/cues.npz
 
-It takes about an hour on one core, and also writes the filters that never saw each fold.
+A second run, with another --seed, gives other_cues.npz.
+Each takes half an hour on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
 """
@@ -23,6 +24,7 @@ from jax import Array
 from cardiozoo.analyses.delineation.propose.cues import (
     CUE_FS,
     FRAMES,
+    PRIOR_INTERVALS,
     Weights,
     apply_filters,
     describe_beats,
@@ -112,10 +114,17 @@ def improve(
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 
-def train(records: list[Record], out: Path) -> None:
+def p_counts(batch: Examples, leads: int) -> np.ndarray:
+    """Of the beats with and without a P wave, by the nearest of `PRIOR_INTERVALS`."""
+    nearest = abs(batch.windows.before[::leads, None] - PRIOR_INTERVALS).argmin(1)
+    has_p = batch.present[::leads, 0]
+    return np.array([np.bincount(nearest, has_p == k, len(PRIOR_INTERVALS)) for k in (1, 0)])
+
+
+def train(records: list[Record], out: Path, seed: int) -> None:
     """Four sets of filters learn from the same batches, which take as long to make as to use."""
     rng, pools = (
-        np.random.default_rng(0),
+        np.random.default_rng(seed),
         [[r for r in records if r.fold == k] for k in range(FOLDS)],
     )
     noise, each = noise_bank(rng), BATCH // (FOLDS - 1)
@@ -123,11 +132,12 @@ def train(records: list[Record], out: Path) -> None:
     shares = {str(k): fold != k for k in range(FOLDS)} | {"all": place < BATCH // FOLDS}
     features = describe_beats(distort(pick(pools, 1, 1, rng), 1, noise, rng).windows)
     weights = {name: first_weights(features.shape[-1], rng) for name in shares}
-    momenta, losses, has_p = jax.tree.map(np.zeros_like, weights), [], []
+    momenta, losses = jax.tree.map(np.zeros_like, weights), []
+    counts = np.zeros((2, len(PRIOR_INTERVALS)))
     for step in range(1, STEPS + 1):
         leads = LEADS[step % len(LEADS)]
         batch = distort(pick(pools, each, leads, rng), leads, noise, rng)
-        has_p.append(np.nanmean(batch.present[:, 0]))
+        counts += p_counts(batch, leads)
         rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / STEPS) + 0.01))
         features = describe_beats(batch.windows).reshape(len(fold), leads, len(FRAMES), -1)
         marks = mark_likelihood(batch, leads)
@@ -140,7 +150,7 @@ def train(records: list[Record], out: Path) -> None:
         if step % 250 == 0:
             print(f"step {step}: loss {np.mean(losses[-1000:]):.2f}", flush=True)
             for name, own in weights.items():
-                saved = own | {"p_share": np.array(np.mean(has_p))}
+                saved = own | {"p_share": counts[0] / counts.sum(0)}
                 np.savez_compressed(out / name, **jax.tree.map(np.float16, saved))
 
 
@@ -148,9 +158,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
     parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    train(load_records(args.data), args.out)
+    train(load_records(args.data), args.out, args.seed)
 
 
 if __name__ == "__main__":

@@ -11,17 +11,19 @@ from numpyro.contrib.control_flow import scan
 
 from cardiozoo.models.distributions import observe
 
+_SUREST = 3.5  # or a fall from a very sure cue to a sure one would read as a lost wave
+
 
 def atrial_rhythm(
     p_cues: Any = None,
     normal: Any = 1.0,
     *,
     change: Any = 0.003,
-    p_in_sinus: Any = 0.97,
+    p_in_sinus: Any = 0.99,
     p_if_ectopic: Any = 0.4,
     p_if_apart: Any = 0.3,
     p_otherwise: Any = 0.02,
-    shared_sd: Any = 1.0,
+    shared_sd: Any = 1.2,
     shared_beats: Any = 20.0,
     fs: float = 1.0,
     length: int | None = None,
@@ -45,6 +47,8 @@ def atrial_rhythm(
         >>> assert found["has_p_prob"][3, 1] < 0.2
     """
     normal = normal + np.zeros(length or len(p_cues))
+    if p_cues is not None:
+        p_cues = jnp.clip(p_cues, -_SUREST, _SUREST)
     memory = jnp.exp(-1 / shared_beats)
 
     def lasting(name: str, before: Array) -> Array:

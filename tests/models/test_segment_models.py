@@ -51,7 +51,7 @@ def test_the_atrial_rhythm_equals_enumeration(shared_sd, tolerance):
     for path in product([0, 1], repeat=11):
         (sinus, apart), has_p = np.reshape(path[:8], (2, 4)), np.array(path[8:])
         other = np.where(apart[1:], 0.3, 0.02)
-        chance = np.where(sinus[1:], 0.97 * normal + 0.4 * (1 - normal), other)
+        chance = np.where(sinus[1:], 0.99 * normal + 0.4 * (1 - normal), other)
         weight = np.where(np.diff([sinus, apart]), 0.1, 0.9).prod()
         weight *= np.where([sinus[0], not apart[0]], 0.7, 0.3).prod()
         weight *= np.where(has_p, chance, 1 - chance).prod() * errors.pdf(cues - 4 * has_p + 2)

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats
+from cardiozoo.analyses.common.dsp import bridge_gaps
 from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
 from cardiozoo.analyses.delineation.propose.cues import usual_p_odds
 from cardiozoo.analyses.delineation.summarize.decoding import Points, log_odds
@@ -15,8 +16,9 @@ from cardiozoo.models.atrial_rhythm import atrial_rhythm
 
 def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Points, np.ndarray]:
     """The points with new chances of a P wave, and each beat's chance of a sinus rhythm."""
+    intervals = bridge_gaps(beats.intervals)
     known = {
-        "p_cues": log_odds(points.presence[:, 0]) - usual_p_odds(),
+        "p_cues": log_odds(points.presence[:, 0]) - usual_p_odds(intervals),
         "normal": beats.verdict.normal[beats.rows],
     }
     arguments = arguments_for(

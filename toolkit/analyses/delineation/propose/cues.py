@@ -19,6 +19,7 @@ from cardiozoo.analyses.delineation.propose.windows import OFFSETS, BeatWindows
 CUE_FS = 125.0
 FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
 LEVELS = 4  # each halves the rate
+PRIOR_INTERVALS = np.array([0.35, 0.45, 0.55, 0.7, 0.9, 1.2])  # s
 _STRONGEST = 6.0  # no frame gives more evidence than this, in nats
 _BATCH = 32
 
@@ -84,8 +85,8 @@ def apply_filters(weights: Weights, features: Any) -> Array:
 
 
 def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
-    """The mean of two readings, which differ in the signal's sign and in the order of its leads.
-    So swapping the electrodes changes nothing."""
+    """The mean of two readings, which differ in the filters, the signal's sign and the order of
+    its leads. Swapping the electrodes changes nothing."""
     weights, count, parts = jax.device_put(learned_weights()), len(leads[0].own), []
     for first in range(0, count, _BATCH):
         rows = np.arange(first, first + _BATCH).clip(0, count - 1)
@@ -94,18 +95,19 @@ def find_cues(leads: Sequence[BeatWindows]) -> np.ndarray:
     return np.concatenate(parts, dtype=float)[:count]
 
 
-def learned_weights() -> Weights:
-    return shipped_weights("delineation")
+def learned_weights() -> tuple[Weights, Weights]:
+    """Two runs of one recipe. Each errs in its own way on shapes that it has not seen."""
+    return shipped_weights("delineation"), shipped_weights("delineation", "other_cues")
 
 
-def usual_p_odds() -> float:
-    """The log odds of a P wave among the examples, which the cues hold as their prior."""
-    return float(logit(learned_weights()["p_share"]))
+def usual_p_odds(intervals: np.ndarray) -> np.ndarray:
+    """The log odds of a P wave among the examples after such intervals: the cues' own prior."""
+    return np.interp(intervals, PRIOR_INTERVALS, logit(learned_weights()[0]["p_share"]))
 
 
 @jax.jit
-def _read_twice(weights: Weights, features: Array) -> Array:
+def _read_twice(weights: tuple[Weights, Weights], features: Array) -> Array:
     is_odd = np.arange(features.shape[-1]) < 8
     sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)
     upright, turned = (jnp.where(is_odd, own * features, features) for own in (sign, -sign))
-    return (apply_filters(weights, upright) + apply_filters(weights, turned[:, ::-1])) / 2
+    return (apply_filters(weights[0], upright) + apply_filters(weights[1], turned[:, ::-1])) / 2

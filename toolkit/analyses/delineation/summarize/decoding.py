@@ -110,12 +110,13 @@ def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarra
         places = np.minimum(np.searchsorted(offsets, np.hstack([onset, end])), len(offsets) - 1)
         levels = np.take_along_axis(smooth, places, axis=1)
         share = (offsets - onset) / np.maximum(end - onset, 1e-6)
-        height = np.abs(smooth - levels[:, :1] - share * np.diff(levels)) * (
-            np.abs(share - 0.5) < 0.5
-        )
-        height /= np.maximum(height.max(1, keepdims=True), 1e-300)
+        height = (smooth - levels[:, :1] - share * np.diff(levels)) * (np.abs(share - 0.5) < 0.5)
+        height /= np.maximum(abs(height).max(1, keepdims=True), 1e-300)
         doubt = 0.5 * ((offsets - peak) / (1.5 * points.sd[:, [k]])) ** 2
-        offset[:, k] = softmax(_CREST_PULL * height - doubt, axis=1) @ offsets
+        weights = softmax(_CREST_PULL * abs(height) - doubt, axis=1)
+        # The mean over two lobes would lie in neither.
+        weights *= height * (weights * np.sign(height)).sum(1, keepdims=True) >= 0
+        offset[:, k] = weights @ offsets / weights.sum(1)
     return points.reported_at(offset)
 
 
