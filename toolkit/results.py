@@ -39,13 +39,14 @@ def drawn_series(times: np.ndarray, columns: Columns) -> xr.Dataset:
     return drawn(columns, "time", ("time", pd.Index(times, copy=False), {"units": "s"}))
 
 
-def observed(channels: Mapping[str, Signal], name: str) -> xr.Dataset:
+def observed(channels: Mapping[str, Signal], name: str, times: Any = None) -> xr.Dataset:
     """One variable, which has a second dimension if there are several channels."""
     first, dim = next(iter(channels.values())), "lead" if name == "ecg" else "channel"
+    times = first.times if times is None else times
     if len(channels) == 1:
-        return series(first.times, {name: (first.values, first.units)})
+        return series(times, {name: (first.values, first.units)})
     values = np.column_stack([own.values for own in channels.values()])
-    seen = series(first.times, {name: (values, first.units)})
+    seen = series(times, {name: (values, first.units)})
     return seen.rename_dims({} if dim == "lead" else {"lead": dim}).assign_coords(
         {dim: list(channels)}
     )

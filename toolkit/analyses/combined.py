@@ -11,6 +11,7 @@ import xarray as xr
 from cardiozoo.analyses.beats.analysis import find_beats
 from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.analyses.beats.infer.sequence import Verdict, verdict_on_found
+from cardiozoo.analyses.common.memory import groups_of
 from cardiozoo.analyses.common.signals import (
     Signal,
     as_channels,
@@ -89,9 +90,12 @@ def analyze(
         True
     """
     job = _Job(model, seed, checked_draws(num_draws), [], [])
-    kind, _, second, source = choose_channels(
-        recording, fs, kind, channel, pulse, start, stop, job.warnings
-    )
+    chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, job.warnings)
+    kind, second, source = chosen.kind, chosen.pulse, chosen.source
+    del chosen
+    # The result has its own times, and a day's worth is large.
+    source = source.drop_vars("time", errors="ignore")
+    second = None if second is None else second.drop_vars("time", errors="ignore")
     if kind == "ecg":
         signals = as_leads(source, fs, LOWEST_ECG_FS)
         groups, attrs = _of_ecg(list(signals.values()), second, fs, job)
@@ -140,9 +144,10 @@ def _of_ecg(
     (times, sd), verdict = beats.candidates[:2], beats.verdict
     more = _variability(times, sd, beats.stretch, verdict, beats.small_prob, job)
     with optional("wave marks", job.notes if beats.small_prob > 0.5 else job.warnings):
-        _add(more, _groups(delineate_beats(leads, beats, seed=job.seed, draws=job.draws)))
+        _add(more, groups_of(delineate_beats(leads, beats, seed=job.seed, draws=job.draws)))
     _add(more, _rate(leads, "ecg", None, beats, job))
-    groups = _groups(denoised := denoise_with(beats, {"ecg": ecg}, pulse, plan))
+    denoised = denoise_with(beats, {"ecg": ecg}, pulse, plan)
+    groups = groups_of(denoised.copy())
     if pulse is not None:
         with optional("transit time", job.warnings):
             found = measure_pulses(denoised, seed=job.seed, draws=job.draws)
@@ -158,7 +163,7 @@ def _of_ecg(
 def _of_a_sensor(source: Any, fs: float | None, kind: str, job: _Job) -> Groups:
     found = find_beats(source, fs, kind, model=job.model, seed=job.seed, num_draws=job.draws)
     _note_polarity(found.attrs, job)
-    groups = _groups(found)
+    groups = groups_of(found)
     if "posterior" in groups:  # `time` is the signal's here
         groups["posterior"] = groups["posterior"].rename(time="beat_time")
     return groups
@@ -236,7 +241,3 @@ def _note_polarity(attrs: dict[Any, Any], job: _Job) -> None:
 def _add(groups: Groups, more: Groups) -> None:
     for name, group in more.items():
         groups.setdefault(name, xr.Dataset(attrs=group.attrs)).update(group)
-
-
-def _groups(result: xr.DataTree) -> Groups:
-    return {name: node.to_dataset() for name, node in result.children.items()}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Writer = Callable[[Path], object]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
-_CSV_ROWS = 50_000
+_CSV_CELLS = 250_000
 
 
 def as_text(name: str) -> str:
@@ -96,8 +96,9 @@ def write_csv(table: "xr.Dataset", path: Path) -> None:
     along = next(iter(table.dims))
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for first in range(0, max(table.sizes[along], 1), _CSV_ROWS):
-            part = table.isel({along: slice(first, first + _CSV_ROWS)})
+        rows = _CSV_CELLS // (len(table) + 1) + 1
+        for first in range(0, max(table.sizes[along], 1), rows):
+            part = table.isel({along: slice(first, first + rows)})
             if along not in part.coords:
                 part = part.assign_coords({along: first + np.arange(part.sizes[along])})
             frame = part.to_dataframe().reset_index()

@@ -74,7 +74,7 @@ def test_text_in_a_csv_is_no_formula(tmp_path):
 
 
 def test_a_series_written_in_blocks_reads_back(tmp_path, monkeypatch):
-    monkeypatch.setattr(writing, "_CSV_ROWS", 7)
+    monkeypatch.setattr(writing, "_CSV_CELLS", 20)
     values = np.where(np.arange(50) % 9, np.sin(np.arange(50)), np.nan)
     write_csv(series(np.arange(50) / 360, {"ecg": (values, "mV")}), tmp_path / "t.csv")
     recording = cz.read(tmp_path / "t.csv")

@@ -1,14 +1,14 @@
 """Tells a listener, such as a progress bar, how much of an analysis is done."""
 
-import ctypes
-import gc
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
+
+from cardiozoo.analyses.common.memory import tidily
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -28,21 +28,9 @@ def listen(callback: Callable[[float], None]) -> Iterator[None]:
 def tracked(items: Iterable[Item]) -> Iterator[Item]:
     """Yield the items. After each, report the finished share and free what it left behind."""
     pending = list(items)
-    for done, item in enumerate(pending, 1):
+    for done, item in enumerate(tidily(pending), 1):
         yield item
-        # A result's tree is a cycle of few objects and large arrays, which the collector puts off.
-        if done % 10 == 0:
-            gc.collect()
-            _return_free_memory()
-        elif done < len(pending):
-            gc.collect(1)
         _listener.get()(done / len(pending))
-
-
-def _return_free_memory() -> None:
-    """glibc keeps what small arrays have freed, though no large array can use it."""
-    with suppress(AttributeError, OSError, TypeError):  # any other C library
-        ctypes.CDLL(None).malloc_trim(0)
 
 
 def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

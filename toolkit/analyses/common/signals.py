@@ -28,7 +28,8 @@ class Signal:
 
     @property
     def times(self) -> np.ndarray:
-        return np.arange(len(self.values), dtype=float) / self.fs
+        times = np.arange(len(self.values), dtype=float)
+        return np.divide(times, self.fs, out=times)
 
     @property
     def has_data(self) -> bool:

@@ -13,6 +13,7 @@ from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg
 from cardiozoo.analyses.beats.propose.shapes import complexes_in
 from cardiozoo.analyses.common.drawing import draws_in_turn, require_room
 from cardiozoo.analyses.common.dsp import Segment, segments
+from cardiozoo.analyses.common.memory import groups_of
 from cardiozoo.analyses.common.progress import tracked
 from cardiozoo.analyses.common.signals import (
     Signal,
@@ -32,7 +33,7 @@ from cardiozoo.results import Columns, analysis_result, drawn_series, observed, 
 
 # Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
 _SEGMENT_SECONDS, _MARGIN_SECONDS, _FADE_SECONDS = 180, 6, 2
-_CROWDING_SAMPLES = 2**21  # a longer result needs the room more than the smoother does
+_CROWDING_SAMPLES = 2**23  # a longer result is in single precision, and the smoother keeps less
 
 
 class Plan(NamedTuple):
@@ -137,9 +138,9 @@ def denoise_with(
             n + end: (found.arrays[n + end], c.units) for n, c in channels.items() for end in ends
         }
 
-    seen = observed(leads, "ecg")
+    seen = observed(leads, "ecg", times)
     if pulse is not None:
-        seen.update(series(times, {"abp": (pulse.values, pulse.units)}))
+        seen["abp"] = series(times, {"abp": (pulse.values, pulse.units)})["abp"].variable
     groups = {
         found.group: series(times, columns("", "_sd")).assign_coords(named),
         "observed_data": seen,
@@ -159,7 +160,8 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
     length = len((first := channels["ecg"]).values)
     slowed = beats.speed if beats.small_prob > 0.5 else 1.0
     sizes = (round(own * first.fs / slowed) for own in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
-    types = {"": np.float64, "_sd": np.float32}
+    is_crowded = length > _CROWDING_SAMPLES
+    types = {"": np.float32 if is_crowded else np.float64, "_sd": np.float32}
     clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
     sites = {
         name + end: name + site
@@ -173,7 +175,7 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
         complexes = complexes_in(part, first, beats)
         arguments = model_arguments(plan.model, plan.levels, pieces, channels, complexes, slowed)
         _require(channels, arguments, plan.model)
-        with less_tape(0.1 if length > _CROWDING_SAMPLES else 1.0):
+        with less_tape(0.1 if is_crowded else 1.0):
             method, result = _run(plan, arguments)
         group = "smoothed" if "smoothed" in result else "filtered"
         _require(channels, result[group], plan.model)
@@ -184,10 +186,9 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
             slice(*part[2:]),
             slice(part.keep_start - part.start, part.keep_stop - part.start),
         )
-        for key, values in result["sample_stats"].dataset.items():
+        for key, values in result["sample_stats"].items():
             if values.dims == ("time",):
                 stats.setdefault(str(key), np.empty(length, np.float32))[own] = values.values[kept]
-        result.children = {}  # a tree is a cycle, and would outlive the next segment
         if plan.draws:  # a fade would shrink their spread
             seed, wanted = 100_000 * plan.seed + number, list(sites.values())
             draws[..., own] = draws_in_turn(method, seed, plan.draws, arguments, wanted)[..., kept]
@@ -202,11 +203,11 @@ def _require(channels: Channels, names: Any, model: Model) -> None:
         )
 
 
-def _run(plan: Plan, arguments: dict[str, Any]) -> tuple[Callable[..., Any], xr.DataTree]:
+def _run(plan: Plan, arguments: dict[str, Any]) -> tuple[Callable[..., Any], dict[str, xr.Dataset]]:
     """The method that ran, with its model, and its result."""
     method = partial(plan.method or KalmanSmoother, plan.model)
     try:
-        return method, method().run(plan.seed, **arguments)
+        return method, groups_of(method().run(plan.seed, **arguments))
     except UnsupportedModelError:
         if plan.method:
             raise

@@ -11,6 +11,7 @@ from scipy import ndimage, signal
 from cardiozoo.analyses.beats.infer.ecg import FEWEST_BEATS
 from cardiozoo.analyses.beats.propose.pulses import Pulses
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps, segments, windows
+from cardiozoo.analyses.common.memory import groups_of, tidily
 from cardiozoo.analyses.common.polarity import upright_chance
 from cardiozoo.analyses.common.signals import Signal, checked_draws
 from cardiozoo.analyses.common.variants import (
@@ -92,10 +93,12 @@ def measure_pulses(
     r_peak, r_sd = (denoised["beats"].dataset[name].values for name in ("time", "time_sd"))
     sign = 1 if (chance := upright_chance(seen)) >= 0.5 else -1
     found: dict[str, np.ndarray] = defaultdict(lambda: np.full((2 + draws, len(r_peak)), np.nan))
-    for number, part in enumerate(segments(len(r_peak), _MOST_BEATS, _MARGIN)):
+    for number, part in enumerate(tidily(segments(len(r_peak), _MOST_BEATS, _MARGIN))):
         rows = slice(part.start, part.stop)
         first, last = (max(round(t * fs), 0) for t in r_peak[rows][[0, -1]] + [-2, 3])
-        raw, estimate = (sign * own[first:last] for own in (seen.values, clean.values))
+        raw, estimate = (
+            sign * own[first:last].astype(float) for own in (seen.values, clean.values)
+        )
         if known := _inputs(raw, estimate, r_peak[rows] * fs - first, fs):
             kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
             for name, own in _infer(
@@ -158,8 +161,8 @@ def _infer(model: Model, known: dict[str, Any], seed: int, draws: int) -> dict[s
     arguments = arguments_for(
         model, {name: partial(known.get, name) for name in known}, pulse_transit
     )
-    result = SwitchingKalmanSmoother(model, num_draws=draws).run(seed, **arguments)
-    smoothed = result["smoothed"].dataset
+    result = groups_of(SwitchingKalmanSmoother(model, num_draws=draws).run(seed, **arguments))
+    smoothed = result["smoothed"]
     if missing := [name for name in (*_SITES, "kind_prob") if name not in smoothed]:
         raise InputError(
             f"The model {model_name(model)} has no site '{missing[0].removesuffix('_prob')}'. "
@@ -168,6 +171,6 @@ def _infer(model: Model, known: dict[str, Any], seed: int, draws: int) -> dict[s
     absent = smoothed["kind_prob"].values[:, PULSE_KINDS.index("absent") :].sum(1)
     found = {"pulse_prob": (np.isfinite(known["pulses"][:, 0]) * (1 - absent).clip(0, 1))[None]}
     for name in _SITES:
-        each = result["posterior"].dataset[name].values[0] if draws else []
+        each = result["posterior"][name].values[0] if draws else []
         found[name] = np.array([smoothed[name].values, smoothed[f"{name}_sd"].values, *each])
     return found

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps, segments
+from cardiozoo.analyses.common.memory import tidily
 from cardiozoo.analyses.review.beats import period_of
 from cardiozoo.analyses.review.channels import Channel, channels_of, pace_of
 from cardiozoo.analyses.review.shapes import NO_SHAPE
@@ -29,7 +30,7 @@ def signal_quality(result: xr.DataTree, shape_ids: np.ndarray) -> xr.Dataset:
         anchors["pulse"] = feet, np.zeros(len(feet), int)
     window, length = round(_WINDOW_BEATS * period), len(channels[0].values)
     edges, rows, pace = [], [], pace_of(result)
-    for part in segments(length, _WINDOWS_AT_ONCE * window, window):
+    for part in tidily(segments(length, _WINDOWS_AT_ONCE * window, window)):
         count = max(round((part.keep_stop - part.keep_start) / window), 1)
         size = (part.keep_stop - part.keep_start) // count
         samples = part.keep_start + np.arange(count * size).reshape(count, size)

@@ -10,6 +10,7 @@ from scipy.special import logit
 
 from cardiozoo.analyses.beats.propose.rhythm import Events, first_periods, learned_from
 from cardiozoo.analyses.common.dsp import segments
+from cardiozoo.analyses.common.memory import groups_of, tidily
 from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
 from cardiozoo.errors import InputError
 from cardiozoo.inference import SwitchingKalmanSmoother
@@ -35,7 +36,7 @@ class Verdict(NamedTuple):
 def infer(events: Events, model: Model = beat_sequence, seed: int = 0, draws: int = 0) -> Verdict:
     """Part by part, each with a rhythm of its own."""
     found = []
-    for number, part in enumerate(segments(len(events.times), _MOST_CANDIDATES, _MARGIN)):
+    for number, part in enumerate(tidily(segments(len(events.times), _MOST_CANDIDATES, _MARGIN))):
         own = events.take(slice(part.start, part.stop))
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
         found.append([a[..., kept] for a in _infer_part(own, model, seed + number, draws)])
@@ -57,7 +58,7 @@ def _infer_part(events: Events, model: Model, seed: int, draws: int) -> Verdict:
         model, events, learned_from(events, *_chances(first["smoothed"], model)), seed, draws
     )
     chances, irregular = _chances(result["smoothed"], model)
-    kinds = result["posterior"].dataset["kind"].values[0] if draws else np.zeros((0, len(chances)))
+    kinds = result["posterior"]["kind"].values[0] if draws else np.zeros((0, len(chances)))
     shares = chances[:, 1:].sum(1), chances[:, 1], chances[:, KINDS.index("odd") :].sum(1)
     beats, normal, odd = np.clip(shares, 0, 1)
     return Verdict(beats, normal, odd, irregular, kinds.astype(np.int8))
@@ -85,12 +86,12 @@ def _gains(events: Events, periods: np.ndarray) -> np.ndarray:
         np.tile(events.times, count), np.tile(events.cues, (count, 1)), stretch, events.refractory
     )
     result = _run(beat_sequence, repeated, {"period": periods.ravel(), "rhythm": _LOOSE})
-    return result["sample_stats"].dataset["log_evidence_increment"].values.reshape(count, -1)
+    return result["sample_stats"]["log_evidence_increment"].values.reshape(count, -1)
 
 
 def _run(
     model: Model, events: Events, learned: dict[str, Any], seed: int = 0, draws: int = 0
-) -> xr.DataTree:
+) -> dict[str, xr.Dataset]:
     known = events._asdict() | learned
     offered = {name: partial(known.get, name) for name in known}
     arguments = arguments_for(model, offered, beat_sequence)
@@ -99,7 +100,7 @@ def _run(
             f"The model {model_name(model)} takes no 'cues', so it cannot choose among candidate "
             "beats. Pass a variant of beat_sequence."
         )
-    return SwitchingKalmanSmoother(model, num_draws=draws).run(seed, **arguments)
+    return groups_of(SwitchingKalmanSmoother(model, num_draws=draws).run(seed, **arguments))
 
 
 def _chances(smoothed: Any, model: Model) -> tuple[np.ndarray, np.ndarray]:

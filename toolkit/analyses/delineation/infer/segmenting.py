@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from cardiozoo.analyses.common.memory import groups_of
 from cardiozoo.analyses.common.variants import Model, arguments_for
 from cardiozoo.analyses.delineation.propose.cues import CUE_FS, FRAMES, find_cues
 from cardiozoo.analyses.delineation.propose.wave_fit import (
@@ -51,17 +52,17 @@ def find_points(
             "To delineate, a model takes `starts` and has a discrete state named 'segment', as "
             "cued_segments and switching_waves do."
         )
-    result = SwitchingKalmanSmoother(model, moments=False).run(seed, **arguments)
+    result = groups_of(SwitchingKalmanSmoother(model, moments=False).run(seed, **arguments))
     if "segment_prob" not in result["smoothed"]:
         raise InputError("To delineate, a model needs a discrete state named 'segment'.")
 
     # Outside its cycle, a beat stays as it is at the cycle's nearer end.
     counts = used.cumsum().reshape(used.shape)
     steps = np.maximum(counts, counts[begins][:, None]) - 1
-    probability = np.asarray(result["smoothed/segment_prob"])[steps]
+    probability = np.asarray(result["smoothed"]["segment_prob"])[steps]
     points = rules.posterior_points(probability, offsets)
     if decoding == "stepwise":
-        path = rules.stepwise_path(np.asarray(result["filtered/segment_prob"])[steps])
+        path = rules.stepwise_path(np.asarray(result["filtered"]["segment_prob"])[steps])
         points = rules.posterior_points(path, offsets)._replace(sd=points.sd)
     if not rules.has_peak_segments(probability):
         return rules.with_largest_deflections(points, beats.own, OFFSETS)

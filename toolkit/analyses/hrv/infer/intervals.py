@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.analyses.common.dsp import segments
+from cardiozoo.analyses.common.memory import groups_of, tidily
 from cardiozoo.inference import InferenceError, KalmanSmoother, LaplaceSmoother, ParticleFilter
 from cardiozoo.models.intervals import point_process, timed_intervals
 from cardiozoo.results import series
@@ -23,14 +24,14 @@ def normal_intervals(times: np.ndarray, is_normal: np.ndarray, stretch: np.ndarr
 def timing_errors(intervals: np.ndarray, sd: np.ndarray, seed: int, draws: int) -> np.ndarray:
     """(draw, beat). Errors drawn blindly would add to the variability that they have inflated."""
     errors = np.empty((draws, len(sd)), np.float32)
-    for number, part in enumerate(segments(len(sd), _MOST_BEATS, _MARGIN)):
+    for number, part in enumerate(tidily(segments(len(sd), _MOST_BEATS, _MARGIN))):
         own, own_sd = intervals[part.start : part.stop], sd[part.start : part.stop] + _TINY
         smoother = KalmanSmoother(timed_intervals, num_draws=draws)
         found = smoother.run(seed + number, own, own_sd, change=_true_change(own, own_sd))
         kept = slice(part.keep_start - part.start, part.keep_stop - part.start)
-        errors[:, part.keep_start : part.keep_stop] = (
-            found["posterior"].dataset["error"].values[0, :, kept]
-        )
+        errors[:, part.keep_start : part.keep_stop] = groups_of(found)["posterior"]["error"].values[
+            0, :, kept
+        ]
     return errors
 
 

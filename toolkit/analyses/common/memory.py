@@ -1,0 +1,34 @@
+"""Frees what one part of a long recording leaves behind, before the next is begun."""
+
+import ctypes
+import gc
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
+
+import xarray as xr
+
+Item = TypeVar("Item")
+
+
+def groups_of(result: xr.DataTree) -> dict[str, xr.Dataset]:
+    """Takes the tree apart. It is a cycle with large arrays, which the collector would put off."""
+    groups = {name: node.to_dataset() for name, node in result.children.items()}
+    result.children = {}
+    return groups
+
+
+def tidily(items: Iterable[Item]) -> Iterator[Item]:
+    for done, item in enumerate(items):
+        if done % 10 == 9:
+            release()
+        elif done:
+            gc.collect(1)
+        yield item
+
+
+def release() -> None:
+    """glibc keeps what small arrays have freed, though no large array can use it."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):  # any other C library
+        ctypes.CDLL(None).malloc_trim(0)
