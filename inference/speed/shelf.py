@@ -82,8 +82,8 @@ def put_code(place: Path, code: jax.stages.Compiled) -> None:
 
 def code_at(place: Path) -> Callable[..., Any] | None:
     try:
-        saved = pickle.loads(zlib.decompress(place.read_bytes()))
-        return deserialize_and_load(*saved, execution_devices=jax.devices()[:1])
+        code, inputs, outputs = pickle.loads(zlib.decompress(place.read_bytes()))
+        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     except Exception:  # any: it is absent or damaged, and will be written anew
         return None
 

@@ -161,7 +161,7 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
     slowed = beats.speed if beats.small_prob > 0.5 else 1.0
     sizes = (round(own * first.fs / slowed) for own in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
     is_crowded = length > _CROWDING_SAMPLES
-    types = {"": np.float32 if is_crowded else np.float64, "_sd": np.float32}
+    types: dict[str, Any] = {"": np.float32 if is_crowded else np.float64, "_sd": np.float32}
     clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
     sites = {
         name + end: name + site

@@ -24,7 +24,8 @@ def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Poin
     arguments = arguments_for(
         model, {name: partial(known.get, name) for name in known}, atrial_rhythm
     )
-    smoothed = SwitchingKalmanSmoother(model, moments=False).run(0, **arguments)["smoothed"]
+    result = SwitchingKalmanSmoother(model, moments=False).run(0, **arguments)
+    smoothed = result["smoothed"].dataset
     if "has_p_prob" not in smoothed or "sinus_prob" not in smoothed:
         raise InputError(
             f"The model {model_name(model)} needs the discrete states 'sinus' and 'has_p'."
