@@ -64,11 +64,11 @@ def atrial_rhythm(
         )
         # With a separation of 4 and an sd of 2 in all, one cue by itself is its own log odds.
         mean = jnp.where(has_p, 2.0, -2.0) + shared_sd * error
-        observe("p_cues_obs", dist.Normal(mean, (4 - shared_sd**2) ** 0.5), now["cue"])
+        observe("p_cues_obs", dist.Normal(mean, jnp.sqrt(4 - shared_sd**2)), now["cue"])
         return {"sinus": sinus, "apart": apart, "has_p": has_p, "error": error}, None
 
     first = {
-        "sinus": numpyro.sample("sinus_start", dist.Bernoulli(0.7)),
+        "sinus": numpyro.sample("sinus_start", dist.Bernoulli(0.8)),
         "apart": numpyro.sample("apart_start", dist.Bernoulli(0.3)),
         "has_p": 0,
         "error": numpyro.sample("error_start", dist.Normal()),

@@ -53,7 +53,7 @@ def test_the_atrial_rhythm_equals_enumeration(shared_sd, tolerance):
         other = np.where(apart[1:], 0.3, 0.02)
         chance = np.where(sinus[1:], 0.99 * normal + 0.4 * (1 - normal), other)
         weight = np.where(np.diff([sinus, apart]), 0.1, 0.9).prod()
-        weight *= np.where([sinus[0], not apart[0]], 0.7, 0.3).prod()
+        weight *= (0.8 if sinus[0] else 0.2) * (0.3 if apart[0] else 0.7)
         weight *= np.where(has_p, chance, 1 - chance).prod() * errors.pdf(cues - 4 * has_p + 2)
         exact[has_p, range(3)] += weight
     method = ci.SwitchingKalmanSmoother(atrial_rhythm)

@@ -110,6 +110,20 @@ def test_flutter_has_no_p_wave(bpm, waves_a_beat):
     assert beats["p_peak"].isnull().all() and beats["sinus_prob"].max() < 0.5
 
 
+def test_p_waves_end_where_the_rhythm_turns_junctional():
+    (x, truth), flat = drawn_ecg(), drawn_ecg(p=0)[0]
+    turn = round(250 * truth[12, 0]) - 10
+    has_p = np.isfinite(points(np.append(x[:turn], flat[turn:]))[:, 1])
+    assert has_p[:12].all() and not has_p[12:].any()
+
+
+def test_a_missing_sample_at_an_r_peak_loses_no_beat():
+    x, truth = drawn_ecg()
+    x[np.round(250 * truth[[5, 10], 4]).astype(int)] = np.nan
+    rr = cz.delineate(x, fs=250)["beats"]["rr"]
+    np.testing.assert_allclose(rr[1:], np.diff(truth[:, 4]), atol=0.004)
+
+
 def test_the_rhythm_decides_whether_there_is_a_p_wave():
     def never(p_cues):
         chances = "p_in_sinus", "p_if_ectopic", "p_if_apart", "p_otherwise"

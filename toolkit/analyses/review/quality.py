@@ -14,6 +14,7 @@ _BANDS = {"ecg": (1.0, 40.0), "pulse": (0.5, 10.0), "bcg": (1.5, 15.0), "scg": (
 _WINDOW_BEATS = 2.5
 _WINDOWS_AT_ONCE = 90  # the mean beats are learned anew after so many, as they drift
 _LEAD_IN = 0.35  # of an interval, that belongs to the beat which ends it
+_DEAD_GAIN = 0.1  # a lead that shows less of its usual beat shows none, however quiet it is
 _LIMITS = (-20.0, 60.0)  # dB
 
 
@@ -89,7 +90,7 @@ def _snr(
         noise = _sd(x - gain[:, None] * expected) + 1e-100
     if channel.kind == "ecg" and channel.clean is not None:
         noise = _sd(filtered(raw - channel.clean[around])) + 1e-100
-    ratio = gain.clip(0, 1) * height / np.sqrt(8) / noise
+    ratio = np.interp(gain, [_DEAD_GAIN, 1], [0, 1]) * height / np.sqrt(8) / noise
     return np.where(has_data, (20 * np.log10(ratio + 1e-100)).clip(*_LIMITS), np.nan)
 
 

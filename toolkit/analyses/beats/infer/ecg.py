@@ -7,6 +7,7 @@ import numpy as np
 
 from cardiozoo.analyses.beats.infer.sequence import REFRACTORY, Verdict, infer
 from cardiozoo.analyses.beats.infer.time_scale import time_scale
+from cardiozoo.analyses.beats.propose.leads import HIDING_GAP
 from cardiozoo.analyses.beats.propose.proposals import Proposals, all_parts, propose
 from cardiozoo.analyses.beats.propose.pulses import Pulses
 from cardiozoo.analyses.beats.propose.rhythm import Events
@@ -22,7 +23,6 @@ FEWEST_BEATS = 4
 _SUREST = 0.9  # noise has look-alikes, but none as sure as this
 _CUE_SD = 1.1  # the networks see some of the rhythm too, so their cues count for less
 _ARTEFACTS = 1.5  # a period; where any candidate is in doubt, they come thick
-_HIDING_GAP = 0.05  # s, in an adult
 _NO_BEATS = (
     "No heartbeats stand out of the noise. Check that the channel is an ECG; "
     "a pulse, bed or chest sensor needs its kind."
@@ -83,7 +83,7 @@ def stretches(times: np.ndarray, leads: Sequence[Signal], scale: float = 1.0) ->
     """A number for each time, which changes wherever all the leads have a gap."""
     is_missing = np.logical_and.reduce([np.isnan(lead.values) for lead in leads])
     missing = np.searchsorted(np.flatnonzero(is_missing), times * leads[0].fs)
-    return np.cumsum(np.diff(missing, prepend=missing[:1]) > _HIDING_GAP * leads[0].fs / scale)
+    return np.cumsum(np.diff(missing, prepend=missing[:1]) > HIDING_GAP * leads[0].fs / scale)
 
 
 def _speed(found: Proposals) -> float:

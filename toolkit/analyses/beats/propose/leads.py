@@ -12,6 +12,7 @@ from cardiozoo.analyses.common.signals import Signal
 
 # Of the median, the upper quartile and the upper tenth, or P waves would look large in a pause.
 _LOWEST_LEVEL = np.array([0.65, 0.35, 0.1])
+HIDING_GAP = 0.05  # s, in an adult; a shorter one hides no beat, and is bridged
 _GLITCH = 3.0  # times the range of the other samples
 _LOWEST_FS_FOR_GLITCHES = 200.0  # below it, an R wave may be one sample wide
 
@@ -35,7 +36,8 @@ def prepare(leads: Sequence[Signal], scale: float = 1.0) -> Leads | None:
     x = np.array([bridge_gaps(own) for own in raw])
     x = (x - np.median(x, 1, keepdims=True)) / x.std(1, keepdims=True)
     x = bandpass(_without_mains(x, fs), FS, 1.0, None)
-    present = ndimage.minimum_filter1d(np.isfinite(raw), 5)
+    is_gap = ndimage.binary_opening(np.isnan(raw), np.ones((1, int(HIDING_GAP * FS) + 1)))
+    present = ndimage.minimum_filter1d(~is_gap, 5)
     band = bandpass(x, FS, 5.0, 30.0)
     # Turned so that the larger deflections point up, no result rests on the polarity.
     signs = np.where((band**2 * band).sum(1, keepdims=True) < 0, -1, 1)

@@ -28,7 +28,8 @@ def with_the_rhythm(points: Points, beats: EcgBeats, model: Model) -> tuple[Poin
     smoothed = result["smoothed"].dataset
     if "has_p_prob" not in smoothed or "sinus_prob" not in smoothed:
         raise InputError(
-            f"The model {model_name(model)} needs the discrete states 'sinus' and 'has_p'."
+            f"The model {model_name(model)} needs the discrete states 'sinus' and 'has_p'. "
+            "Sample both in the step, and return them in the scan's carry."
         )
     has_p, sinus = (smoothed[name].values[:, 1].clip(0, 1) for name in ("has_p_prob", "sinus_prob"))
     presence = np.column_stack([has_p, has_p, has_p, points.presence[:, 3:]])

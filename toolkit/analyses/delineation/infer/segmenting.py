@@ -9,6 +9,7 @@ import numpy as np
 from cardiozoo.analyses.common.memory import groups_of
 from cardiozoo.analyses.common.variants import Model, arguments_for
 from cardiozoo.analyses.delineation.propose.cues import CUE_FS, FRAMES, find_cues
+from cardiozoo.analyses.delineation.propose.flatness import flatness
 from cardiozoo.analyses.delineation.propose.wave_fit import (
     beat_cycles,
     bounds_by_shape,
@@ -66,6 +67,7 @@ def find_points(
         points = rules.posterior_points(path, offsets)._replace(sd=points.sd)
     if not rules.has_peak_segments(probability):
         return rules.with_largest_deflections(points, beats.own, OFFSETS)
+    points = rules.with_p_evidence(points, flatness(leads, points.offset[:, [0, 2, 3]]))
     if len(leads) > 1:  # they crest at different times, and the first may not show the wave
         return rules.with_r_on_the_trace(points, beats.own, beats.typical, OFFSETS, sds=0.0)
     points = rules.with_r_on_the_trace(points, beats.own, beats.typical, OFFSETS)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.special import logit, softmax
+from scipy.special import expit, logit, softmax
 
 from cardiozoo.errors import InputError
 from cardiozoo.models.cued_segments import POINTS_PASSED
@@ -118,6 +118,12 @@ def with_peaks_on_the_crests(points: Points, ecg: np.ndarray, offsets: np.ndarra
         weights *= height * (weights * np.sign(height)).sum(1, keepdims=True) >= 0
         offset[:, k] = weights @ offsets / weights.sum(1)
     return points.reported_at(offset)
+
+
+def with_p_evidence(points: Points, log_factor: np.ndarray) -> Points:
+    presence = points.presence.copy()
+    presence[:, :3] = expit(log_odds(presence[:, :3]) + log_factor[:, None])
+    return points._replace(presence=presence)
 
 
 def log_odds(probability: np.ndarray) -> np.ndarray:
