@@ -30,7 +30,7 @@ def _height_kernels(bounds: np.ndarray) -> np.ndarray:
     """(beat, 2, offset): least squares for one lobe and for two, over a sloping base."""
     onset, end, qrs = bounds.T[..., None]
     share = ((OFFSETS - onset) / np.maximum(end - onset, 0.04)).clip(0, 1)
-    is_near = (OFFSETS > onset - _MARGIN) & (OFFSETS < np.clip(qrs, end, end + _MARGIN))
+    is_near = (onset - _MARGIN < OFFSETS) & (np.clip(qrs, end, end + _MARGIN) > OFFSETS)
     shapes = np.sin(np.pi * share), np.sin(2 * np.pi * share), 1 + 0 * share, OFFSETS - onset
     basis = np.stack(shapes, 1) * is_near[:, None]
     return np.linalg.solve(basis @ basis.swapaxes(1, 2) + 1e-9 * np.eye(4), basis)[:, :2]
