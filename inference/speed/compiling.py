@@ -73,7 +73,7 @@ class _Shelved:
         if (key := (about, jax.config.values["jax_enable_x64"])) not in self._codes:
             place = shelf.place_for(*about)
             self._codes[key] = place and (
-                shelf.code_at(place) or self._made(place, fixed, tree, leaves)
+                _loaded(place) or self._made(place, fixed, tree, leaves)
             )
         return self._codes[key] and partial(self._codes[key], *leaves)
 
@@ -90,6 +90,17 @@ class _Shelved:
             code = (compile_beside_work(lowered) if has_work() else None) or lowered.compile()
         shelf.put_code(place, code)
         return code
+
+
+def _loaded(place: Path) -> Callable[..., Any] | None:
+    if (code := shelf.code_at(place)) is None or BEFORE_0_12:
+        return code
+
+    def retyped(array: jax.Array) -> jax.Array:
+        """JAX 0.12 compares types by identity, and those that were saved are copies."""
+        return jax.make_array_from_single_device_arrays(array.shape, array.sharding, [array])
+
+    return lambda *leaves: jax.tree.map(retyped, code(*leaves))
 
 
 def is_traced(tree: Any) -> bool:

@@ -79,9 +79,9 @@ def test_motion_without_wander_is_removed():
 def test_noise_does_not_merge_the_two_shapes_of_bigeminy():
     """The early beats are taller and wider, but point the same way."""
     usual, tall = np.arange(0.5, 59, 1.6), [(0, 0.03, 1.8), (0.25, 0.07, -0.6)]
-    truth = 0.5 * waves(usual, 60) + waves(usual + 0.55, 60, shape=tall)
-    x = noisy(truth + jolts() * truth.std() / ECG.std(), 0.15)
-    assert gain(x, clean(x)[0], truth) > 10
+    truth = waves(usual, 60) + waves(usual + 0.55, 60, shape=tall)
+    x = noisy(truth, 0.25)
+    assert gain(x, clean(x)[0], truth) > 15  # one shape for both gives 10
 
 
 def test_fibrillation_is_kept():
