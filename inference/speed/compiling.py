@@ -72,9 +72,7 @@ class _Shelved:
         about = self._name, tuple(fixed.items()), tree, tuple(map(jax.typeof, leaves))
         if (key := (about, jax.config.values["jax_enable_x64"])) not in self._codes:
             place = shelf.place_for(*about)
-            self._codes[key] = place and (
-                _loaded(place) or self._made(place, fixed, tree, leaves)
-            )
+            self._codes[key] = place and (_loaded(place) or self._made(place, fixed, tree, leaves))
         return self._codes[key] and partial(self._codes[key], *leaves)
 
     def _made(self, place: Path, fixed: dict[str, Any], tree: Any, leaves: list[Any]) -> Any:

@@ -4,14 +4,15 @@ import ctypes
 import gc
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import xarray as xr
+if TYPE_CHECKING:  # `cardiozoo --help` comes by here
+    import xarray as xr
 
 Item = TypeVar("Item")
 
 
-def groups_of(result: xr.DataTree) -> dict[str, xr.Dataset]:
+def groups_of(result: "xr.DataTree") -> dict[str, "xr.Dataset"]:
     """Takes the tree apart. It is a cycle with large arrays, which the collector would put off."""
     groups = {name: node.to_dataset() for name, node in result.children.items()}
     result.children = {}
