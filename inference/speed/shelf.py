@@ -18,7 +18,6 @@ from time import time
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 import numpyro
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -93,7 +92,7 @@ def _installation() -> Any:
     inference = Path(__file__).parents[1]
     sources = [*inference.rglob("*.py"), *inference.with_name("models").glob("*.py")]
     stamps = [(str(own), (stat := own.stat()).st_mtime_ns, stat.st_size) for own in sources]
-    versions = [own.__version__ for own in (jax, jaxlib, np, numpyro)]
+    versions = [own.__version__ for own in (jax, jax.lib, np, numpyro)]
     settings = [own for own in os.environ.items() if own[0].startswith(("JAX_", "XLA_"))]
     return sorted(stamps), versions, sys.version, sorted(settings), _processor()
 
