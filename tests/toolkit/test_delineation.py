@@ -111,7 +111,8 @@ def test_flutter_has_no_p_wave(bpm, waves_a_beat):
 
 
 def test_p_waves_end_where_the_rhythm_turns_junctional():
-    (x, truth), flat = drawn_ecg(), drawn_ecg(p=0)[0]
+    """In this much noise, the filters alone carry the P wave on."""
+    (x, truth), flat = drawn_ecg(noise=0.03), drawn_ecg(p=0, noise=0.03)[0]
     turn = round(250 * truth[12, 0]) - 10
     has_p = np.isfinite(points(np.append(x[:turn], flat[turn:]))[:, 1])
     assert has_p[:12].all() and not has_p[12:].any()
