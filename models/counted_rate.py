@@ -23,6 +23,7 @@ def counted_rate(
     timing_sd: Any = 0.2,
     doubt: Any = 0.1,
     standstill: Any = 0.0,
+    pairs: Any = 0.0,
     miscount: Any = 0.12,
     upset: Any = 0.05,
     upset_sd: Any = 0.15,
@@ -41,6 +42,8 @@ def counted_rate(
         doubt, miscount: The chance that beats were lost or added. One makes the count err by the
             share `miscount`, and more by the whole rate.
         standstill: The chance that there is no rate.
+        pairs: The chance that beats are `paired`, two to each cycle of the course, as in bigeminy.
+            The count is taken to hold both if this is over one half.
         upset, upset_sd: The chance that an early beat or a pause takes the rate further off its
             course, and by what share.
         run: The chance that beats which were counted rightly are a tachycardia or a block, and off
@@ -55,7 +58,8 @@ def counted_rate(
         >>> assert run > 135 and miscount < 75
     """
     given = {"course": course, "course_sd": course_sd, "timing_sd": timing_sd}
-    given |= {"doubt": doubt, "standstill": standstill, "upset": upset, "run": run}
+    given |= {"doubt": doubt, "standstill": standstill, "pairs": pairs}
+    given |= {"upset": upset, "run": run}
     series = {name: own + np.zeros(length or len(counted)) for name, own in given.items()}
 
     def step(_: Any, now: dict[str, Any]) -> tuple[dict[str, Any], None]:
@@ -69,13 +73,15 @@ def counted_rate(
         usual = (1 - runs) * jnp.stack([1 - now["upset"], now["upset"]])
         kind = numpyro.sample("upset", dist.Categorical(jnp.append(usual, runs)))
         spread = jnp.hypot(now["course_sd"], jnp.array([0, upset_sd, 1])[kind] * now["course"])
-        rate = numpyro.sample("rate", dist.Normal(now["course"], spread))
-        error = jnp.stack([now["timing_sd"], miscount * now["course"], *[now["course"]] * 2])[count]
-        observe("counted_obs", dist.Normal(rate, error), now["counted"])
+        paired = numpyro.sample("paired", dist.Bernoulli(now["pairs"]))
+        beats, seen = 1 + paired, 1 + (now["pairs"] > 0.5)  # in a cycle
+        rate = numpyro.sample("rate", dist.Normal(beats * now["course"], beats * spread))
+        whole = seen * now["course"]
+        error = jnp.stack([now["timing_sd"], miscount * whole, whole, whole])[count]
+        observe("counted_obs", dist.Normal(rate * seen / beats, error), now["counted"])
         evenly = jnp.where(count == 0, jnp.array(_EVEN_IF_RIGHT)[kind], even_if_wrong)
         observe("even_obs", dist.Bernoulli(evenly), now["even"])
-        return {"count": count, "rate": rate}, None
+        return {"count": count, "paired": paired, "rate": rate}, None
 
-    scan(
-        step, {"count": 0, "rate": 0.0}, series | {"counted": counted, "even": even}, length=length
-    )
+    first = {"count": 0, "paired": 0, "rate": 0.0}
+    scan(step, first, series | {"counted": counted, "even": even}, length=length)

@@ -85,6 +85,14 @@ def test_the_counted_rate_equals_its_mixture():
     np.testing.assert_allclose(result["smoothed"]["rate"], mean)
 
 
+@pytest.mark.parametrize(("pairs", "counted"), [(0.2, 41.0), (0.7, 82.0)])
+def test_the_count_cannot_confirm_its_own_reading_of_pairs(pairs, counted):
+    given = {"course": 40.0, "doubt": 0.0, "timing_sd": 1e-3, "pairs": pairs}
+    found = ci.SwitchingKalmanSmoother(cm.counted_rate).run(0, np.array([counted]), **given)
+    assert found["smoothed"]["paired_prob"][0, 1] == pytest.approx(pairs)
+    assert found["smoothed"]["rate"][0] == pytest.approx(41 * (1 + pairs))
+
+
 def test_transit_times_equal_the_joint_normals():
     """With no odd pulse, the three traits of four beats are one normal vector."""
     traits, beats = TYPICAL_TRAITS, np.arange(4)

@@ -104,9 +104,9 @@ def test_bad_input_is_refused(x, cause):
         cz.track_rate(x, FS)
 
 
-def pulses(beats, seconds, fs=100.0):
+def pulses(beats, seconds, fs=100.0, sizes=1.0):
     age = np.maximum(np.arange(round(seconds * fs))[:, None] / fs - beats, 0)
-    x = ((1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)).sum(1)
+    x = (sizes * (1 - np.exp(-((age / 0.08) ** 2))) * np.exp(-age / 0.3)).sum(1)
     return x + np.random.default_rng(0).normal(0, 0.01, len(x))
 
 
@@ -121,6 +121,18 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
     counts = (np.interp(rate["time"] + lag, beats, np.arange(50)) for lag in (-1.5, 1.5))
     assert abs(rate["bpm"] - 20 * np.diff(list(counts), axis=0)[0]).quantile(0.9) < 0.4
     assert rate["locked"].all()
+
+
+@pytest.mark.parametrize(("coupling", "size"), [(0.42, 0.35), (0.42, 0.45), (0.5, 0.25)])
+def test_weak_bigeminy_is_followed_or_leaves_both_rates_open(coupling, size):
+    beats = np.tile([1.55 - coupling, coupling], 25).cumsum()
+    result = cz.track_rate(pulses(beats, 36, FS, np.tile([1, size], 25)), FS, num_draws=200)
+    rate, drawn = (result[n].to_dataset().sel(time=slice(8, 28)) for n in ("rate", "posterior"))
+    is_right = abs(rate["bpm"] - 120 / 1.55) < 8
+    assert (is_right | (rate["bpm_sd"] > 12)).all()  # a tenth of the weight is on the double
+    assert (abs(drawn["bpm"] - 120 / 1.55) < 10).mean() > 0.1
+    spread = np.sqrt(((drawn["bpm"] - rate["bpm"]) ** 2).mean())
+    assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.2)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +228,13 @@ def test_draws_of_doubtful_beats_in_fibrillation_have_the_stated_spread():
     spread = np.sqrt(((result["posterior"]["bpm"] - rate["bpm"]) ** 2).mean())
     assert spread > 2  # so the upsets are in it
     assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.15)
+
+
+def test_draws_of_a_faint_pulse_have_the_stated_spread():
+    x = simulate("sine", lambda _: 90, 36, noise=1.2)
+    result = cz.track_rate(x, FS, kind="pulse", num_draws=100)
+    spread = np.sqrt(((result["posterior"]["bpm"] - result["rate"]["bpm"]) ** 2).mean("draw"))
+    assert (spread / result["rate"]["bpm_sd"]).median() == pytest.approx(1, abs=0.08)
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def follow(
     return Track(
         *(
             own[..., first:last:STRIDE]
-            for own in (*rates, (as_reported(found.drawn) + strays).clip(0))
+            for own in (*rates, (rates[0] + found.errors + strays).clip(0))
         ),
         *(own[..., first:last] for own in signals),
     )
@@ -60,9 +60,10 @@ def follow(
 def _with_counts(
     course: Choice, counted: Counted, times: np.ndarray, is_seen: np.ndarray, seed: int
 ) -> Choice:
-    """`counted_rate` weighs the beats against the course. A standstill is one more mode."""
+    """`counted_rate` weighs the beats against the course. A standstill is one more mode, and so
+    is bigeminy."""
     counted = counted.between(times[0] - 10, times[-1] + 10)
-    by_beats = counted.rate(times)
+    by_beats, pairs = counted.rate(times), counted.pairs(times, course.centre)
     is_counted = np.isfinite(by_beats)
     mean = as_reported(by_beats := np.where(is_counted, by_beats, course.centre))
     given = {
@@ -72,21 +73,15 @@ def _with_counts(
         "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / MEAN_SECONDS + 1e-6,
         "doubt": 1 - is_counted * counted.certainty(times, MEAN_SECONDS + 2),
         "standstill": counted.standstill(times) * is_seen,
+        "pairs": pairs,
         "upset": counted.upsets(times),
         "even": 1.0 * counted.is_even(times),
     }
-    found = (
-        SwitchingKalmanSmoother(counted_rate)
-        .run(0, **{name: own[::STRIDE] for name, own in given.items()})["smoothed"]
-        .dataset
-    )
-    right, one_off, lost, still, rate, spread = (
-        np.interp(times, times[::STRIDE], own)
-        for own in (*found["count_prob"].values.T, found["rate"].values, found["rate_sd"].values)
-    )
-    wrong = one_off + lost
+    right, wrong, still, paired, cycles, spread = _weighed(given, times)
+    beats = 1 + (paired > 0.5)  # in a cycle of the main mode
+    rate, spread, misjudged = beats * cycles, beats * spread, np.minimum(paired, 1 - paired)
     # Harmonics can sharpen the steady course, but know nothing of an upset.
-    steady = np.minimum(spread, course.spread)
+    steady = np.minimum(spread, beats * course.spread)
     # One random number serves a window, so that a draw stays in a mode for so long.
     rng, shape = np.random.default_rng(abs(seed)), (len(course.strays), len(times) // HOP + 1)
     place, noise = (
@@ -94,6 +89,20 @@ def _with_counts(
     )
     strays = np.select([place < still, place < still + wrong], [-rate, course.strays])
     strays += noise * np.sqrt(spread**2 - steady**2)
-    beyond = spread**2 - steady**2 + wrong * course.beyond + still * rate**2
-    lock = (right + wrong * course.lock_prob).clip(0, 1)
+    strays += (rng.random((len(strays), 1)) < misjudged) * cycles * (3 - 2 * beats)
+    beyond = spread**2 - steady**2 + wrong * course.beyond + still * rate**2 + misjudged * cycles**2
+    lock = ((right + wrong * course.lock_prob) * (1 - misjudged)).clip(0, 1)
     return Choice(rate + right * (by_beats - mean), steady, beyond, lock, strays)
+
+
+def _weighed(given: dict[str, np.ndarray], times: np.ndarray) -> list[np.ndarray]:
+    """The chances of a right count, a wrong one, a standstill and pairs; and the mean and sd of the
+    cycles' rate, which is the same with pairs and without."""
+    method = SwitchingKalmanSmoother(counted_rate)
+    found = method.run(0, **{name: own[::STRIDE] for name, own in given.items()})["smoothed"]
+    right, one_off, lost, still = found["count_prob"].values.T
+    paired, rate, sd = (found[name].values for name in ("paired_prob", "rate", "rate_sd"))
+    cycles = rate / (1 + paired[:, 1])
+    spread = np.sqrt(((sd**2 + rate**2) / (1 + 3 * paired[:, 1]) - cycles**2).clip(1e-12))
+    columns = right, one_off + lost, still, paired[:, 1], cycles, spread
+    return [np.interp(times, times[::STRIDE], own) for own in columns]

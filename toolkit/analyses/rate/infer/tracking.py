@@ -36,7 +36,7 @@ class Refined(NamedTuple):
     bpm: np.ndarray
     sd: np.ndarray
     fitted: np.ndarray
-    drawn: np.ndarray
+    errors: np.ndarray  # draws of the rate less `bpm`, whose root mean square is `sd`
     predicted: np.ndarray
 
 
@@ -66,7 +66,9 @@ class Refiner:
         method = partial(KalmanSmoother, self._model)
         smoothed = method().run(self.seed, **arguments)["smoothed"].dataset
         bpm, sd = (60 * smoothed[name].values for name in ("frequency", "frequency_sd"))
-        return Refined(bpm, sd, smoothed["signal"].values, *self._drawn(method, arguments, len(y)))
+        # The course's spread is that of a mean over seconds, so the draws need no averaging.
+        drawn, predicted = self._drawn(method, arguments, len(y))
+        return Refined(bpm, sd, smoothed["signal"].values, drawn - bpm, predicted)
 
     def _by_particles(self, arguments: dict[str, Any], length: int) -> Refined:
         best = MAMParticleFilter(self._model, num_particles=_PARTICLES, exploration=_EXPLORATION)
@@ -75,9 +77,9 @@ class Refiner:
         hz = path["frequency"].values
         paths = draws_in_turn(method, self.seed, _PATHS, arguments, ["frequency"])[0]
         sd = np.sqrt(np.mean(as_reported(paths - hz) ** 2, 0))
-        return Refined(
-            60 * hz, 60 * sd, path["signal"].values, *self._drawn(method, arguments, length)
-        )
+        drawn, predicted = self._drawn(method, arguments, length)
+        errors = as_reported(drawn - 60 * hz)
+        return Refined(60 * hz, 60 * sd, path["signal"].values, errors, predicted)
 
     def _drawn(self, method: Any, arguments: dict[str, Any], length: int) -> np.ndarray:
         if not self._draws:

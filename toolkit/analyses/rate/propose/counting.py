@@ -15,6 +15,7 @@ from cardiozoo.models.rate_choice import RATES
 
 _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE = 4.0  # of the beats' chances under motion
+_SOONEST = 0.38  # s to a beat that ejects; a dicrotic wave comes before this
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _USUAL_REAL, _SHARE_CANDIDATES = 0.9, 41  # the share of real ones that the network expects
@@ -26,9 +27,13 @@ class Counted(NamedTuple):
 
     times: np.ndarray
     time_sd: np.ndarray
-    is_beat: np.ndarray
+    chance: np.ndarray
     doubt: np.ndarray  # the chance that it was misjudged, or that a beat beside it was missed
     stretch: np.ndarray
+
+    @property
+    def is_beat(self) -> np.ndarray:
+        return self.chance > 0.5
 
     def slowed(self, scale: float) -> "Counted":
         return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
@@ -83,6 +88,24 @@ class Counted(NamedTuple):
         is_even = ndimage.binary_opening(~self._is_abrupt(), np.ones(_EVEN_BEATS))
         return np.interp(times, beats[1:-1], is_even, left=0, right=0) > 0
 
+    def pairs(self, times: np.ndarray, bpm: np.ndarray) -> np.ndarray:
+        """The chance that each cycle at that rate holds a second beat, at a steady place. Such
+        beats are all judged alike, so many of them say no more than one."""
+        if len(self.times) < 2:
+            return 0 * times
+        periods, lags = 60 / np.interp(self.times, times, bpm), self.times - self.times[:, None]
+        shares = lags / periods[:, None]
+        chances = [self.chance]
+        for side in (-1, 1):
+            twins = self.chance * (abs(shares - side) < _ABRUPT)
+            chances.append(twins.max(1))
+            chances.append(np.where(chances[-1], chances[-1][twins.argmax(1)], 0.0))
+        steady = np.sort(chances, 0)[1]
+        is_between = (lags > _SOONEST) & (lags < periods[:, None] - _SOONEST)
+        both = np.minimum(steady, (is_between * steady).max(1))
+        is_near = abs(self.times - times[::5, None]) < periods
+        return np.interp(times, times[::5], (is_near * both).max(1))
+
     def _is_abrupt(self) -> np.ndarray:
         return abs(np.diff(np.log(np.diff(self.times[self.is_beat])))) > _ABRUPT
 
@@ -99,7 +122,7 @@ def ecg_counted(found: EcgBeats) -> Counted:
     missed = chance * expit(-1.5 * (candidates.clarity - 4))
     misjudged = np.minimum(_OVERCONFIDENCE * np.minimum(chance, 1 - chance), 0.5)
     doubt = 1 - (1 - misjudged) * (1 - missed)
-    return Counted(candidates.times, candidates.time_sd, chance > 0.5, doubt, found.stretch)
+    return Counted(candidates.times, candidates.time_sd, chance, doubt, found.stretch)
 
 
 def pulse_counted(pulse: Signal) -> Counted | None:
@@ -109,7 +132,7 @@ def pulse_counted(pulse: Signal) -> Counted | None:
         return None
     odds = _for_this_recording(odds)
     doubt = np.minimum(_OVERCONFIDENCE * expit(-abs(odds)), 0.5)
-    return Counted(times, time_sd, odds > 0, doubt, stretches(times, [pulse]))
+    return Counted(times, time_sd, expit(odds), doubt, stretches(times, [pulse]))
 
 
 def _for_this_recording(odds: np.ndarray) -> np.ndarray:
