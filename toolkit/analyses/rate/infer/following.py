@@ -9,6 +9,7 @@ from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.rate.infer.choosing import Choice
 from cardiozoo.analyses.rate.infer.tracking import MEAN_SECONDS, Refiner, as_reported
 from cardiozoo.analyses.rate.propose.counting import Counted
+from cardiozoo.analyses.rate.propose.pairing import pair_chance
 from cardiozoo.analyses.rate.propose.proposing import HOP, Proposal, motion_in
 from cardiozoo.analyses.rate.propose.views import VIEW_FS
 from cardiozoo.inference import SwitchingKalmanSmoother
@@ -63,7 +64,10 @@ def _with_counts(
     """`counted_rate` weighs the beats against the course. A standstill is one more mode, and so
     is bigeminy."""
     counted = counted.between(times[0] - 10, times[-1] + 10)
-    by_beats, pairs = counted.rate(times), counted.pairs(times, course.centre)
+    by_beats, pairs = (
+        counted.rate(times),
+        pair_chance(counted, times[::STRIDE], course.centre[::STRIDE]),
+    )
     is_counted = np.isfinite(by_beats)
     mean = as_reported(by_beats := np.where(is_counted, by_beats, course.centre))
     given = {
@@ -73,7 +77,7 @@ def _with_counts(
         "timing_sd": mean * np.sqrt(2) * counted.timing_sd(times) / MEAN_SECONDS + 1e-6,
         "doubt": 1 - is_counted * counted.certainty(times, MEAN_SECONDS + 2),
         "standstill": counted.standstill(times) * is_seen,
-        "pairs": pairs,
+        "pairs": pairs.repeat(STRIDE)[: len(times)],
         "upset": counted.upsets(times),
         "even": 1.0 * counted.is_even(times),
     }

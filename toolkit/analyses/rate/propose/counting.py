@@ -15,7 +15,6 @@ from cardiozoo.models.rate_choice import RATES
 
 _LONGEST_INTERVAL = 3.0  # s; beyond it there is no rate to speak of
 _OVERCONFIDENCE = 4.0  # of the beats' chances under motion
-_SOONEST = 0.38  # s to a beat that ejects; a dicrotic wave comes before this
 _LEAST_DOUBT = 1e-5
 _ABRUPT, _FEWEST_UPSETS = 0.12, 0.003  # a change in the log interval, and its least chance
 _USUAL_REAL, _SHARE_CANDIDATES = 0.9, 41  # the share of real ones that the network expects
@@ -87,24 +86,6 @@ class Counted(NamedTuple):
             return np.zeros(len(times), bool)
         is_even = ndimage.binary_opening(~self._is_abrupt(), np.ones(_EVEN_BEATS))
         return np.interp(times, beats[1:-1], is_even, left=0, right=0) > 0
-
-    def pairs(self, times: np.ndarray, bpm: np.ndarray) -> np.ndarray:
-        """The chance that each cycle at that rate holds a second beat, at a steady place. Such
-        beats are all judged alike, so many of them say no more than one."""
-        if len(self.times) < 2:
-            return 0 * times
-        periods, lags = 60 / np.interp(self.times, times, bpm), self.times - self.times[:, None]
-        shares = lags / periods[:, None]
-        chances = [self.chance]
-        for side in (-1, 1):
-            twins = self.chance * (abs(shares - side) < _ABRUPT)
-            chances.append(twins.max(1))
-            chances.append(np.where(chances[-1], chances[-1][twins.argmax(1)], 0.0))
-        steady = np.sort(chances, 0)[1]
-        is_between = (lags > _SOONEST) & (lags < periods[:, None] - _SOONEST)
-        both = np.minimum(steady, (is_between * steady).max(1))
-        is_near = abs(self.times - times[::5, None]) < periods
-        return np.interp(times, times[::5], (is_near * both).max(1))
 
     def _is_abrupt(self) -> np.ndarray:
         return abs(np.diff(np.log(np.diff(self.times[self.is_beat])))) > _ABRUPT
