@@ -11,6 +11,10 @@ import xarray as xr
 from cardiozoo.diagnostics.innovations import channels, innovation_checks
 
 _UNLIKELY = 1e-3
+_UNCHECKED = (
+    "The fit to the data was not checked, as this method gives no prediction errors. Fix the "
+    "parameters with numpyro.handlers.condition and run a filter, or check posterior_predictive."
+)
 Finding = tuple[str, str]
 _ADVICE = {
     "approximate likelihood": (
@@ -45,6 +49,7 @@ class Summary:
     Args:
         headline: The method, and its log evidence if it has one.
         warnings: For each kind of trouble found, what was seen and what to try.
+        unchecked: What the result gave no means to check.
 
     Example:
         >>> cd.summary(exact()).warnings
@@ -53,10 +58,11 @@ class Summary:
 
     headline: str
     warnings: dict[str, str]
+    unchecked: str = ""
 
     def __repr__(self) -> str:
         lines = [f"- {kind}: {message}" for kind, message in self.warnings.items()]
-        return "\n".join([self.headline, *(lines or ["No warnings."])])
+        return "\n".join([self.headline, *(lines or ["No warnings."]), self.unchecked]).strip()
 
 
 def summary(result: xr.DataTree) -> Summary:
@@ -79,9 +85,9 @@ def summary(result: xr.DataTree) -> Summary:
     for check in (_approximations, _draws, _weights, _paths, _innovations, _lock):
         for kind, message in check(result):
             warnings[kind] = f"{warnings.get(kind, '')} {message}".strip()
-    return Summary(
-        headline, {kind: f"{seen} {_ADVICE[kind]}".strip() for kind, seen in warnings.items()}
-    )
+    advised = {kind: f"{seen} {_ADVICE[kind]}".strip() for kind, seen in warnings.items()}
+    is_unchecked = "posterior" in result.children and "method" in result.attrs
+    return Summary(headline, advised, _UNCHECKED * (is_unchecked and not any(channels(result))))
 
 
 def _statistic(result: xr.DataTree, name: str) -> np.ndarray | None:

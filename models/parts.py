@@ -1,16 +1,23 @@
 """Small stochastic processes from which declarations are built.
 
 Each has unit variance, so a model scales it by a level that may change with time. `start` samples
-its stationary state before the scan, and `step` the next one inside it.
+its stationary state before the scan, and `step` the next one inside it. Its numbers may be sampled.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from jax.core import Tracer
+
+
+def _arrays_for(*numbers: Any) -> Any:
+    """Fixed numbers stay in NumPy, so that they are constants of the model."""
+    return jnp if any(isinstance(own, Tracer) for own in numbers) else np
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,8 @@ class Drift:
         Returns:
             The new state.
         """
-        kept = np.exp(-1 / (self.memory * self.fs))
-        return numpyro.sample(name, dist.Normal(kept * last, np.sqrt(1 - kept**2)))
+        kept = _arrays_for(self.memory).exp(-1 / (self.memory * self.fs))
+        return numpyro.sample(name, dist.Normal(kept * last, (1 - kept**2) ** 0.5))
 
 
 @dataclass(frozen=True)
@@ -77,11 +84,12 @@ class Bands:
 
     @property
     def _poles(self) -> np.ndarray:
-        return np.exp(-2 * np.pi * np.array(self.corners) / self.fs)
+        xp = _arrays_for(*self.corners)
+        return xp.exp(-2 * np.pi * xp.array(self.corners) / self.fs)
 
     @property
     def _coupling(self) -> np.ndarray:
-        return (1 - self._poles**2) / np.sqrt(1 + self._poles**2)
+        return (1 - self._poles**2) / (1 + self._poles**2) ** 0.5
 
     def start(self, name: str) -> Array:
         """Sample the stationary state, before the scan.
@@ -97,7 +105,7 @@ class Bands:
         )
         correlation = self._coupling / (1 - self._poles**2)
         return jnp.stack(
-            [correlation * noise[1] + np.sqrt(1 - correlation**2) * noise[0], noise[1]]
+            [correlation * noise[1] + (1 - correlation**2) ** 0.5 * noise[0], noise[1]]
         )
 
     def step(self, name: str, last: Array) -> Array:
@@ -111,7 +119,7 @@ class Bands:
         """
         poles = self._poles
         source = numpyro.sample(
-            name, dist.Normal(poles * last[1], np.sqrt(1 - poles**2)).to_event()
+            name, dist.Normal(poles * last[1], (1 - poles**2) ** 0.5).to_event()
         )
         return jnp.stack([poles * last[0] + self._coupling * source, source])
 
@@ -166,9 +174,10 @@ class Oscillation:
         Returns:
             The new state.
         """
-        kept, angle = np.exp(-1 / (self.memory * self.fs)), 2 * np.pi * self.frequency / self.fs
-        turned = np.cos(angle) * last + np.sin(angle) * jnp.stack([-last[1], last[0]])
-        return numpyro.sample(name, dist.Normal(kept * turned, np.sqrt(1 - kept**2)).to_event())
+        xp = _arrays_for(self.frequency, self.memory)
+        kept, angle = xp.exp(-1 / (self.memory * self.fs)), 2 * np.pi * self.frequency / self.fs
+        turned = xp.cos(angle) * last + xp.sin(angle) * jnp.stack([-last[1], last[0]])
+        return numpyro.sample(name, dist.Normal(kept * turned, (1 - kept**2) ** 0.5).to_event())
 
     def spectrum(self, frequencies: np.ndarray) -> np.ndarray:
         """The power spectrum, on the scale of `Bands.spectrum`.

@@ -81,7 +81,7 @@ def noise_of(rest: np.ndarray, phase: np.ndarray) -> np.ndarray:
 
 def fit_mother(leads: Any, fs: float) -> tuple[dict[str, Any], np.ndarray]:
     """The model's arguments that need no fetus, and the whitened leads less her mean beat."""
-    leads = np.asarray(leads, float)
+    leads = np.asarray(leads.to_dataframe() if hasattr(leads, "data_vars") else leads, float)
     if leads.ndim != 2 or len(leads) < 10 * fs or fs < 125:
         raise cz.InputError("The leads must be (time, lead), for 10 s or more at 125 Hz or more.")
     live = [x for x in leads.T if np.isfinite(x).sum() > 5 * fs and np.nanmax(x) > np.nanmin(x)]
@@ -152,5 +152,6 @@ def fetal_beats(leads: Any, fs: float) -> np.ndarray:
     gain = (result["sample_stats"]["log_evidence_increment"].values[whole] - alone).sum()
     fitted = sum(3 * len(wave.amplitude) for wave in arguments["fetus"])
     if gain < fitted / 2 * np.log(len(peaks)):  # Schwarz's charge, as kernels fit noise too
-        warnings.warn("The mother alone explains the leads as well. Doubt the beats.", stacklevel=2)
+        doubt = "The mother alone explains the leads as well. Doubt the beats, or give a minute."
+        warnings.warn(doubt, stacklevel=2)
     return peaks / FS

@@ -8,7 +8,7 @@ from sphinx.application import Sphinx
 SECTIONS = {
     "Recordings": ["docs/analyses", "docs/files"],
     "Models": ["docs/declaring", "docs/posteriors", "docs/methods", "docs/modelling", "docs/zoo"],
-    "Tutorials": ["tutorials/first_model", "tutorials/*"],
+    "Tutorials": ["tutorials/first_model", "tutorials/your_variant", "tutorials/*"],
     "Measurements": ["docs/accuracy", "docs/speed", "benchmarks/README"],
     "Reference": ["docs/api", "docs/architecture"],
 }

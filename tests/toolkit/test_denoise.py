@@ -214,6 +214,13 @@ def test_transit_time_in_noise_covers_and_follows_a_variant():
     np.testing.assert_allclose(result["posterior"]["ptt"].std("draw")[0], sd, rtol=0.25)
 
 
+def test_transit_times_that_no_body_has_are_warned_of():
+    delays = 0.2 + 0.06 * (np.arange(len(BEATS)) % 2) * (BEATS > 30)
+    abp = noisy(75 + waves(BEATS + delays, 60, shape=PULSE), 1.0)
+    with pytest.warns(UserWarning, match="jumps by over 30 ms from beat to beat at 0:(29|3[012])–"):
+        cz.transit_time(noisy(ECG, 0.03), abp, fs=250)
+
+
 @pytest.mark.parametrize(
     "lost", [BEATS > 40, np.arange(len(BEATS)) % 2 > 0], ids=["end", "every other"]
 )

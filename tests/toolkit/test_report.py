@@ -171,6 +171,32 @@ def test_findings_follow_the_posterior(clean, values, key):
     np.testing.assert_allclose(found[key][[0, -1], [0, 1]], BEATS[[20, 30]], atol=0.01)
 
 
+@pytest.mark.parametrize("rows", [slice(20, 45), slice(None)])
+def test_jumping_transit_times_are_flagged_and_left_out(clean, rows):
+    ptt = np.resize([0.3, 0.4], len(BEATS[rows]))
+    result = changed(clean, "beats", rows, ptt=ptt)
+    spans, figures = findings(result)["jumpy_transit", "ABP"], as_columns(result)
+    np.testing.assert_allclose(spans, [BEATS[rows][[0, -1]]], atol=2)
+    expected = as_columns(clean)["transit time (ms)"] if rows.start else None
+    assert figures.get("transit time (ms)") == pytest.approx(expected, abs=0.2)
+
+
+def test_a_ppg_has_no_systolic_pressure(clean):
+    result = clean.copy()
+    result.attrs["channels"] = json.dumps(["II", "PLETH"])
+    assert set(as_columns(clean)) - set(as_columns(reviewed(result))) == {
+        name + end for name in ("systolic", "diastolic") for end in ("", " low", " high")
+    }
+
+
+def test_beats_are_missing_only_where_every_lead_is_lost(troubled):
+    result = changed(troubled, "observed_data", slice(250 * 12, 250 * 20), ecg=np.nan)
+    assert ("all_lost", "") not in findings(result)
+    for name in result["other_channels"].data_vars:
+        result = changed(result, "other_channels", slice(250 * 16, 250 * 24), **{name: np.nan})
+    np.testing.assert_allclose(findings(result)["all_lost", ""], [[16, 20]], atol=0.01)
+
+
 def test_a_rate_track_disagrees_only_where_it_is_sure(clean):
     rows = (clean["rate"]["time"] > 35).values
     found = findings(changed(clean, "rate", rows, bpm=140))
@@ -214,6 +240,9 @@ def test_a_pulse_is_judged_by_its_timing_and_may_have_no_beats(tmp_path):
     assert (result.attrs["warnings"], as_columns(result)["unusual beats"]) == ("[]", 1)
     assert result["beats"]["normal_prob"].argmin("beat") == 40
     assert as_columns(result)["tracked rate (bpm)"] == pytest.approx(70, abs=2)
+    moving = as_columns(changed(result, "rate", slice(None), bpm=120.0))
+    assert "rate (bpm)" not in moving and "SDNN (ms)" not in moving
+    assert moving["beats low"] <= len(BEATS) and moving["beats high"] == pytest.approx(137, abs=5)
     result = cz.analyze(xr.Dataset({"BCG": ("time", noisy(0 * pulse, 1.0))}), 250)
     cz.write_report(result, tmp_path / "empty.html")
     assert "None was found throughout" in (tmp_path / "empty.html").read_text("utf-8")

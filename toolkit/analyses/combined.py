@@ -19,7 +19,7 @@ from cardiozoo.analyses.common.signals import (
     as_leads,
     checked_draws,
 )
-from cardiozoo.analyses.common.spans import clock
+from cardiozoo.analyses.common.spans import clock, in_words
 from cardiozoo.analyses.common.variants import Model
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.analyses.review.channels import OTHERS, as_others
@@ -92,6 +92,8 @@ def analyze(
     job = _Job(model, seed, checked_draws(num_draws), [], [])
     chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, job.warnings)
     kind, second, source = chosen.kind, chosen.pulse, chosen.source
+    if chosen.unused:
+        job.notes.append(f"Not analysed: {in_words(chosen.unused)}. See --channel and --kind.")
     del chosen
     # The result has its own times, and a day's worth is large.
     source = source.drop_vars("time", errors="ignore")
@@ -109,6 +111,11 @@ def analyze(
         _add(groups, _timing_of_a_sensor(groups["beats"], channels[0], job))
         if kind == "pulse":
             motion = choose_motion(recording, fs, None, start, stop, signals)
+            if motion is not None:
+                axes = in_words(list(map(str, motion)))
+                job.notes.append(
+                    f"The rate track allows for the motion in {axes}; the beats do not."
+                )
             _add(groups, _rate(channels, kind, motion, None, job))
     (name, main), *others = signals.items()
     if others:

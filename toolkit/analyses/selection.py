@@ -32,6 +32,7 @@ class Chosen(NamedTuple):
     main: xr.DataArray
     pulse: xr.DataArray | None  # beside an ECG
     source: xr.DataArray | xr.Dataset  # of the beats: the main channel, or all the leads
+    unused: list[str]  # other signals of the heart
 
 
 def choose_channels(
@@ -78,11 +79,14 @@ def choose_channels(
     if kind is None:
         kind = _guess_kind(data[name], fs)
         notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
+    beside = None
     if second and kind == "ecg":
         with optional("pulse channel", notes):
             as_signal(data[second], fs, f"channel {second}", 0)
-            return Chosen(kind, data[name], data[second], source)
-    return Chosen(kind, data[name], None, source)
+            beside = data[second]
+    told = second if kind == "ecg" else None
+    unused = [n for n, sensor in others.items() if n != told and names.kind_of(sensor or n)]
+    return Chosen(kind, data[name], beside, source, unused)
 
 
 def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:

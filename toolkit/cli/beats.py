@@ -29,7 +29,7 @@ def beats(
 
     outputs = Outputs(recording, "beats", "nc csv png", out, overwrite)
     notes: list[str] = []
-    found, signal, companion, source = choose_channels(
+    found, signal, companion, source, _ = choose_channels(
         recording, fs, kind, channel, pulse, start, stop, notes
     )
     with working("Finding beats"):

@@ -37,7 +37,7 @@ def delineate(
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
-    _, ecg, _, leads = choose_channels(
+    _, ecg, _, leads, _ = choose_channels(
         recording, fs, "ecg", channel, "none", start, stop, outputs.notes
     )
     rate = ecg.attrs["fs"]

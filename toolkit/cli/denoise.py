@@ -37,7 +37,7 @@ def denoise(
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
     ecg: Any
     if len(named := list(dict.fromkeys(channel or []))) > 1:
-        _, ecg, abp, leads = choose_channels(
+        _, ecg, abp, leads, _ = choose_channels(
             recording, fs, "ecg", channel, pulse, start, stop, outputs.notes
         )
     else:

@@ -33,7 +33,7 @@ def analyse(job: Job) -> tuple[Row, dict[str, Writer]]:
     notes: list[str] = []
     writers: dict[str, Writer]
     if s.only_beats:
-        kind, _, pulse, source = choose_channels(
+        kind, _, pulse, source, _ = choose_channels(
             job.path, s.fs, s.kind, s.channel, s.pulse, None, None, notes
         )
         result = find_beats(source, kind=kind, pulse=pulse, model=model, seed=s.seed)

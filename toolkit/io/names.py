@@ -101,6 +101,10 @@ def kind_of(name: str) -> str | None:
     return next((kind for kind in _KINDS if rank(name, kind) is not None), None)
 
 
+def is_ppg(name: str) -> bool:
+    return rank(name, "pulse") == 1
+
+
 def is_cardiac(name: str) -> bool:
     """Whether the name is that of a heart signal, with no word on its sensor, as in BIDS."""
     return words(name) in ("cardiac", "cardio", "heart")

@@ -13,7 +13,7 @@ from cardiozoo.analyses.review.beats import (
     ends_usual_interval,
     is_usual,
 )
-from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
+from cardiozoo.analyses.review.channels import channels_of, has_pressure, pace_of, seconds_of
 from cardiozoo.analyses.review.findings import BY_BEAT, NOISY_DB
 from cardiozoo.analyses.review.shapes import INTERVALS
 from cardiozoo.analyses.review.wording import WORDING
@@ -24,8 +24,8 @@ _TRACK_POINTS = 1200  # about one for each pixel
 _TRENDS = {  # title: (columns of the beat table, factor)
     "Intervals (ms)": (INTERVALS, 1000),
     "Transit time (ms)": (("ptt",), 1000),
-    "Systolic and diastolic": (("sbp", "dbp"), 1),
 }
+_PRESSURES = {"Systolic and diastolic": (("sbp", "dbp"), 1)}
 
 
 def plot_data(result: xr.DataTree) -> Data:
@@ -102,7 +102,7 @@ def _trends(result: xr.DataTree) -> list[Data]:
         step = float(track["time"][1])
         rate.append({"label": "tracked, with 95% band", "values": bpm, "sd": sd, "step": step})
     trends = [{"title": "Rate (bpm)", "series": rate}]
-    for title, (names, factor) in _TRENDS.items():
+    for title, (names, factor) in (_TRENDS | (_PRESSURES if has_pressure(result) else {})).items():
         series = [
             {"label": name.upper(), "values": floats(factor * beats[name])}
             for name in names

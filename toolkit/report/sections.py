@@ -70,7 +70,9 @@ def _variability(result: xr.DataTree) -> str:
         own.replace("lf is NaN", "No LF").replace("hf is NaN", "No HF")
         for own in _listed(found, "warnings")
     )
-    return _table(figures) + _paragraphs(list(cautions))
+    low, middle, high = json.loads(found.attrs["bands"])
+    bands = f"LF is from {low:.2g} to {middle:.2g} Hz, and HF from there to {high:.2g} Hz."
+    return _table(figures) + _paragraphs([bands, *cautions])
 
 
 def _table(figures: list[Figure]) -> str:

@@ -101,8 +101,8 @@ def delineate_beats(
     if found_beats.small_prob > 0.5:
         raise InputError(
             f"This heart's waves are about {found_beats.speed:.1f} times as quick as an adult's, "
-            "and the wave marks were learned from adults. Its beats and their variability can be "
-            "had. If it is an adult's, check the sampling rate."
+            "and the wave marks were learned from adults. You can still find its beats and their "
+            "variability. If it is an adult's, check the sampling rate."
         )
     chosen, beats = resolve_model(model, cued_segments), found_beats.times
     atria, segmenter = (

@@ -1,5 +1,6 @@
 """`transit_time`."""
 
+import warnings
 from collections import defaultdict
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps, segments, windo
 from cardiozoo.analyses.common.memory import groups_of, tidily
 from cardiozoo.analyses.common.polarity import upright_chance
 from cardiozoo.analyses.common.signals import Signal, checked_draws
+from cardiozoo.analyses.common.spans import listed, runs
 from cardiozoo.analyses.common.variants import (
     Model,
     arguments_for,
@@ -22,6 +24,7 @@ from cardiozoo.analyses.common.variants import (
     takes,
 )
 from cardiozoo.analyses.denoising.analysis import denoise
+from cardiozoo.analyses.denoising.jumps import LARGEST_JUMP, is_jumpy
 from cardiozoo.analyses.denoising.propose.pulse_traits import (
     measured_traits,
     offsets_for,
@@ -81,6 +84,13 @@ def transit_time(
         result[name] = xr.DataTree(group)
     result.attrs |= {"analysis": "transit_time", "pulse_model": model_name(chosen)}
     result.attrs |= result["beats"].attrs
+    times, ptt = (result["beats"].dataset[name].values for name in ("r_peak", "ptt"))
+    if len(spans := times[runs(is_jumpy(ptt))]):
+        warnings.warn(
+            f"The transit time jumps by over {1000 * LARGEST_JUMP:g} ms from beat to beat "
+            f"{listed(spans, times[-1])}. The pulse is disturbed there, and the sds are too small.",
+            stacklevel=2,
+        )
     return result
 
 

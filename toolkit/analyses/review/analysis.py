@@ -19,14 +19,15 @@ def reviewed(result: xr.DataTree) -> xr.DataTree:
     result["beats"] = xr.DataTree(result["beats"].to_dataset().assign(shape_id=("beat", shape_ids)))
     result["shapes"] = xr.DataTree(shapes)
     result["quality"] = xr.DataTree(signal_quality(result, shape_ids))
-    result["figures"] = xr.DataTree(figure_table(result))
     result["findings"] = xr.DataTree(finding_table(findings := find(result)))
+    result["figures"] = xr.DataTree(figure_table(result, findings))
     told = [
         own for own in json.loads(result.attrs["warnings"]) if not own.startswith(ONCE_WARNINGS)
     ]
+    notes = json.loads(result.attrs.get("notes", "[]")) + notes_on(result, findings)
     result.attrs = result.attrs | {
         "warnings": json.dumps(told + as_warnings(findings, result)),
-        "notes": json.dumps(json.loads(result.attrs.get("notes", "[]")) + notes_on(result)),
+        "notes": json.dumps(notes),
         "model_checks": json.dumps(model_checks(result)),
     }
     return result

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.analyses.common.signals import Signal
+from cardiozoo.io.names import is_ppg
 
 OTHERS = "other_channels"
 
@@ -48,6 +49,11 @@ def channels_of(result: xr.DataTree) -> list[Channel]:
     return channels + [
         Channel(own.attrs["long_name"], kind, own.attrs["units"], own.values) for own in others
     ]
+
+
+def has_pressure(result: xr.DataTree) -> bool:
+    """A PPG's top and bottom are no blood pressures."""
+    return any(own.kind == "pulse" and not is_ppg(own.name) for own in channels_of(result))
 
 
 def seconds_of(result: xr.DataTree) -> float:

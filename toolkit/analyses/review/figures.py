@@ -1,12 +1,13 @@
 """The few numbers that sum up a result, each with its 95% posterior interval."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
+from cardiozoo.analyses.common.spans import share_within
 from cardiozoo.analyses.review.beats import (
     column,
     ends_usual_interval,
@@ -14,6 +15,8 @@ from cardiozoo.analyses.review.beats import (
     rejected,
     usual_chance,
 )
+from cardiozoo.analyses.review.channels import has_pressure, seconds_of
+from cardiozoo.analyses.review.findings import Finding, spans_of
 
 _MEDIANS = {  # column of the beat table: label, and the factor from seconds
     "pr": ("PR", 1000),
@@ -37,13 +40,19 @@ class Figure(NamedTuple):
     basis: str
 
 
-def figure_table(result: xr.DataTree) -> xr.Dataset:
-    """Of `analyze` or `find_beats`. What under half of the usual beats have is left out."""
+def figure_table(result: xr.DataTree, findings: Sequence[Finding] = ()) -> xr.Dataset:
+    """Of `analyze` or `find_beats`. What under half of the usual beats have is left out, as is
+    what rests on a pulse's beats if those are in doubt for most of the time."""
     beats, rng = result["beats"].dataset, np.random.default_rng(abs(result.attrs.get("seed", 0)))
-    figures = list(_counts(result))
-    if beats["interval"].count():
-        figures += [_rate(beats, rng), *_tracked_rate(result), *_medians(result, rng)]
-    names, *columns = zip(*figures, *_variability(result), strict=True)
+    is_tracked = result.attrs["kind"] == "pulse" and "rate" in result.children
+    untold = spans_of(findings if is_tracked else (), "interference", "no_beats", "rates_disagree")
+    is_told = not len(untold) or np.diff(untold).sum() < seconds_of(result) / 2
+    figures = list(_counts(result, untold))
+    if is_told and beats["interval"].count():
+        figures.append(_rate(beats, rng))
+    figures += _tracked_rate(result["rate"].dataset) if is_tracked else ()
+    figures += _medians(result, spans_of(findings, "jumpy_transit"), rng)
+    names, *columns = zip(*figures, *(_variability(result) if is_told else ()), strict=True)
     return xr.Dataset(
         {key: ("figure", list(own)) for key, own in zip(Figure._fields[1:], columns, strict=True)},
         {"figure": list(names)},
@@ -55,16 +64,25 @@ def figures_in(table: Any) -> list[Figure]:
     return [Figure(*row) for row in zip(*columns, strict=True)]
 
 
-def _counts(result: xr.DataTree) -> Iterator[Figure]:
+def _counts(result: xr.DataTree, untold: np.ndarray) -> Iterator[Figure]:
+    """In the `untold` spans, the count may as well be that of the rate track."""
     beats = result["beats"].dataset
     chances = np.append(column(beats, "probability", np.nan), rejected(result)[1])
-    is_counted = np.arange(len(chances)) < beats.sizes["beat"]
-    yield Figure(
-        "beats", "beats", *_count(chances, is_counted), "all that are more likely than not"
-    )
+    value, low, high = _count(chances, np.arange(len(chances)) < beats.sizes["beat"])
+    if len(untold):
+        at, bpm, sd = (result["rate"].dataset[name].values for name in ("time", "bpm", "bpm_sd"))
+        cycles, error = (own[_within(at, untold)].sum() * (at[1] - at[0]) / 60 for own in (bpm, sd))
+        tracked = (~_within(beats["time"].values, untold)).sum() + cycles
+        low = max(min(low, np.floor(tracked - 1.96 * error)), 0)
+        high = max(high, np.ceil(tracked + 1.96 * error))
+    yield Figure("beats", "beats", value, low, high, "all that are more likely than not")
     if "normal_prob" in beats:
         count = _count(1 - usual_chance(beats), ~is_usual(beats))
         yield Figure("unusual", "unusual beats", *count, "early, late or of another shape")
+
+
+def _within(times: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    return share_within(np.add.outer(times, [-1e-3, 1e-3]), spans) > 0
 
 
 def _count(chances: np.ndarray, is_counted: np.ndarray) -> tuple[float, float, float]:
@@ -91,22 +109,25 @@ def _rate(beats: Any, rng: np.random.Generator) -> Figure:
     return _normal("rate", "rate (bpm)", 60 / period, 60 * error / period**2, basis)
 
 
-def _tracked_rate(result: xr.DataTree) -> Iterator[Figure]:
+def _tracked_rate(track: Any) -> Iterator[Figure]:
     """A moving pulse sensor's rate can be tracked where its beats cannot be told."""
-    if result.attrs["kind"] == "pulse" and "rate" in result.children:
-        track = result["rate"].dataset
-        if (locked := track["locked"].values).any():
-            bpm, sd = (np.median(track[name].values[locked]) for name in ("bpm", "bpm_sd"))
-            basis = f"median of the {locked.mean():.0%} of the rate track that is locked"
-            yield _normal("tracked_rate", "tracked rate (bpm)", bpm, sd, basis)
+    if (locked := track["locked"].values).any():
+        bpm, sd = (np.median(track[name].values[locked]) for name in ("bpm", "bpm_sd"))
+        basis = f"median of the {locked.mean():.0%} of the rate track that is locked"
+        yield _normal("tracked_rate", "tracked rate (bpm)", bpm, sd, basis)
 
 
-def _medians(result: xr.DataTree, rng: np.random.Generator) -> Iterator[Figure]:
+def _medians(result: xr.DataTree, jumpy: np.ndarray, rng: np.random.Generator) -> Iterator[Figure]:
     beats = result["beats"].dataset
     typical = result["typical"].dataset if "typical" in result.children else {}
     usual, word = is_usual(beats), "usual beats" if "normal_prob" in beats else "beats"
     for name, (label, factor) in _MEDIANS.items():
         values = column(beats, name, np.nan)
+        if name in beats and name in ("ptt", "sbp", "dbp"):
+            is_void = _within(beats["time"].values, jumpy) | (
+                name != "ptt" and not has_pressure(result)
+            )
+            values = np.where(is_void, np.nan, values)
         if (count := (usual & np.isfinite(values)).sum()) < max(usual.sum() / 2, 1):
             continue
         if name in typical:  # which knows how much of the marks' error all beats share

@@ -1,13 +1,14 @@
 """What changes the reading of a recording, and when. `wording.py` puts it in words."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from cardiozoo.analyses.common.spans import merged, runs, share_within
+from cardiozoo.analyses.denoising.jumps import is_jumpy
 from cardiozoo.analyses.review.beats import column, doubtful, is_usual, period_of
 from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
 from cardiozoo.results import table
@@ -36,13 +37,22 @@ def find(result: xr.DataTree) -> list[Finding]:
     lost = list(_lost(result))
     empty = _without_beats(result, lost)
     found = [*lost, *_noise(result, lost, empty), Finding("no_beats", empty), *_doubts(result)]
+    found.append(Finding("all_lost", _all_lost(result, lost)))
     found += [*_rhythm(result), *_pulseless(result, lost), *_rates(result)]
     return [own for own in found if len(own.spans)]
 
 
-def without_p_waves(result: xr.DataTree) -> np.ndarray:
-    """No finding: P may only be faint, and no figure is the worse for it."""
-    return _states(result, column(result["beats"].dataset, "sinus_prob", 1) < 0.5)
+def spans_of(findings: Iterable[Finding], *kinds: str) -> np.ndarray:
+    return merged(np.vstack([np.empty((0, 2)), *(f.spans for f in findings if f.kind in kinds)]))
+
+
+def without_p_waves(result: xr.DataTree, findings: list[Finding]) -> np.ndarray:
+    """No finding: P may only be faint, and no figure is the worse for it. Where a lead is lost or
+    noisy, that is the cause, and is told already."""
+    spans = _states(result, column(result["beats"].dataset, "sinus_prob", 1) < 0.5)
+    leads = [own.name for own in channels_of(result) if own.kind == "ecg"]
+    spoiled = spans_of((own for own in findings if own.channel in leads), "lost", "noise")
+    return spans[share_within(spans, spoiled) < 0.5]
 
 
 def finding_table(findings: list[Finding]) -> xr.Dataset:
@@ -63,6 +73,15 @@ def _lost(result: xr.DataTree) -> Iterator[Finding]:
     for own in channels_of(result):
         gaps = runs(np.isnan(own.values), round(_SHORTEST_GAP * period * fs))
         yield Finding("lost", merged((gaps + np.array([0, 1])) / fs, period), own.name)
+
+
+def _all_lost(result: xr.DataTree, lost: list[Finding]) -> np.ndarray:
+    """Gaps long enough to hide a beat, that all the channels of the main kind share."""
+    names = [own.name for own in channels_of(result) if own.kind == result.attrs["kind"]]
+    edges = np.unique(np.concatenate([_gaps(lost, name).ravel() for name in names]))
+    spans = np.column_stack([edges[:-1], edges[1:]])
+    spans = merged(spans[np.all([share_within(spans, _gaps(lost, n)) > 0.5 for n in names], 0)])
+    return spans[np.diff(spans)[:, 0] > period_of(result["beats"].dataset)]
 
 
 def _gaps(lost: list[Finding], channel: str) -> np.ndarray:
@@ -126,6 +145,8 @@ def _pulseless(result: xr.DataTree, lost: list[Finding]) -> Iterator[Finding]:
         name, times = channels_of(result)[1].name, beats["time"].values
         spans = times[runs(beats["pulse_prob"].values < 0.5, _SHORTEST_RUN)]
         yield Finding("no_pulse", spans[share_within(spans, _gaps(lost, name)) < 0.5], name)
+        spans = times[runs(is_jumpy(beats["ptt"].values))]
+        yield Finding("jumpy_transit", merged(spans, _COMPARED_BEATS * period_of(beats)), name)
 
 
 def _rates(result: xr.DataTree) -> Iterator[Finding]:

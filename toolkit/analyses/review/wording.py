@@ -12,6 +12,7 @@ from cardiozoo.analyses.review.findings import BY_BEAT, Finding, without_p_waves
 
 WORDING = {  # kind: its title, and the rest of its warning
     "lost": ("Lost signal", "It is flat or missing in {channels} {when}. Check the contact."),
+    "all_lost": ("Beats missing", "No channel shows them {when}, so the count leaves them out."),
     "noise": (
         "Noise",
         "The beats barely stand out in {channels} {when}. Check shapes and marks there.",
@@ -22,8 +23,8 @@ WORDING = {  # kind: its title, and the rest of its warning
     ),
     "no_beats": (
         "No beats",
-        "None was found {when}. Look whether the heart paused, or the sensor lost it. Figures "
-        "from beats say nothing of that time.",
+        "None was found {when}. Look whether the heart paused, or the sensor moved or lost it. "
+        "Figures from beats say nothing of that time.",
     ),
     "doubtful": (
         "Doubtful beats",
@@ -45,11 +46,16 @@ WORDING = {  # kind: its title, and the rest of its warning
         "No pulse in {channels} follows the beats {when}. The pulse is weak or disturbed there, or "
         "the beats are false.",
     ),
+    "jumpy_transit": (
+        "Disturbed pulse",
+        "The transit time to {channels} jumps from beat to beat {when}, by more than a body's "
+        "does. Do not use it there; the medians leave it out.",
+    ),
     "unlocked": ("Uncertain rate", "The rate track is only a guess {when}."),
     "rates_disagree": (
         "Beats and rate track disagree",
-        "They give different rates {when}. One of them follows the wrong waves, so look at the "
-        "signal.",
+        "They give different rates {when}. In motion it is mostly the beats that are wrong, and "
+        "with them the variability. Look at the signal.",
     ),
 }
 _MOST_APART = 3  # warnings of one kind; with more, its channels are told together
@@ -74,14 +80,14 @@ def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
     return warnings
 
 
-def notes_on(result: xr.DataTree) -> list[str]:
+def notes_on(result: xr.DataTree, findings: list[Finding]) -> list[str]:
     beats, notes = result["beats"].dataset, []
     if beats.sizes["beat"] and "normal_prob" not in beats:
         notes.append(
             "This result is from an earlier release, which did not judge the beats' kinds or the "
             "rhythm, so every beat counts as usual. Analyse the recording again for those."
         )
-    if len(spans := without_p_waves(result)):
+    if len(spans := without_p_waves(result, findings)):
         notes.append(
             f"No PR {listed(spans, seconds_of(result))}: no steady P wave was found. It is faint, "
             "or the rhythm is not sinus."

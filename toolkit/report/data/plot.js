@@ -1,6 +1,6 @@
 // Axes, lines and figures, for every plot.
 const RAW = "#a9afb8", CLEAN = "#0b5cad", BAND = "#0b5cad38", INK = "#566070", GRID = "#e7eaef";
-const UNUSUAL = "#c2590a", DOUBTFUL = "#b0208c", WARNED = "#d98e04";
+const UNUSUAL = "#c2590a", DOUBTFUL = "#b0208c", WARNED = "#a8870a";
 const WAVES = { p: "#2e8b57", qrs: "#c8452d", r: "#c8452d", beat: "#c8452d", t: "#8a4fbf" };
 const LEFT = 48, BOTTOM = 20;
 const CLOCK_STEPS = [2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200];

@@ -1,6 +1,6 @@
 // Quality and trends over the whole recording. Each is drawn once, and the view is marked on a copy.
 const SERIES = ["#0b5cad", "#2e8b57", "#8a4fbf"], LOST = "#3a414c", ROW = 16;
-const GRADES = [[report.quality.noisy, "#e8913a"], [18, "#bcd7ee"], [Infinity, "#5b9bd5"]]; // up to so many dB
+const GRADES = [[report.quality.noisy, "#f3d9a4"], [18, "#bcd7ee"], [Infinity, "#5b9bd5"]]; // up to so many dB
 const timelines = [];
 
 const isCrowded = () => report.beats.time.length > 10000; // dots would then fill the plot
@@ -36,7 +36,7 @@ function deciles(values, count) {
 
 function drawTrend(canvas, { series }) {
   const plot = axes(canvas, [0, report.seconds], limits(series.map((own) => own.values), 0.005), { isClock: true });
-  const { time, usual } = report.beats, size = time.length < 100 ? 4 : 2;
+  const { time, usual } = report.beats, size = time.length < 400 ? 4 : time.length < 2000 ? 3 : 2;
   series.forEach(({ values, sd, step }, k) => {
     if (step) {
       band(plot, ...around(values, sd), (i) => i * step, `${SERIES[k]}38`);

@@ -1,6 +1,7 @@
 // The Poincaré plot and the spectrum of the intervals.
 function addPoincare() {
   const { time, interval, usualInterval } = report.beats, count = time.length - 1;
+  if (count < 2) return add(byId("poincare"), "p", { textContent: "There are too few beats." });
   const legend = [["usual", CLEAN], ["other", UNUSUAL]];
   const canvas = addFigure(byId("poincare"), "Poincaré plot (ms)", legend);
   const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [interval[b], interval[b + 1]];
@@ -23,7 +24,7 @@ function addPoincare() {
 }
 
 function addSpectrum({ top, bands, curves: [low, median, high] }) {
-  const canvas = addFigure(byId("spectrum"), "Spectrum (ms²/Hz)", [["with 95% band", CLEAN]]);
+  const canvas = addFigure(byId("spectrum"), "Spectrum (ms²/Hz, against Hz)", [["of usual intervals, with 95% band", CLEAN]]);
   const frequencyOf = (i) => (top * i) / (median.length - 1);
   // The slowest waves are often far the largest, and would flatten both bands.
   const ceiling = limits([high.filter((_, i) => frequencyOf(i) >= bands[0])])[1];
@@ -36,5 +37,7 @@ function addSpectrum({ top, bands, curves: [low, median, high] }) {
     });
     band(plot, low, high, frequencyOf);
     stroke(plot, median, frequencyOf, CLEAN, 1.5);
+    const peak = Math.max(...median);
+    if (peak > 1.1 * ceiling) plot.write(`↑ slow waves reach ${short(Number(peak.toPrecision(2)))}`, LEFT + 6, 30, "left");
   });
 }
