@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import stats
 
 
 def simulation_based_calibration(
@@ -62,7 +62,9 @@ def simulation_based_calibration(
         raise ValueError("The simulation and the posterior share no variable's name.")
     table = np.array(list(ranks.values()))
     # The distance from the middle shows a wrong spread, to which the plain test is nearly blind.
-    tests = [stats.kstest(x, "uniform", axis=1).pvalue for x in (table, np.abs(2 * table - 1))]
+    tests = [
+        scipy.stats.kstest(x, "uniform", axis=1).pvalue for x in (table, np.abs(2 * table - 1))
+    ]
     return xr.Dataset(
         {
             "rank": (("variable", "replicate"), table),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from cardiozoo.diagnostics.innovations import channels, innovation_checks
+from cardiozoo.diagnostics.innovations import channels, moment_checks
 
 _UNLIKELY = 1e-3
 _UNCHECKED = (
@@ -152,9 +152,8 @@ def _paths(result: xr.DataTree) -> Iterator[Finding]:
 
 
 def _innovations(result: xr.DataTree) -> Iterator[Finding]:
-    if not any(channels(result)):
-        return
-    for name, row in innovation_checks(result).iterrows():
+    for name, values in channels(result):
+        row = moment_checks(values)
         errors, correlation = f"Prediction errors of '{name}'", row["autocorrelation"]
         if row["white_p"] < _UNLIKELY and abs(correlation) > 0.1:
             yield (

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 
 def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
@@ -25,7 +26,11 @@ def innovation_checks(result: xr.DataTree, lags: int = 10) -> pd.DataFrame:
         >>> wrong, right = (cd.innovation_checks(own)["white_p"].item() for own in (stiff, exact()))
         >>> assert wrong < 0.01 < right
     """
-    rows = {name: _check(errors, lags) for name, errors in channels(result)}
+    rows = {
+        name: moment_checks(errors, lags)
+        | {"pit_p": scipy.stats.kstest(errors[np.isfinite(errors)], "norm").pvalue}
+        for name, errors in channels(result)
+    }
     if not rows:
         raise ValueError(_NO_INNOVATIONS)
     return pd.DataFrame.from_dict(rows, orient="index")
@@ -75,7 +80,7 @@ def _innovations(result: xr.DataTree) -> dict[str, xr.DataArray]:
     }
 
 
-def _check(errors: np.ndarray, lags: int) -> dict[str, float]:
+def moment_checks(errors: np.ndarray, lags: int = 10) -> dict[str, float]:
     present, filled = np.isfinite(errors), np.nan_to_num(errors)
     count, power = int(present.sum()), float(filled @ filled)
     shifts = range(1, min(lags, len(errors) - 1) + 1)
@@ -84,8 +89,7 @@ def _check(errors: np.ndarray, lags: int) -> dict[str, float]:
     return {
         "count": count,
         "sd": np.sqrt(power / count),
-        "scale_p": 2 * min(stats.chi2.cdf(power, count), stats.chi2.sf(power, count)),
+        "scale_p": 2 * min(special.chdtr(count, power), special.chdtrc(count, power)),
         "autocorrelation": correlations[np.abs(correlations).argmax()],
-        "white_p": stats.chi2.sf(pairs @ correlations**2, len(pairs)),
-        "pit_p": stats.kstest(errors[present], "norm").pvalue,
+        "white_p": special.chdtrc(len(pairs), pairs @ correlations**2),
     }

@@ -63,3 +63,20 @@ def test_every_package_is_listed():
         for file in (ROOT / folder).rglob("*.py")
     }
     assert set(listed) == found
+
+
+def test_light_imports_leave_scipy_whole_and_dask_usable():
+    code = """
+import sys
+from cardiozoo.cli.imports import import_lightly
+import_lightly()
+import cardiozoo.analyses.combined, cardiozoo.analyses.delineation.analysis, cardiozoo.diagnostics
+assert not {"scipy.stats", "scipy.optimize", "dask"} & set(sys.modules)
+from scipy import signal
+assert signal.find_peaks_cwt([0, 0, 1, 3, 1, 0, 0], [1]).tolist() == [3]  # it needs scipy.stats
+assert signal.buttord([0.2, 0.5], [0.3, 0.4], 3, 40)[0] == 5  # and this scipy.optimize
+import dask.array, scipy.stats
+assert scipy.stats.norm.cdf(0) == 0.5
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

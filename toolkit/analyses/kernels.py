@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+import scipy
 
 from cardiozoo.errors import InputError
 from cardiozoo.models import KernelWave
@@ -149,7 +149,7 @@ def _fit_kernels(beat: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, 
         best = np.argmax(match**2 / energy)
         flat = np.append(flat, [match[best] / energy[best], widths[best], centres[best]])
         bounds = np.array([(-np.inf, np.inf)] + [(-np.inf, np.inf), (0.03, 1.0), (-7, 7)] * kernels)
-        flat = optimize.least_squares(misfit, flat, jacobian, bounds.T, max_nfev=25).x
+        flat = scipy.optimize.least_squares(misfit, flat, jacobian, bounds.T, max_nfev=25).x
     amplitude, width, centre = flat[1:].reshape(-1, 3).T
     return amplitude, width, _wrap(centre), flat[0]
 

@@ -7,7 +7,10 @@ import sys
 import typer
 
 from cardiozoo.cli import analyze, batch, beats, delineate, denoise, hrv, info, rate, zoo
+from cardiozoo.cli.imports import import_lightly
 from cardiozoo.process import claim_process
+
+_ANALYSES = ("demo", "analyze", "beats", "denoise", "ptt", "delineate", "rate", "hrv")
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -36,6 +39,8 @@ def main() -> None:
     claim_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that its code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
+    if len(words := sys.argv[1:]) and words[0] in _ANALYSES and "--help" not in words:
+        import_lightly()
     try:
         app()
     except (ValueError, RuntimeError, OSError) as error:

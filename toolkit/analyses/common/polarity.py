@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps, resample
 from cardiozoo.analyses.common.signals import Signal
@@ -27,7 +26,9 @@ def upright_chance(pulse: Signal) -> float:
     for k, frame in enumerate(frames[:: len(frames) // _MOST_WINDOWS + 1]):
         slow, fs = resample(bridge_gaps(frame), pulse.fs, min(_FS, pulse.fs))
         slope = np.diff(bandpass(slow - slow.mean(), fs, *_BAND))
-        cues[k] = stats.skew(slope / slope.std()) if slope.std() > 0 else np.nan
+        cues[k] = (
+            np.mean(((slope - slope.mean()) / slope.std()) ** 3) if slope.std() > 0 else np.nan
+        )
     options = {"change": 0.0, "separation": 0.7, "cue_sd": 0.6, "stray": 0.1}
     found = SwitchingKalmanSmoother(steady_switch).run(0, cues, **options)
     return float(found["smoothed"].dataset["on_prob"].values[0, 1].clip(0, 1))

@@ -5,6 +5,7 @@ benchmarks/delineation_train.py makes its weights.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from scipy.special import logit
 
 from cardiozoo.analyses.common.networks import Weights, shipped_weights
 from cardiozoo.analyses.delineation.propose.windows import OFFSETS, BeatWindows
+from cardiozoo.inference.speed.compiling import compiled
 
 CUE_FS = 125.0
 FRAMES = OFFSETS.reshape(-1, 2).mean(1)  # s from the R peak
@@ -105,7 +107,7 @@ def usual_p_odds(intervals: np.ndarray) -> np.ndarray:
     return np.interp(intervals, PRIOR_INTERVALS, logit(learned_weights()[0]["p_share"]))
 
 
-@jax.jit
+@partial(compiled, options={})
 def _read_twice(weights: tuple[Weights, Weights], features: Array) -> Array:
     is_odd = np.arange(features.shape[-1]) < 8
     sign = jnp.where((features[:, 0, :, 2] ** 3).sum() < 0, -1, 1)

@@ -6,13 +6,13 @@ The filters learned from readers who saw other leads too, so they expect a P wav
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, stats
-from scipy.special import logsumexp
+from scipy import ndimage
+from scipy.special import logsumexp, ndtri
 
 from cardiozoo.analyses.delineation.propose.windows import OFFSETS, BeatWindows
 
 # Heights are shares of the QRS complex's. These are equally likely for a P wave in one lead.
-_HEIGHTS = stats.lognorm(0.8, scale=0.07).ppf((np.arange(200) + 0.5) / 200)
+_HEIGHTS = 0.07 * np.exp(0.8 * ndtri((np.arange(200) + 0.5) / 200))
 _RIPPLE = 0.004  # of a flat stretch, apart from noise
 _BREATHING, _CHANGED = 0.3, 0.05  # how a P wave's height varies, and the chance of another wave
 _MARGIN = 0.03  # s on each side, which gives the base
@@ -51,10 +51,15 @@ def _log_factor(heights: np.ndarray) -> np.ndarray:
     changes = abs(np.diff(heights[rows, 0], prepend=heights[rows[1], 0]))
     sd = np.hypot(1.05 * ndimage.median_filter(changes, _NEARBY, mode="mirror"), _RIPPLE)
     height = np.hypot(*heights[rows].T)
-    flat = stats.norm.logpdf(height, 0, sd) + np.log(2)
-    any_wave = logsumexp(stats.norm.logpdf(height, _HEIGHTS[:, None], sd), 0, 1 / len(_HEIGHTS))
+    flat = _log_normal(height, 0, sd) + np.log(2)
+    any_wave = logsumexp(_log_normal(height, _HEIGHTS[:, None], sd), 0, 1 / len(_HEIGHTS))
     usual = ndimage.percentile_filter(height, 75, _NEARBY, mode="mirror")
-    same_wave = stats.norm.logpdf(height, usual, np.hypot(sd, _BREATHING * usual))
+    same_wave = _log_normal(height, usual, np.hypot(sd, _BREATHING * usual))
     nearby_wave = np.logaddexp(same_wave + np.log1p(-_CHANGED), any_wave + np.log(_CHANGED))
     found[rows] = np.minimum(any_wave, nearby_wave) - flat
     return found
+
+
+def _log_normal(x: np.ndarray, mean: np.ndarray | float, sd: np.ndarray) -> np.ndarray:
+    """Up to a constant."""
+    return -0.5 * ((x - mean) / sd) ** 2 - np.log(sd)

@@ -1,7 +1,7 @@
 """The inputs of the paper's model: each beat's phase, and kernels and noise levels by segment."""
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from cardiozoo.analyses.delineation.propose.windows import BeatWindows, likeness, qrs_shapes
 from cardiozoo.models.switching_waves import KERNELS_OF, LEVELS, SegmentWaves
@@ -101,5 +101,7 @@ def _fit_kernels(phase: np.ndarray, shape: np.ndarray, count: int) -> np.ndarray
     reach = 2 * np.abs(kernels[0]).max() + 1e-9
     lowest = np.repeat([-reach, span / 40, phase[0]], count)
     highest = np.repeat([reach, span / 2, phase[-1]], count)
-    fitted = least_squares(misfit, kernels.ravel(), bounds=(lowest, highest), max_nfev=40).x
+    fitted = scipy.optimize.least_squares(
+        misfit, kernels.ravel(), bounds=(lowest, highest), max_nfev=40
+    ).x
     return fitted.reshape(3, -1)[:, np.argsort(fitted[-count:])]

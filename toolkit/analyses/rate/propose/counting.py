@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage
 from scipy.special import expit, logit, logsumexp
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, stretches
@@ -139,7 +139,7 @@ def with_beats(cues: Cues, counted: Counted, centres: np.ndarray) -> Cues:
     )
     sure = certainty * is_beating[:, None]
     width = np.hypot(0.015, scatter / 3)[:, None]
-    near = stats.norm.logpdf(np.log(RATES / mean.clip(RATES[0], RATES[-1])[:, None]), 0, width)
+    near = -0.5 * (np.log(RATES / mean.clip(RATES[0], RATES[-1])[:, None]) / width) ** 2
     near += np.log(len(RATES)) - logsumexp(near, 1, keepdims=True)
     with np.errstate(divide="ignore"):
         fit = np.logaddexp(np.log(sure) + near, np.log1p(-sure) + cues.fit)
