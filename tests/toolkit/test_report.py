@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import cardiozoo as cz
 from cardiozoo.analyses.common.spans import listed, merged, share_within
+from cardiozoo.analyses.delineation.summarize import marks
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.cli import app
 from cardiozoo.io.writing import write_netcdf
@@ -254,8 +255,23 @@ def test_the_files_agree_with_the_simulation(folder):
     np.testing.assert_allclose(table["ptt"], 0.225, atol=0.01)
     assert table["qt"].median() == pytest.approx(0.39, abs=0.04)
     assert result["rate"]["bpm"].median() == pytest.approx(70, abs=2)
-    marks = wfdb.rdann(str(folder / "bed7.report"), "ann")
-    np.testing.assert_allclose(marks.sample[np.equal(marks.symbol, "N")] / 250, BEATS, atol=0.012)
+    read = wfdb.rdann(str(folder / "bed7.report"), "ann")
+    np.testing.assert_allclose(read.sample[np.equal(read.symbol, "N")] / 250, BEATS, atol=0.012)
+
+
+def test_annotations_are_the_same_in_pieces(clean, tmp_path, monkeypatch):
+    marks.write_marks(clean["beats"].to_dataset(), 250, tmp_path / "whole.ann", 3600)
+    monkeypatch.setattr(marks, "_PIECE", 7)
+    marks.write_marks(clean["beats"].to_dataset(), 250, tmp_path / "pieces.ann", 3600)
+    assert (tmp_path / "whole.ann").read_bytes() == (tmp_path / "pieces.ann").read_bytes()
+
+
+def test_a_long_file_gives_the_same_figures_in_single_precision(folder, clean, monkeypatch):
+    for module in ("common.signals", "denoising.analysis"):
+        monkeypatch.setattr(f"cardiozoo.analyses.{module}.CROWDING_SAMPLES", 1000)
+    result = cz.analyze(folder / "bed7.csv", 250)
+    assert result["observed_data"]["abp"].dtype == result["smoothed"]["ecg"].dtype == np.float32
+    assert as_columns(result) == pytest.approx(as_columns(clean), rel=1e-3)
 
 
 def test_analyze_has_the_draws_of_every_step(folder, tmp_path):

@@ -98,9 +98,17 @@ def analyze(
     # The result has its own times, and a day's worth is large.
     source = source.drop_vars("time", errors="ignore")
     second = None if second is None else second.drop_vars("time", errors="ignore")
+    given = list(source.data_vars) if isinstance(source, xr.Dataset) else []
+    companions = [] if second is None else [str(second.name)]
     if kind == "ecg":
         signals = as_leads(source, fs, LOWEST_ECG_FS)
-        groups, attrs = _of_ecg(list(signals.values()), second, fs, job)
+        first = next(iter(signals.values()))
+        beside = None if second is None else as_companion(second, fs, "pressure", first)
+        del source, second, first
+        if not isinstance(recording, xr.Dataset):  # then nothing else holds the samples
+            signals = {name: own.compact() for name, own in signals.items()}
+            beside = beside and beside.compact()
+        groups, attrs = _of_ecg(list(signals.values()), beside, job)
         attrs["leads"] = json.dumps(list(signals))
     else:
         groups, attrs = _of_a_sensor(source, fs, kind, job), {}
@@ -122,9 +130,8 @@ def analyze(
         groups[OTHERS] = as_others(dict(others), groups["observed_data"]["time"])
     if start:
         job.notes.append(f"Times count from {clock(start, int(start % 1 > 0))} of the recording.")
-    given = source.data_vars if isinstance(source, xr.Dataset) else ()
     lists = {
-        "channels": [name, *([] if second is None else [str(second.name)])],
+        "channels": [name, *companions],
         "dead_channels": [str(own) for own in given if own not in signals],
         "warnings": job.warnings,
         "notes": job.notes,
@@ -133,16 +140,13 @@ def analyze(
     return reviewed(analysis_result("analyze", groups, main.fs, kind=kind, seed=seed, **attrs))
 
 
-def _of_ecg(
-    leads: list[Signal], second: xr.DataArray | None, fs: float | None, job: _Job
-) -> tuple[Groups, dict[str, Any]]:
+def _of_ecg(leads: list[Signal], pulse: Signal | None, job: _Job) -> tuple[Groups, dict[str, Any]]:
     """Denoising comes last, so that no other step works beside its long arrays."""
     from cardiozoo.analyses.delineation.analysis import delineate_beats
     from cardiozoo.analyses.denoising.analysis import Plan, denoise_with
     from cardiozoo.analyses.denoising.transit import measure_pulses
 
     plan, ecg = Plan.of(job.model, None, job.seed), leads[0]
-    pulse = None if second is None else as_companion(second, fs, "pressure", ecg)
     if 8 * job.draws * len(ecg.values) * (1 + (pulse is not None)) <= _MOST_SIGNAL_BYTES:
         plan = plan._replace(draws=job.draws)
     else:

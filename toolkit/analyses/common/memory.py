@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # `cardiozoo --help` comes by here
     import xarray as xr
 
 Item = TypeVar("Item")
+CROWDING_SAMPLES = 2**23  # longer signals are kept in single precision
 
 
 def groups_of(result: "xr.DataTree") -> dict[str, "xr.Dataset"]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from cardiozoo.analyses.common.memory import CROWDING_SAMPLES
 from cardiozoo.errors import InputError
 
 HIGHEST_FS = 50_000.0
@@ -38,7 +39,12 @@ class Signal:
         return len(known) >= SHORTEST_SECONDS * self.fs / 2 and bool(np.ptp(known) > 0)
 
     def part(self, start: int, stop: int) -> "Signal":
-        return replace(self, values=self.values[start:stop])
+        return replace(self, values=self.values[start:stop].astype(float, copy=False))
+
+    def compact(self) -> "Signal":
+        """In single precision if it is long. Its parts are in double precision again."""
+        is_long = len(self.values) > CROWDING_SAMPLES
+        return replace(self, values=self.values.astype(np.float32)) if is_long else self
 
 
 def as_signal(x: Any, fs: float | None, role: str, lowest_fs: float) -> Signal:

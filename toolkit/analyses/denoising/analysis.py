@@ -13,7 +13,7 @@ from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg
 from cardiozoo.analyses.beats.propose.shapes import complexes_in
 from cardiozoo.analyses.common.drawing import draws_in_turn, require_room
 from cardiozoo.analyses.common.dsp import Segment, segments
-from cardiozoo.analyses.common.memory import groups_of
+from cardiozoo.analyses.common.memory import CROWDING_SAMPLES, groups_of, release
 from cardiozoo.analyses.common.progress import tracked
 from cardiozoo.analyses.common.signals import (
     Signal,
@@ -33,7 +33,6 @@ from cardiozoo.results import Columns, analysis_result, drawn_series, observed, 
 
 # Shapes and levels are fitted anew in each segment, and neighbours fade into each other.
 _SEGMENT_SECONDS, _MARGIN_SECONDS, _FADE_SECONDS = 180, 6, 2
-_CROWDING_SAMPLES = 2**23  # a longer result is in single precision, and the smoother keeps less
 
 
 class Plan(NamedTuple):
@@ -131,6 +130,8 @@ def denoise_with(
         ]
         for name in [own for own in found.arrays if own.startswith("ecg")]:
             found.arrays[name] = np.stack([own.arrays[name] for own in (found, *rest)], -1)
+    if len(first.values) > CROWDING_SAMPLES:
+        release()
     times, named = first.times, {"lead": list(leads)} if others else {}
 
     def columns(*ends: str) -> Columns:
@@ -160,7 +161,7 @@ def _denoised(beats: EcgBeats, channels: Channels, plan: Plan, track: Any) -> _D
     length = len((first := channels["ecg"]).values)
     slowed = beats.speed if beats.small_prob > 0.5 else 1.0
     sizes = (round(own * first.fs / slowed) for own in (_SEGMENT_SECONDS, _MARGIN_SECONDS))
-    is_crowded = length > _CROWDING_SAMPLES
+    is_crowded = length > CROWDING_SAMPLES
     types: dict[str, Any] = {"": np.float32 if is_crowded else np.float64, "_sd": np.float32}
     clean = {name + end: np.zeros(length, types[end]) for name in channels for end in types}
     sites = {

@@ -1,7 +1,9 @@
 """The nine points of a beat, and WFDB annotation files in the QT Database's convention."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ POINTS = ("p_on", "p_peak", "p_off", "qrs_on", "r_peak", "qrs_off", "t_on", "t_p
 WAVES = {"p": slice(0, 3), "qrs": slice(3, 6), "t": slice(6, 9)}
 _SYMBOLS = "(p)(N)(t)"
 _BEAT_SYMBOLS = "NLRBAaJSVrFejnE/fQ?"
+_PIECE, _END = 20_000, bytes(2)  # marks of wave 0, and the format's last word
 # Where a point may lie, in seconds from its R peak.
 _EARLIEST = np.repeat([-0.6, -0.2, 0.0], 3)
 _LATEST = np.repeat([0.02, 0.25, 0.9], 3)
@@ -59,17 +62,24 @@ def write_marks(beats: xr.Dataset, fs: float, path: Path, start: float = 0.0) ->
     symbols[(symbols == "N") & is_other[rows]] = (
         "Q"  # WFDB's mark for a beat that is not classified
     )
-    # wfdb accepts only plain record names, so the file is made under one and then renamed.
-    wfdb.wrann(
-        "cardiozoo-marks",
-        "partial",
-        np.round((times[rows, columns] + start) * fs).astype(int),
-        symbol=symbols.tolist(),
-        num=np.where(columns % 3 == 1, 0, columns // 3),  # a bracket names its wave
-        fs=fs,
-        write_dir=str(path.parent),
-    )
-    (path.parent / "cardiozoo-marks.partial").replace(path)
+    samples = np.round((times[rows, columns] + start) * fs).astype(int)
+    waves = np.where(columns % 3 == 1, 0, columns // 3)  # a bracket names its wave
+    # wfdb takes much memory for each mark, so it writes pieces. A mark is coded by its change from
+    # the last, so each piece but the first follows a mark of wave 0, and counts from its sample.
+    cuts = np.flatnonzero(waves[:-1] == 0)[_PIECE::_PIECE] + 1
+    with TemporaryDirectory(dir=path.parent) as folder, path.open("wb") as file:
+        for first, last in pairwise([0, *cuts, len(samples)]):
+            wfdb.wrann(
+                "marks",
+                "piece",
+                samples[first:last] - (samples[first - 1] if first else 0),
+                symbol=symbols[first:last].tolist(),
+                num=waves[first:last],
+                fs=None if first else fs,
+                write_dir=folder,
+            )
+            file.write(Path(folder, "marks.piece").read_bytes().removesuffix(_END))
+        file.write(_END)
 
 
 def marks_by_beat(marks: Mapping[str, Any], beats: np.ndarray) -> np.ndarray:
