@@ -11,6 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
+from cardiozoo.analyses.common.memory import share_one_heap
+
 _CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '(.*?)': "
 
 _is_claimed = False
@@ -22,6 +24,7 @@ def claim_process() -> None:
     _is_claimed = True
     # The libraries make a million lasting objects, which would be walked again and again.
     gc.set_threshold(100_000)
+    share_one_heap()
 
 
 def keep_compiled_code() -> None:

@@ -10,6 +10,7 @@ if TYPE_CHECKING:  # `cardiozoo --help` comes by here
     import xarray as xr
 
 Item = TypeVar("Item")
+_M_ARENA_MAX = -8
 CROWDING_SAMPLES = 2**23  # longer signals are kept in single precision
 
 
@@ -34,3 +35,9 @@ def release() -> None:
     gc.collect()
     with suppress(AttributeError, OSError, TypeError):  # any other C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+def share_one_heap() -> None:
+    """glibc gives each thread a heap of its own, and what one frees the others cannot use."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
