@@ -36,7 +36,7 @@ def find_episodes(x: np.ndarray, fs: float, sensor: Sensor, first: int, last: in
     """The episodes within `x[:, first:last]`, in order. `x` has a row for each channel."""
     offset = max(first - round(MARGIN * fs), 0)
     part = x[:, offset : last + round(MARGIN * fs)]
-    start = start_from(part, fs, sensor.taps)
+    start = start_from(part, fs, sensor.taps, are_alike=not sensor.sounds)
     if start is None:
         edges = [first, (first + last) // 2, last] if last - first > _SEARCHED * fs else []
     else:

@@ -9,29 +9,35 @@ from scipy import signal
 
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.mechanical.propose.sensors import loud, whiten
-from cardiozoo.analyses.mechanical.propose.starting import Start, starting_values
+from cardiozoo.analyses.mechanical.propose.starting import CLEAR, Start, starting_values
 from cardiozoo.analyses.mechanical.propose.trains import FINE, TrainFitter
 
-_TRIED = 2  # channels that each propose beats
+_TRIED = 2  # channels that may each propose beats
 _SIZE, _REACH = 64, 8  # of the spectra; and in samples each way, of the filters
 _LOCAL_SECONDS, _CALM = 0.4, 1.5  # the noise's power over so long is steady up to this
 _LEAST_NOISE = 0.01  # of each channel's own, so that two copies of one channel count once
 
 
-def start_from(channels: np.ndarray, fs: float, taps: int) -> Start | None:
-    """`starting_values` for a (channel, sample) array."""
+def start_from(channels: np.ndarray, fs: float, taps: int, are_alike: bool = True) -> Start | None:
+    """`starting_values` for a (channel, sample) array. Channels that `are_alike` show the same
+    waves, so one that is clear speaks for all."""
     channels = channels[np.isfinite(channels).sum(1) >= 3 * fs]
     channels = channels[np.array([np.nanstd(own) > 0 for own in channels], bool)]
     if len(channels) > 1:  # a copy would take the place of a channel that knows more
         channels = channels[~np.tril(abs(np.corrcoef(np.nan_to_num(channels))) > 0.999, -1).any(1)]
     if len(channels) < 2:
         return starting_values(channels[0], fs, taps) if len(channels) else None
-    order = np.argsort([-_periodicity(own, fs) for own in channels])[:_TRIED]
-    tried = [(found, k) for k in order if (found := starting_values(channels[k], fs, taps))]
+    tried = []
+    for k in np.argsort([-_periodicity(own, fs) for own in channels])[:_TRIED]:
+        if found := starting_values(channels[k], fs, taps):
+            tried.append((found, k))
+            if are_alike and np.quantile(found.support, 0.25) > CLEAR:
+                break
     if not tried:
         return None
     best, leader = max(tried, key=lambda pair: pair[0].saving)
-    joint = starting_values(_combined(channels, leader, best, fs), fs, taps)
+    periods = [best.period] if are_alike else []
+    joint = starting_values(_combined(channels, leader, best, fs), fs, taps, periods)
     return joint if joint and joint.saving > best.saving else best
 
 

@@ -4,6 +4,7 @@ A few candidate periods each grow a template. The one that describes the signal 
 wins, and there is a heartbeat only if that is clearly fewer than coloured noise alone takes.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ SHORTEST_PERIOD, LONGEST_PERIOD = 0.28, 2.0
 FEWEST_BEATS = 4
 _FAINTEST = 5.0  # a template's least energy, in noise variances; a fainter one times no beat
 _LEAST_GAIN_SD = 0.15
-_CLEAR = 10.0  # nats from a beat
+CLEAR = 10.0  # nats from a beat
 _BLOCK = 96  # samples over which the noise's level is taken to be steady
 
 
@@ -34,17 +35,20 @@ class Start(NamedTuple):
     saving: float  # nats, over coloured noise alone
 
 
-def starting_values(x: np.ndarray, fs: float, taps: int) -> Start | None:
-    """`x` is preprocessed, and the template has `taps` samples. None if nothing repeats."""
+def starting_values(
+    x: np.ndarray, fs: float, taps: int, periods: Sequence[float] = ()
+) -> Start | None:
+    """`x` is preprocessed, and the template has `taps` samples. None if nothing repeats.
+    `periods` spares the search for candidates."""
     if np.isfinite(x).sum() < 3 * fs or not np.nanstd(x) > 0:
         return None
     # The loud parts are usually movement. But if the rest is an empty bed, they are the beats.
     most, least = (_hidden(x, fs, typical) for typical in (0.3, 0.9))
-    start = _learn(x, most, fs, taps)
+    start = _learn(x, most, fs, taps, periods)
     if start is None and np.mean(most & ~least) > 0.05:
-        start = _learn(x, least, fs, taps)
+        start = _learn(x, least, fs, taps, periods)
     if start is None and (pause := _silent(x, fs)).any():
-        start = _learn(x, pause | _hidden(np.where(pause, np.nan, x), fs, 0.9), fs, taps)
+        start = _learn(x, pause | _hidden(np.where(pause, np.nan, x), fs, 0.9), fs, taps, periods)
     return start
 
 
@@ -60,7 +64,9 @@ def _hidden(x: np.ndarray, fs: float, typical: float) -> np.ndarray:
     return hidden | loud(whiten(x, np.where(hidden, np.nan, x)), fs, typical)
 
 
-def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | None:
+def _learn(
+    x: np.ndarray, hidden: np.ndarray, fs: float, taps: int, periods: Sequence[float]
+) -> Start | None:
     if (~hidden).sum() < 3 * fs:
         return None
     quiet = np.where(hidden, np.nan, x)
@@ -73,7 +79,9 @@ def _learn(x: np.ndarray, hidden: np.ndarray, fs: float, taps: int) -> Start | N
         return _saving(plain, train), train, y
 
     fitter = TrainFitter(plain, fs, taps)
-    trains = [fitter.refine(fitter.seed(period), 2) for period in candidate_periods(plain, fs)]
+    trains = [
+        fitter.refine(fitter.seed(period), 2) for period in periods or candidate_periods(plain, fs)
+    ]
     options = [rewhitened(train, 1) for train in trains]
     options = [option for option in options if _is_heartbeat(option[1], fs)]
     if not options:
@@ -99,7 +107,7 @@ def start_of(train: Train, y: np.ndarray, hidden: np.ndarray, saving: float, fs:
 def _steadiness(intervals: np.ndarray, nats: np.ndarray, period: float) -> tuple[float, float]:
     """The sd of an interval and the share of stray ones, from the clearer half of the beats."""
     clarity = np.minimum.reduce([nats[:-2], nats[1:-1], nats[2:]])
-    steps = np.abs(np.diff(intervals))[clarity >= min(np.median(clarity), _CLEAR)]
+    steps = np.abs(np.diff(intervals))[clarity >= min(np.median(clarity), CLEAR)]
     sd = float(np.clip(1.5 * np.median(steps), 0.02 * period, 0.25 * period))
     return sd, float(np.clip(((steps > 4 * sd).sum() / 2 + 0.3) / (len(steps) + 10), 0.005, 0.4))
 
