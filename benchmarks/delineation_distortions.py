@@ -65,7 +65,9 @@ def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Gener
     in_some(dice.some(0.1), _delay_t_waves)
     in_some(dice.some(0.15), _add_u_waves)
     in_some(dice.some(0.1), _shift_st_segments)
-    fast = _hurry(batch, dice.some(np.where(is_taken_over, 0.5, 0.2)), dice)
+    is_hurried = dice.some(np.where(is_taken_over, 0.5, 0.27))
+    in_some(is_hurried & dice.some(0.45), _liken_p_to_t)
+    fast = _hurry(batch, is_hurried, dice)
     is_blocked = dice.some(0.1) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
     batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
@@ -214,6 +216,18 @@ def _shift_st_segments(batch: Examples, dice: Dice) -> None:
     beats.typical[:] += shift
 
 
+def _liken_p_to_t(batch: Examples, dice: Dice) -> None:
+    """As the rate rises the P wave grows and the T wave shrinks, until they look like flutter."""
+    (beats, marks, _), each = batch, dice.of_lead()
+    spans = np.nan_to_num(marks[:, [0, 2]]), np.nan_to_num(marks[:, [5, 8]] + 0 * marks[:, [7]])
+    p, t = (np.ptp(_wave_between(beats.typical, own), axis=1, keepdims=True) for own in spans)
+    ratio = 0.65 * np.exp(dice.normal(0.3) + each.normal(0.25)) * t / (p + 1e-9)
+    gain = np.where(p * t > 0, ratio.clip(1, 4), 1.0)
+    for part in (beats.own, beats.typical):
+        part += (gain**0.6 - 1) * _wave_between(part, spans[0])
+        part += (gain**-0.4 - 1) * _wave_between(part, spans[1])
+
+
 def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
     """Fast rhythms are scarce: repeat some beats with no rest between; return which."""
     beats, marks, present = batch
@@ -234,7 +248,7 @@ def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
 def _warp(batch: Examples, fast: np.ndarray, widening: np.ndarray, dice: Dice) -> Examples:
     """Stretch time piece by piece, the QRS complex by `widening` too, and misplace the R peak."""
     beats, stretch = batch.windows, np.exp(dice.normal(0.11) + dice.normal(0.12, 6))
-    stretch[fast] *= dice.uniform(1.1, 1.6)[fast] ** np.array([1, 1, 0.3, 0.3, 1.2, 1.2])
+    stretch[fast] *= dice.uniform(1.0, 1.55)[fast] ** np.array([1, 1, 0.3, 0.3, 1.2, 1.2])
     source = np.cumsum(np.pad(stretch * np.diff(KNOTS), ((0, 0), (1, 0))), axis=1)
     source += dice.normal(np.where(dice.some(0.2), 0.024, 0.008)) - source[:, [3]]
     knots = KNOTS + (widening - 1) * KNOTS.clip(-0.04, 0.045)

@@ -23,8 +23,8 @@ def atrial_rhythm(
     p_if_ectopic: Any = 0.4,
     p_if_apart: Any = 0.3,
     p_otherwise: Any = 0.02,
-    shared_sd: Any = 1.2,
-    shared_beats: Any = 20.0,
+    shared_sd: Any = 1.5,
+    shared_beats: Any = 40.0,
     fs: float = 1.0,
     length: int | None = None,
 ) -> None:

@@ -11,7 +11,7 @@ import xarray as xr
 from cardiozoo.analyses.beats.analysis import find_beats
 from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.analyses.beats.infer.sequence import Verdict, verdict_on_found
-from cardiozoo.analyses.common.memory import groups_of
+from cardiozoo.analyses.common.memory import CROWDING_SAMPLES, groups_of, release
 from cardiozoo.analyses.common.signals import (
     Signal,
     as_channels,
@@ -137,7 +137,10 @@ def analyze(
         "notes": job.notes,
     }
     attrs |= {key: json.dumps(own) for key, own in lists.items()} | {"start": start or 0.0}
-    return reviewed(analysis_result("analyze", groups, main.fs, kind=kind, seed=seed, **attrs))
+    result = reviewed(analysis_result("analyze", groups, main.fs, kind=kind, seed=seed, **attrs))
+    if len(main.values) > CROWDING_SAMPLES:
+        release()
+    return result
 
 
 def _of_ecg(leads: list[Signal], pulse: Signal | None, job: _Job) -> tuple[Groups, dict[str, Any]]:
