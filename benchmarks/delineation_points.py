@@ -215,12 +215,12 @@ def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]
         yield row([symbol, str(len(flags)), f"{np.mean(flags):.1%}"])
 
 
-def unseen_by(folds: Path | None, fold: int) -> Any:
+def unseen_by(folds: list[Path] | None, fold: int) -> Any:
     """A context in which the filters are those trained without `fold`."""
     if not folds:
         return nullcontext()
-    weights = read_weights(folds / f"{fold}.npz")
-    return mock.patch.object(cues, "learned_weights", return_value=(weights, weights))
+    weights = tuple(read_weights(own / f"{fold}.npz") for own in folds)
+    return mock.patch.object(cues, "learned_weights", return_value=weights)
 
 
 def row(cells: list[str]) -> str:
@@ -230,7 +230,7 @@ def row(cells: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--folds", type=Path)
+    parser.add_argument("--folds", type=Path, nargs=2, help="of two runs of the training")
     parser.add_argument(
         "--every", type=int, default=1, help="3 takes the records that chose no constant"
     )
