@@ -1,7 +1,8 @@
 """Each point's error against the cardiologists' marks, by method. Takes about five minutes.
 
-    python benchmarks/delineation_train.py --out folds
-    python benchmarks/delineation_points.py --folds folds
+    python benchmarks/delineation_train.py --out first
+    python benchmarks/delineation_train.py --out second --seed 1
+    python benchmarks/delineation_points.py --folds first second
 
 With --folds, each record is read by filters that never saw it. A mark is found if an estimate lies
 within 150 ms; errors and coverage are those of the found marks.
@@ -198,7 +199,7 @@ class Tally:
         ]
 
 
-def p_waves_by_beat(data: Path, folds: Path | None, every: int) -> Iterator[str]:
+def p_waves_by_beat(data: Path, folds: list[Path] | None, every: int) -> Iterator[str]:
     with_p: dict[str, list[bool]] = {"N": [], "V": []}
     for path, fold in records(data, "mitdb")[every - 1 :: every]:
         record, labels = wfdb.rdrecord(str(path), channels=[0]), wfdb.rdann(str(path), "atr")

@@ -25,6 +25,12 @@ def claim_process() -> None:
     # The libraries make a million lasting objects, which would be walked again and again.
     gc.set_threshold(100_000)
     share_one_heap()
+    # The work is split among the cores already, where BLAS's own threads would only spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def is_claimed() -> bool:
+    return _is_claimed
 
 
 def keep_compiled_code() -> None:

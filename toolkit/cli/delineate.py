@@ -32,11 +32,14 @@ def delineate(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Mark each beat's P wave, QRS complex and T wave, and measure PR, QRS and QT."""
+    from cardiozoo.cli.painter import Painter
+
+    outputs = Outputs(recording, "waves", "nc csv ann png", out, overwrite)
+    painter = Painter("cardiozoo.analyses.delineation.plot", "plot_delineation")
     from cardiozoo.analyses.delineation.summarize.marks import write_marks
     from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.io.writing import write_csv, write_netcdf
 
-    outputs = Outputs(recording, "waves", "nc csv png ann", out, overwrite)
     _, ecg, _, leads, _ = choose_channels(
         recording, fs, "ecg", channel, "none", start, stop, outputs.notes
     )
@@ -44,11 +47,10 @@ def delineate(
     first = round((start or 0) * rate) / rate
     marks = calibration and _marks_within(calibration, rate, first, len(ecg) / rate)
     options: dict[str, Any] = {"model": load_model(model), "decoding": decoding}
-    with working("Delineating", ready_plots=True):
+    with working("Delineating"):
         result = cz.delineate(leads, calibration=marks, **options)
-    from cardiozoo.analyses.delineation.plot import plot_delineation
-
     table = result["beats"].to_dataset()
+    picture = painter.start(ecg, table)
     count, with_p = table.sizes["beat"], int(table["p_peak"].count())
     names, typical = ", ".join(json.loads(result.attrs["leads"])), result["typical"].dataset
     typer.echo(f"{count} beats in {names}, {with_p} with a P wave.")
@@ -61,8 +63,8 @@ def delineate(
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(table, path),
-        lambda path: plot_delineation(ecg, table).savefig(path),
         lambda path: write_marks(table, rate, path, first),
+        picture,
     )
 
 

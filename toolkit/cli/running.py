@@ -1,9 +1,8 @@
 """What every command does around its analysis: load, show progress, write, report."""
 
-import io
 import re
+import sys
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -85,30 +84,19 @@ def read_channels(
 
 
 @contextmanager
-def working(label: str, ready_plots: bool = False) -> Iterator[None]:
-    """Show a progress bar, and keep compiled code for the next run.
-
-    `ready_plots` imports matplotlib meanwhile, so the block must import no code of the user's.
-    """
+def working(label: str) -> Iterator[None]:
+    """Show a progress bar, and keep compiled code for the next run."""
+    keep_compiled_code()
+    if not sys.stderr.isatty():
+        yield
+        return
     from rich.console import Console
     from rich.progress import Progress
 
-    keep_compiled_code()
-    console = Console(stderr=True)
-    bar = Progress(console=console, transient=True, disable=not console.is_terminal)
-    with bar, ThreadPoolExecutor(1) as meanwhile:
-        if ready_plots:
-            meanwhile.submit(_load_plotting)  # an error will recur where it matters
+    with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task(label, total=None)
         with listen(lambda share: bar.update(task, completed=share, total=1)):
             yield
-
-
-def _load_plotting() -> None:
-    """An empty figure loads the modules and the fonts."""
-    from cardiozoo.analyses.common.plots import stacked_axes
-
-    stacked_axes(1, "title")[0].savefig(io.BytesIO(), format="png", dpi=10)
 
 
 def _varies(channel: Any) -> bool:
