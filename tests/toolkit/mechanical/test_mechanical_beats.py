@@ -163,6 +163,15 @@ def test_the_cells_of_a_bed_time_its_beats_together():
     )
 
 
+def test_a_machine_that_knocks_on_one_cell_is_not_the_heart():
+    lags = (CLOCK * 1.4 % 1 - 0.5) / 1.4
+    knocks = np.exp(-0.5 * (lags / 0.05) ** 2) * np.cos(2 * np.pi * 8 * lags)
+    cells = np.column_stack([draw_bed(TIMES, 40, noise=0.0)] * 3)
+    cells += np.random.default_rng(0).normal(0, 0.2, cells.shape)
+    cells[:, 2] += 4 * knocks
+    assert_finds(find(cells), TIMES)
+
+
 NOISE = np.random.default_rng(2).normal(size=len(BED))
 EMPTY_BEDS = {
     "white": NOISE,

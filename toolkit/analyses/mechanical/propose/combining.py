@@ -13,6 +13,7 @@ from cardiozoo.analyses.mechanical.propose.starting import CLEAR, Start, startin
 from cardiozoo.analyses.mechanical.propose.trains import FINE, TrainFitter
 
 _TRIED = 2  # channels that may each propose beats
+_RUN, _CLOCKWORK = 10, 0.005  # beats, and the share by which a machine's time for them varies
 _SIZE, _REACH = 64, 8  # of the spectra; and in samples each way, of the filters
 _LOCAL_SECONDS, _CALM = 0.4, 1.5  # the noise's power over so long is steady up to this
 _LEAST_NOISE = 0.01  # of each channel's own, so that two copies of one channel count once
@@ -31,14 +32,33 @@ def start_from(channels: np.ndarray, fs: float, taps: int, are_alike: bool = Tru
     for k in np.argsort([-_periodicity(own, fs) for own in channels])[:_TRIED]:
         if found := starting_values(channels[k], fs, taps):
             tried.append((found, k))
-            if are_alike and np.quantile(found.support, 0.25) > CLEAR:
+            if are_alike and np.quantile(found.support, 0.25) > CLEAR and not _keeps_time(found):
                 break
     if not tried:
         return None
+    if are_alike and len(tried) > 1:
+        # A paced heart keeps time as a machine does, but then no other channel has a freer rhythm.
+        machines = [k for own, k in tried if _keeps_time(own) and _has_rival(own, tried)]
+        if machines:
+            return start_from(np.delete(channels, machines, 0), fs, taps)
     best, leader = max(tried, key=lambda pair: pair[0].saving)
     periods = [best.period] if are_alike else []
     joint = starting_values(_combined(channels, leader, best, fs), fs, taps, periods)
     return joint if joint and joint.saving > best.saving else best
+
+
+def _keeps_time(start: Start) -> bool:
+    """Whether runs of beats all take the same time, as those of a fan or a pump do."""
+    if len(start.places) < 2 * _RUN:
+        return False
+    low, high = np.quantile(start.places[_RUN:] - start.places[:-_RUN], [0.25, 0.75])
+    return bool(high - low < _CLOCKWORK * high)
+
+
+def _has_rival(start: Start, tried: list[tuple[Start, int]]) -> bool:
+    return any(
+        not _keeps_time(own) and abs(np.log(own.period / start.period)) > 0.03 for own, _ in tried
+    )
 
 
 def _periodicity(x: np.ndarray, fs: float) -> float:
