@@ -13,7 +13,7 @@ _AGES = np.arange(-0.3, 2.5, 0.005)  # s from the steepest rise
 def recording(rng: np.random.Generator, noises: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The signal, and the times of its upstrokes. `noises` were recorded, at `FS`."""
     wrist = Wrist(rng)
-    beats = _beats(wrist.rate(), rng)
+    beats = _beats(wrist.rate(), rng) if rng.random() > 0.2 else _steady_beats(rng)
     x, beats = _pulses(beats, rng)
     if rng.random() < 0.03:
         x, beats = 0 * x, beats[:0]
@@ -61,13 +61,26 @@ def _beats(course: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.array(times)
 
 
+def _steady_beats(rng: np.random.Generator) -> np.ndarray:
+    """Lasting bigeminy or trigeminy, and the slow plain rhythms that they must be told from."""
+    every = rng.choice([1, 2, 2, 3])
+    period = rng.uniform(1.0, 2.0) if every == 1 else rng.uniform(0.62, 1.15)
+    steps = period * np.exp(rng.normal(0, rng.uniform(0.005, 0.03), round(SECONDS / period)))
+    beats, early = np.cumsum(steps), np.arange(1, len(steps), every)
+    if every > 1:
+        coupling = max(rng.uniform(0.5, 0.78) * period, 0.44)
+        beats[early] = beats[early - 1] + rng.normal(coupling, 0.008, len(early))
+    return beats[beats < SECONDS]
+
+
 def _pulses(beats: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """A beat that comes early is smaller and briefer, and may eject nothing."""
+    """A beat that comes early is smaller and briefer, and may eject nothing. A slow one's dicrotic
+    wave can come as late as an early beat would."""
     steps = np.diff(beats, prepend=-0.8)
-    filling = (steps / np.median(steps)).clip(0, 1.5) ** rng.uniform(0, 1.3)
+    filling = (steps / np.quantile(steps, 0.6)).clip(0, 1.5) ** rng.uniform(0, 2.0)
     sizes = filling * np.exp(rng.normal(0, rng.uniform(0.01, 0.1), len(beats)))
-    briefness = (steps / 0.8).clip(0, 1.3) ** rng.uniform(0, 0.5)
-    kept, fs, shape = sizes > 0.22, _FINE * FS, _shape(rng)
+    briefness = (steps / 0.8).clip(0, 2.0) ** rng.uniform(0, 0.9)
+    kept, fs, shape = sizes > 0.16, _FINE * FS, _shape(rng)
     beats, sizes, briefness = (own[kept, None] for own in (beats, sizes, briefness))
     places = (beats * fs).astype(int) + np.arange(-0.3 * fs, 2.5 * fs).astype(int)
     values = sizes * np.interp((places / fs - beats) / briefness, _AGES, shape, left=0, right=0)

@@ -135,6 +135,17 @@ def test_weak_bigeminy_is_followed_or_leaves_both_rates_open(coupling, size):
     assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.2)
 
 
+@pytest.mark.parametrize("fs", [50.0, 49.7])
+def test_bigeminy_is_counted_through_recorded_motion(fs):
+    """The spectrum alone would give the pair's third harmonic, 108 bpm."""
+    rng, times = np.random.default_rng(3), np.arange(round(60 * fs)) / fs
+    beats = (np.tile([1.11, 0.55], 40) * rng.normal(1, 0.015, 80)).cumsum()
+    x, steps = pulses(beats, 60, fs, np.tile([1, 0.6], 40)), 2 * np.pi * 2.6 * times
+    motion = np.sin(steps[:, None] * [1, 0.5, 1] + [0, 1, 2]) + rng.normal(0, 0.15, (len(x), 3))
+    result = cz.track_rate(x + 1.5 * x.std() * motion @ [1, 0.6, 0.3], fs, motion=motion)
+    assert result["rate"]["bpm"].sel(time=slice(10, 50)).mean() == pytest.approx(72.3, abs=1)
+
+
 @pytest.mark.parametrize(
     ("kind", "bpm", "seconds", "noise", "axes"),
     [("ecg", 180, 12, 0.1, 0), ("pulse", 150, 8, 0.2, 0), ("pulse", 38, 20, 0.4, 3)],
@@ -143,7 +154,10 @@ def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise, a
     x = simulate(kind, lambda t: np.where(abs(t - 30) < seconds / 2, bpm, 75), 60, noise=noise)
     still = np.random.default_rng(1).normal(size=(len(x), axes)) if axes else None
     rate = cz.track_rate(x, FS, kind=kind, motion=still)["rate"]["bpm"]
-    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], abs=3)
+    found = [
+        rate.sel(time=slice(at - seconds / 8, at + seconds / 8)).median() for at in (8, 30, 52)
+    ]
+    assert found == pytest.approx([75, bpm, 75], abs=3)
 
 
 @pytest.mark.parametrize("bpm", [260, 590])

@@ -84,7 +84,7 @@ def rate_of(
     """`track_rate`, given its signals and any `EcgBeats`."""
     first, name = channels[0], model_name(model)
     is_seen = np.logical_or.reduce([np.isfinite(own.values) for own in channels])
-    counted, scale = beats_and_scale(channels, kind, beats)
+    counted, scale = beats_and_scale(channels, axes, kind, beats)
     if (seconds := is_seen.sum() / first.fs) < SHORTEST_SECONDS / scale:
         raise InputError(
             f"The signal is too short: it has {seconds:.2g} s of data, and tracking a rate needs "
@@ -99,9 +99,7 @@ def rate_of(
     ]
     cues = Cues(*map(np.concatenate, zip(*(own.cues for own in proposals), strict=True)))
     if counted:
-        centres = HOP_SECONDS * np.arange(len(cues.fit))
-        counted = counted.doubted(centres, np.concatenate([own.moved for own in proposals]))
-        cues = with_beats(cues, counted, centres)
+        cues = with_beats(cues, counted, HOP_SECONDS * np.arange(len(cues.fit)))
     chooser, model = (model, multi_harmonic) if takes(model, "cues") else (rate_choice, model)
     is_learned = not axes and {own.name for own in proposals} <= {WAVEFORM, NOTHING}
     leap = LEAP if is_learned else None

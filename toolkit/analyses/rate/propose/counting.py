@@ -37,10 +37,6 @@ class Counted(NamedTuple):
     def slowed(self, scale: float) -> "Counted":
         return self._replace(times=scale * self.times, time_sd=scale * self.time_sd)
 
-    def doubted(self, times: np.ndarray, chance: np.ndarray) -> "Counted":
-        """With the `chance`, about each of the `times`, that a candidate is something else."""
-        return self._replace(doubt=np.maximum(self.doubt, np.interp(self.times, times, chance)))
-
     def between(self, start: float, stop: float) -> "Counted":
         return Counted(*(own[slice(*np.searchsorted(self.times, [start, stop]))] for own in self))
 

@@ -11,6 +11,7 @@ from scipy import signal
 from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.common.signals import Signal, as_columns
+from cardiozoo.analyses.rate.propose.cancelling import without_motion
 from cardiozoo.analyses.rate.propose.counting import Counted, ecg_counted, pulse_counted
 from cardiozoo.analyses.rate.propose.views import smoothness
 from cardiozoo.errors import InputError
@@ -48,7 +49,7 @@ def slowed(own: Signal, scale: float) -> Signal:
 
 
 def beats_and_scale(
-    channels: list[Signal], kind: str | None, beats: EcgBeats | None
+    channels: list[Signal], axes: list[Signal], kind: str | None, beats: EcgBeats | None
 ) -> tuple[Counted | None, float]:
     """The beats are in slowed time."""
     first = channels[0]
@@ -68,7 +69,8 @@ def beats_and_scale(
     if kind == "ecg" or not excerpt.has_data:
         return None, 1.0
     scale = _FAST_PULSE_SCALE if fast_share > 0.25 else 1.0
-    return pulse_counted(slowed(first, scale)), scale
+    pulse, *axes = (slowed(own, scale) for own in (first, *axes))
+    return pulse_counted(without_motion(pulse, axes) if axes else pulse), scale
 
 
 def _fast_share(pulse: Signal) -> float:

@@ -7,13 +7,7 @@ from scipy import ndimage
 
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.common.signals import Signal
-from cardiozoo.analyses.rate.propose.spectra import (
-    HOP_SECONDS,
-    Cues,
-    cues_of,
-    motion_share,
-    ridge_cues,
-)
+from cardiozoo.analyses.rate.propose.spectra import HOP_SECONDS, Cues, cues_of, ridge_cues
 from cardiozoo.analyses.rate.propose.views import (
     VIEW_FS,
     WAVEFORM,
@@ -36,8 +30,7 @@ class Proposal(NamedTuple):
     name: str
     tracked: np.ndarray  # NaN where there is nothing
     scale: np.ndarray
-    cues: Cues  # without the margins, as is the next
-    moved: np.ndarray  # the share of each window that motion explains
+    cues: Cues  # without the margins
 
 
 def segments_of(length: int) -> list[dsp.Segment]:
@@ -70,7 +63,7 @@ def propose(
     if not (parts := [own for own, _ in live]):
         nothing = np.zeros((len(kept), len(RATES)))
         gap = np.full(size, np.nan)
-        return Proposal(segment, NOTHING, gap, gap, Cues(nothing, nothing - 3), nothing[:, 0])
+        return Proposal(segment, NOTHING, gap, gap, Cues(nothing, nothing - 3))
     views = views_of(parts, kind)
     motion = (
         fitted_to(lagged_motion(parts_in(segment, axes)), views[0].values.shape[1])
@@ -88,11 +81,8 @@ def propose(
     if view.name == WAVEFORM and motion is None:
         cues = cues._replace(fit=ridge_cues(view, [calm for _, calm in live]))
     tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), _scale(view)))
-    moved = np.zeros(len(cues.fit))
-    if view.name == WAVEFORM and motion is not None:
-        moved = motion_share(view, motion)
-    fit, clarity, moved = (own.take(kept, 0, mode="clip") for own in (*cues, moved))
-    return Proposal(segment, view.name, tracked, scale, Cues(fit, clarity), moved)
+    fit, clarity = (own.take(kept, 0, mode="clip") for own in cues)
+    return Proposal(segment, view.name, tracked, scale, Cues(fit, clarity))
 
 
 def _lasting_best(scores: np.ndarray) -> float:

@@ -18,7 +18,6 @@ _SIZE, _HOP, _BINS = round(WINDOW_SECONDS * VIEW_FS), round(HOP_SECONDS * VIEW_F
 _TAPER = signal.windows.tukey(_SIZE, 0.5)
 _FREQUENCIES = np.fft.rfftfreq(_BINS, 1 / VIEW_FS)
 _RIDGE = 0.03  # of the motion's power in the window
-_BY_CHANCE = 0.35  # of a window's power: unrelated motion seldom explains more
 _ABSENT, _FAINTEST, _LOUDEST_HARMONIC = 0.002, 0.025, 0.3  # powers, as shares of the highest peak
 _NOISE_PEAK = 9.0  # the comb that noise alone offers, over its median power
 
@@ -54,13 +53,6 @@ def cues_of(view: View, motion: np.ndarray | None) -> Cues:
     )
     clarity = (2 * np.log(height / _NOISE_PEAK + 1e-9)).clip(-3, 3)
     return Cues(fit, clarity)
-
-
-def motion_share(view: View, motion: np.ndarray) -> np.ndarray:
-    """Of each window's power in the first channel, what the motion explains beyond chance."""
-    frames, basis = _frames(np.nan_to_num(view.values[0])) * _TAPER, _basis(motion / view.scale[0])
-    share = ((basis @ frames[..., None]) ** 2).sum((1, 2)) / ((frames**2).sum(1) + 1e-12)
-    return ((share - _BY_CHANCE) / (1 - _BY_CHANCE)).clip(0)
 
 
 def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
