@@ -65,8 +65,12 @@ def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Gener
     in_some(dice.some(0.1), _delay_t_waves)
     in_some(dice.some(0.15), _add_u_waves)
     in_some(dice.some(0.1), _shift_st_segments)
-    is_hurried = dice.some(np.where(is_taken_over, 0.5, 0.27))
+    is_drawn = dice.some(np.where(is_taken_over, 0.2, 0.14)) & (
+        np.diff(batch.marks[:, [3, 5]]) < 0.13
+    )
+    is_hurried = dice.some(np.where(is_taken_over, 0.4, 0.2)) & ~is_drawn
     in_some(is_hurried & dice.some(0.45), _liken_p_to_t)
+    in_some(is_drawn & np.isfinite(batch.present[:, :1]), _draw_tachycardia)
     fast = _hurry(batch, is_hurried, dice)
     is_blocked = dice.some(0.1) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
@@ -228,6 +232,39 @@ def _liken_p_to_t(batch: Examples, dice: Dice) -> None:
         part += (gain**-0.4 - 1) * _wave_between(part, spans[1])
 
 
+def _draw_tachycardia(batch: Examples, dice: Dice) -> None:
+    """Plain P and T waves about the recorded complex, timed as at 100 to 180 bpm. Hurried records
+    seldom show a tall P wave close behind the T wave, so that would pass for flutter."""
+    (beats, marks, present), each = batch, dice.of_lead()
+    period, (qrs_on, qrs_off) = dice.uniform(0.33, 0.6), marks.T[[3, 5], :, None]
+    p_on = qrs_on - dice.uniform(0.11, 0.17) * (period / 0.45) ** 0.3
+    p_off = np.minimum(p_on + dice.uniform(0.075, 0.125), qrs_on - 0.005)
+    t_off = np.maximum(qrs_on + dice.uniform(0.37, 0.45) * period**0.45, qrs_off + 0.12)
+    t_on = t_off - dice.uniform(0.6, 1.0) * (t_off - qrs_off)
+    p = np.hstack([p_on, p_on + dice.uniform(0.42, 0.6) * (p_off - p_on), p_off])
+    t = np.hstack([t_on, t_on + dice.uniform(0.48, 0.68) * (t_off - t_on), t_off])
+    size, has_p = _qrs_size(beats, WIDE), present[:, :1] == 1
+    beat = _wave_between(beats.typical, marks[:, [3, 5]])
+    sign = np.sign((beat**3).sum(1, keepdims=True))
+    for points, usual, wanted in ((p, 0.1, has_p), (t, 0.19, True)):
+        height = usual * np.exp(dice.normal(0.3) + each.normal(0.3)) * wanted
+        height *= np.where(each.some(0.18), -sign, sign) * size
+        beat += height * _bump(points, dice.uniform(1.3, 3.0))
+    rhythm = sum(_at(beat, WIDE + k * period) for k in range(-3, 4))
+    beats.own[:] = beats.typical[:] = rhythm
+    beats.spread[:] = np.quantile(beats.spread, 0.2, axis=1, keepdims=True)
+    beats.before[:] = beats.after[:] = period[:, 0]
+    beats.irregularity[:] = dice.uniform(0.0, 0.03)[:, 0]
+    marks[:, :3], marks[:, 6:], present[:, 1] = np.where(has_p, p, np.nan), t, 1.0
+
+
+def _bump(points: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Of height 1, from each row's onset, peak and offset."""
+    onset, peak, offset = points.T[..., None]
+    share = np.minimum((WIDE - onset) / (peak - onset), (offset - WIDE) / (offset - peak))
+    return np.sin(np.pi / 2 * share.clip(0, 1)) ** power
+
+
 def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
     """Fast rhythms are scarce: repeat some beats with no rest between; return which."""
     beats, marks, present = batch
@@ -248,7 +285,8 @@ def _hurry(batch: Examples, wanted: np.ndarray, dice: Dice) -> np.ndarray:
 def _warp(batch: Examples, fast: np.ndarray, widening: np.ndarray, dice: Dice) -> Examples:
     """Stretch time piece by piece, the QRS complex by `widening` too, and misplace the R peak."""
     beats, stretch = batch.windows, np.exp(dice.normal(0.11) + dice.normal(0.12, 6))
-    stretch[fast] *= dice.uniform(1.0, 1.55)[fast] ** np.array([1, 1, 0.3, 0.3, 1.2, 1.2])
+    # A quick heart shortens its T wave and its rest, but hardly its P wave.
+    stretch[fast] *= dice.uniform(1.0, 1.55)[fast] ** np.array([1.4, 0.1, 0.3, 0.3, 1.3, 1.3])
     source = np.cumsum(np.pad(stretch * np.diff(KNOTS), ((0, 0), (1, 0))), axis=1)
     source += dice.normal(np.where(dice.some(0.2), 0.024, 0.008)) - source[:, [3]]
     knots = KNOTS + (widening - 1) * KNOTS.clip(-0.04, 0.045)

@@ -4,7 +4,7 @@
     cp folds/all.npz toolkit/analyses/delineation/data/cues.npz
 
 A second run, with another --seed, gives other_cues.npz.
-Each takes half an hour on one core, and also writes the filters that never saw each fold.
+Each takes 40 minutes on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
 """
@@ -33,7 +33,7 @@ from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chai
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = 9500
+STEPS = 12000
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks

@@ -110,6 +110,17 @@ def test_flutter_has_no_p_wave(bpm, waves_a_beat):
     assert beats["p_peak"].isnull().all() and beats["sinus_prob"].max() < 0.5
 
 
+def test_a_tall_p_wave_close_behind_the_t_wave_is_not_flutter():
+    beats = 0.48 * np.arange(42)  # 125 bpm
+    lags = np.arange(5000)[:, None, None] / 250 - beats[:, None]
+    height, centre, width = np.array(
+        [[0.15, -0.125, 0.022], [1.0, 0.0, 0.01], [-0.2, 0.027, 0.009], [0.2, 0.175, 0.031]]
+    ).T
+    x = (height * np.exp(-0.5 * ((lags - centre) / width) ** 2)).sum((1, 2))
+    found = points(x + np.random.default_rng(0).normal(0, 0.015, len(x)))[1:-1]
+    np.testing.assert_allclose(found[:, 1] - found[:, 4], -0.125, atol=0.02)
+
+
 def test_p_waves_end_where_the_rhythm_turns_junctional():
     """In this much noise, the filters alone carry the P wave on."""
     (x, truth), flat = drawn_ecg(noise=0.03), drawn_ecg(p=0, noise=0.03)[0]
