@@ -135,14 +135,16 @@ def test_weak_bigeminy_is_followed_or_leaves_both_rates_open(coupling, size):
     assert spread == pytest.approx(np.sqrt((rate["bpm_sd"].values ** 2).mean()), rel=0.2)
 
 
-@pytest.mark.parametrize("fs", [50.0, 49.7])
-def test_bigeminy_is_counted_through_recorded_motion(fs):
+@pytest.mark.parametrize(("fs", "lost"), [(50.0, slice(0, None, 10)), (49.7, slice(0))])
+def test_bigeminy_is_counted_through_recorded_motion(fs, lost):
     """The spectrum alone would give the pair's third harmonic, 108 bpm."""
     rng, times = np.random.default_rng(3), np.arange(round(60 * fs)) / fs
     beats = (np.tile([1.11, 0.55], 40) * rng.normal(1, 0.015, 80)).cumsum()
     x, steps = pulses(beats, 60, fs, np.tile([1, 0.6], 40)), 2 * np.pi * 2.6 * times
     motion = np.sin(steps[:, None] * [1, 0.5, 1] + [0, 1, 2]) + rng.normal(0, 0.15, (len(x), 3))
-    result = cz.track_rate(x + 1.5 * x.std() * motion @ [1, 0.6, 0.3], fs, motion=motion)
+    x += 1.5 * x.std() * motion @ [1, 0.6, 0.3]
+    motion[lost] = np.nan
+    result = cz.track_rate(x, fs, motion=motion)
     assert result["rate"]["bpm"].sel(time=slice(10, 50)).mean() == pytest.approx(72.3, abs=1)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.common.signals import Signal
@@ -54,6 +55,7 @@ def lagged_motion(axes: list[Signal]) -> np.ndarray:
         slow = np.zeros(_length(axis))
         if axis.has_data:
             x, fs, unit, missing = _working(axis)
+            missing = ndimage.binary_opening(missing)  # a bridge over a sample or two is sound
             slow = ~missing * unit * _slow(_lifted(x, fs), fs, len(missing))
         padded = np.pad(slow, max(_LAGS))
         rows += [padded[max(_LAGS) + lag :][: len(slow)] for lag in _LAGS]
