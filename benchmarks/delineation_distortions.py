@@ -75,6 +75,9 @@ def distort(batch: Examples, leads: int, noise: np.ndarray, rng: np.random.Gener
     is_blocked = dice.some(0.1) & (np.diff(batch.marks[:, [3, 5]]) < 0.12)
     in_some(is_blocked & dice.some(0.7), _turn_t_waves_against)
     batch = _warp(batch, fast, np.where(is_blocked, dice.uniform(1.4, 2.2), 1.0), dice)
+    # Or equal intervals would mark the hurried beats, among which flutter is common.
+    even, beats = np.union1d(fast, np.flatnonzero(is_drawn)), batch.windows
+    beats.before[even] = beats.after[even] = (beats.before[even] + beats.after[even]) / 2
     in_some(is_blocked & dice.some(0.3), _add_pacing_spikes)
     in_some(is_taken_over & (batch.present[:, :1] == 0) & dice.some(0.72), _add_atrial_waves)
     batch.marks[:] += dice.normal(MARK_SCATTER, len(MARK_SCATTER))
@@ -296,7 +299,6 @@ def _warp(batch: Examples, fast: np.ndarray, widening: np.ndarray, dice: Dice) -
     times = np.column_stack([batch.marks, -beats.before, beats.after])
     times = np.array([np.interp(*rows) for rows in zip(times, source, knots, strict=True)])
     before, after = np.maximum(-times[:, 9], 0.2), np.maximum(times[:, 10], 0.2)
-    before[fast] = after[fast] = (before[fast] + after[fast]) / 2
     windows = BeatWindows(own, typical, spread, seen > 0.999, before, after, beats.irregularity)
     return Examples(windows, times[:, :9], batch.present)
 
@@ -335,7 +337,9 @@ def _spoil(beats: BeatWindows, noise: np.ndarray, dice: Dice) -> BeatWindows:
     beyond = (np.abs(edge) > 0.03) & (OFFSETS * np.sign(edge) > np.abs(edge))
     seen = seen & ~(dice.some(0.05) & beyond) & ~(is_off & each.some(0.5))
     alone, sign = dice.some(0.06), np.where(each.some(0.5), -1.0, 1.0)
-    own = own * seen
+    # As `cut_windows` does. Or a base at zero would give away the made-up beats that have P waves.
+    level = np.median(typical[:, ::4], axis=1, keepdims=True)
+    own, typical = (own - level) * seen, typical - level
     typical, spread = np.where(alone, own, typical), np.where(alone, 0.0, spread)
     return beats._replace(own=sign * own, typical=sign * typical, spread=spread, seen=seen)
 

@@ -3,7 +3,7 @@
     python benchmarks/delineation_train.py --out folds
     cp folds/all.npz toolkit/analyses/delineation/data/cues.npz
 
-A second run, with another --seed, gives other_cues.npz.
+A second run, with another --seed, gives other_cues.npz. The shipped ones were refined by --start.
 Each takes 40 minutes on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
@@ -21,6 +21,7 @@ from delineation_distortions import distort, noise_bank
 from delineation_examples import FOLDS, Examples, Record, load_records, pick
 from jax import Array
 
+from cardiozoo.analyses.common.networks import read_weights
 from cardiozoo.analyses.delineation.propose.cues import (
     CUE_FS,
     FRAMES,
@@ -33,7 +34,7 @@ from cardiozoo.models.cued_segments import POINTS_PASSED, SEGMENTS, segment_chai
 
 WIDTHS = (16, 24, 36, 48, 56)
 BATCH = 48
-STEPS = 12000
+STEPS, MORE_STEPS = 12000, 1500
 LEADS = (1, 2, 1, 2, 2, 1, 2, 1, 2, 4)  # of the batches, in turn
 RATE, DECAY = 0.012, 0.08
 MISMATCH = -8.0  # the log likelihood of a frame that contradicts the marks
@@ -121,7 +122,7 @@ def p_counts(batch: Examples, leads: int) -> np.ndarray:
     return np.array([np.bincount(nearest, has_p == k, len(PRIOR_INTERVALS)) for k in (1, 0)])
 
 
-def train(records: list[Record], out: Path, seed: int) -> None:
+def train(records: list[Record], out: Path, seed: int, start: Path | None) -> None:
     """Four sets of filters learn from the same batches, which take as long to make as to use."""
     rng, pools = (
         np.random.default_rng(seed),
@@ -132,13 +133,17 @@ def train(records: list[Record], out: Path, seed: int) -> None:
     shares = {str(k): fold != k for k in range(FOLDS)} | {"all": place < BATCH // FOLDS}
     features = describe_beats(distort(pick(pools, 1, 1, rng), 1, noise, rng).windows)
     weights = {name: first_weights(features.shape[-1], rng) for name in shares}
+    steps, top_rate = (MORE_STEPS, RATE / 3) if start else (STEPS, RATE)
+    for name, own in weights.items() if start else ():
+        earlier = read_weights(start / f"{name}.npz")
+        weights[name] = {key: earlier[key] for key in own}
     momenta, losses = jax.tree.map(np.zeros_like, weights), []
     counts = np.zeros((2, len(PRIOR_INTERVALS)))
-    for step in range(1, STEPS + 1):
+    for step in range(1, steps + 1):
         leads = LEADS[step % len(LEADS)]
         batch = distort(pick(pools, each, leads, rng), leads, noise, rng)
         counts += p_counts(batch, leads)
-        rate = np.float32(RATE * min(step / 50, 1, 1.5 * (1 - step / STEPS) + 0.01))
+        rate = np.float32(top_rate * min(step / 50, 1, 1.5 * (1 - step / steps) + 0.01))
         features = describe_beats(batch.windows).reshape(len(fold), leads, len(FRAMES), -1)
         marks = mark_likelihood(batch, leads)
         for name, rows in shares.items():
@@ -159,9 +164,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--start", type=Path, help="an earlier --out, to refine in fewer steps")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
-    train(load_records(args.data), args.out, args.seed)
+    train(load_records(args.data), args.out, args.seed, args.start)
 
 
 if __name__ == "__main__":

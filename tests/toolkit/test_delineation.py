@@ -111,10 +111,10 @@ def test_flutter_has_no_p_wave(bpm, waves_a_beat):
 
 
 def test_a_tall_p_wave_close_behind_the_t_wave_is_not_flutter():
-    beats = 0.48 * np.arange(42)  # 125 bpm
+    beats = 0.4 * np.arange(51)  # 150 bpm
     lags = np.arange(5000)[:, None, None] / 250 - beats[:, None]
     height, centre, width = np.array(
-        [[0.15, -0.125, 0.022], [1.0, 0.0, 0.01], [-0.2, 0.027, 0.009], [0.2, 0.175, 0.031]]
+        [[0.15, -0.125, 0.022], [1.0, 0.0, 0.01], [-0.2, 0.027, 0.009], [0.3, 0.15, 0.028]]
     ).T
     x = (height * np.exp(-0.5 * ((lags - centre) / width) ** 2)).sum((1, 2))
     found = points(x + np.random.default_rng(0).normal(0, 0.015, len(x)))[1:-1]
