@@ -379,7 +379,7 @@ def test_the_page_in_a_browser(folder, browser):
     assert page.locator("img").count() == 0
     np.testing.assert_allclose(raw, ECG, atol=1e-3)
     np.testing.assert_allclose(
-        [clean, sd], result["smoothed"].dataset[["ecg", "ecg_sd"]].to_array(), atol=1e-3
+        [clean, sd], result["smoothed"].dataset[["ecg", "ecg_sd"]].to_dataarray(), atol=1e-3
     )
     assert not troubles
     assert [url for url in requests if not url.startswith("blob:")] == [

@@ -81,7 +81,8 @@ def _smooth_solution(normal: np.ndarray, right: np.ndarray, width: int, size: fl
     """Learns a variance for each stretch of each shape's second differences as it solves."""
     count = len(right) // width
     inner = np.tile((np.arange(width) > 0) & (np.arange(width) < width - 1), count)
-    bend = sparse.block_diag([np.diff(np.eye(width), 2, axis=0)] * count, "csr")[:, inner]
+    second_difference = sparse.csr_array(np.diff(np.eye(width), 2, axis=0))
+    bend = sparse.block_diag([second_difference] * count, "csr")[:, inner]
     normal, right = normal[np.ix_(inner, inner)], right[inner]
     variance = np.full((count, width - 2), (0.03 * size) ** 2)
     for _ in range(8):
