@@ -103,7 +103,8 @@ def _weighed(given: dict[str, np.ndarray], times: np.ndarray) -> list[np.ndarray
     """The chances of a right count, a wrong one, a standstill and pairs; and the mean and sd of the
     cycles' rate, which is the same with pairs and without."""
     method = SwitchingKalmanSmoother(counted_rate)
-    found = method.run(0, **{name: own[::STRIDE] for name, own in given.items()})["smoothed"]
+    result = method.run(0, **{name: own[::STRIDE] for name, own in given.items()})
+    found = result["smoothed"].dataset
     right, one_off, lost, still = found["count_prob"].values.T
     paired, rate, sd = (found[name].values for name in ("paired_prob", "rate", "rate_sd"))
     cycles = rate / (1 + paired[:, 1])
