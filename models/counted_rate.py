@@ -34,6 +34,9 @@ def counted_rate(
 ) -> None:
     """The `rate` of a few seconds in bpm, between the beats' count and its slow course.
 
+    `cycles` is the rate of the course's cycles: in its first column if the count is right, and
+    else in its second. Its moments part the posterior's two modes.
+
     Args:
         counted: The beats' rate.
         even: 1 where they are evenly spaced.
@@ -76,6 +79,7 @@ def counted_rate(
         paired = numpyro.sample("paired", dist.Bernoulli(now["pairs"]))
         beats, seen = 1 + paired, 1 + (now["pairs"] > 0.5)  # in a cycle
         rate = numpyro.sample("rate", dist.Normal(beats * now["course"], beats * spread))
+        numpyro.deterministic("cycles", rate / beats * jnp.stack([count == 0, count > 0]))
         whole = seen * now["course"]
         error = jnp.stack([now["timing_sd"], miscount * whole, whole, whole])[count]
         observe("counted_obs", dist.Normal(rate * seen / beats, error), now["counted"])

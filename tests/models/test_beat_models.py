@@ -83,6 +83,9 @@ def test_the_counted_rate_equals_its_mixture():
     np.testing.assert_allclose(result["smoothed"]["count_prob"], weights.sum(1), atol=1e-9)
     mean = 72 + (counted - 72) * (weights * prior_sd**2 / total).sum((1, 2))
     np.testing.assert_allclose(result["smoothed"]["rate"], mean)
+    if_right = weights * (72 + (counted[:, None, None] - 72) * prior_sd**2 / total)
+    if_right = if_right[..., 0].sum(1)
+    np.testing.assert_allclose(result["smoothed"]["cycles"].T, [if_right, mean - if_right], 0, 1e-7)
 
 
 @pytest.mark.parametrize(("pairs", "counted"), [(0.2, 41.0), (0.7, 82.0)])

@@ -156,9 +156,7 @@ def test_a_run_or_a_block_is_not_read_as_a_multiple(kind, bpm, seconds, noise, a
     x = simulate(kind, lambda t: np.where(abs(t - 30) < seconds / 2, bpm, 75), 60, noise=noise)
     still = np.random.default_rng(1).normal(size=(len(x), axes)) if axes else None
     rate = cz.track_rate(x, FS, kind=kind, motion=still)["rate"]["bpm"]
-    # The block's dicrotic wave is as late as an early beat, so the double keeps some weight.
-    tolerance = 4 if bpm < 75 else 3
-    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], abs=tolerance)
+    assert rate.sel(time=[8, 30, 52]).values == pytest.approx([75, bpm, 75], abs=3)
 
 
 @pytest.mark.parametrize("bpm", [260, 590])
@@ -187,7 +185,8 @@ def sprint(t):
     return 120 + t / 2
 
 
-def test_steps_that_no_accelerometer_saw_do_not_take_the_rate():
+@pytest.mark.parametrize("recorded_seconds", [0, 20])
+def test_steps_that_no_accelerometer_saw_do_not_take_the_rate(recorded_seconds):
     def warming_up(t):
         return 140 - 60 * np.exp(-np.maximum(t - 30, 0) / 50)
 
@@ -195,7 +194,9 @@ def test_steps_that_no_accelerometer_saw_do_not_take_the_rate():
     phase = 2 * np.pi * (1.35 * t + 0.3 * np.sin(0.1 * t))
     steps = (t > 30) * (np.sin(phase) + 3 * np.sin(2 * phase + 1) + rng.normal(size=len(t)))
     pulse = simulate("pulse", warming_up, 150, 50.0)
-    result = cz.track_rate(pulse / pulse.std() + 1.5 * steps, 50.0)
+    motion = np.where(t < recorded_seconds, rng.normal(size=len(t)), np.nan)[:, None]
+    x = pulse / pulse.std() + 1.5 * steps
+    result = cz.track_rate(x, 50.0, motion=motion if recorded_seconds else None)
     error = errors(result, warming_up)
     assert error.mean() < 2 and (error < 2 * result["rate"]["bpm_sd"]).mean() > 0.9
 

@@ -16,6 +16,7 @@ from cardiozoo.models.steady_switch import steady_switch
 _MOST_WINDOWS, _MARGIN = 900, 60
 _LOCK_CHANGE = 2e-3
 _MODE, _ON_RATE = 4, 7  # places each way from the median: 6% and 11%
+ON_RATE = RATES[_ON_RATE] / RATES[0] - 1
 
 
 class Choice(NamedTuple):

@@ -7,7 +7,13 @@ from scipy import ndimage
 
 from cardiozoo.analyses.common import dsp
 from cardiozoo.analyses.common.signals import Signal
-from cardiozoo.analyses.rate.propose.spectra import HOP_SECONDS, Cues, cues_of, ridge_cues
+from cardiozoo.analyses.rate.propose.spectra import (
+    HOP_SECONDS,
+    Cues,
+    cues_of,
+    ridge_cues,
+    seen_shares,
+)
 from cardiozoo.analyses.rate.propose.views import (
     VIEW_FS,
     WAVEFORM,
@@ -78,8 +84,11 @@ def propose(
         return _lasting_best(rival[0].fit) + head_start * (rival[1].name == WAVEFORM)
 
     cues, view = max(rivals, key=merit)
-    if view.name == WAVEFORM and motion is None:
-        cues = cues._replace(fit=ridge_cues(view, [calm for _, calm in live]))
+    # Where nothing recorded the motion, it may still be there.
+    recorded = np.zeros(1) if motion is None else seen_shares(motion).max(0)
+    if view.name == WAVEFORM and (is_blind := recorded[:, None] < 0.5).any():
+        ridge = ridge_cues(view, [calm for _, calm in live])
+        cues = cues._replace(fit=np.where(is_blind, ridge, cues.fit))
     tracked, scale = (fitted_to(own, size) for own in (_merged(view.values), _scale(view)))
     fit, clarity = (own.take(kept, 0, mode="clip") for own in cues)
     return Proposal(segment, view.name, tracked, scale, Cues(fit, clarity))

@@ -41,7 +41,7 @@ def cues_of(view: View, motion: np.ndarray | None) -> Cues:
         _power(np.nan_to_num(values), None if motion is None else motion / scale)
         for values, scale in zip(view.values, view.scale, strict=True)
     ]
-    seen = _seen(view)
+    seen = seen_shares(view.values)
     shares = seen / np.maximum(seen.sum(0), 1e-9)
     power = (shares[..., None] * np.sqrt(powers)).sum(0) ** 2
     fit = _score(power, _PULSE if view.name == WAVEFORM else _ENVELOPE)
@@ -70,7 +70,7 @@ def _score(power: np.ndarray, comb: dict[float, float]) -> np.ndarray:
 def ridge_cues(view: View, calms: list[float]) -> np.ndarray:
     """`Cues.fit` of a waveform that may hold motion which nothing recorded. `calms` are its
     channels' sizes at rest. They share that motion, so their cues are averaged and not added."""
-    seen, channels = _seen(view), zip(view.values, view.scale, calms, strict=True)
+    seen, channels = seen_shares(view.values), zip(view.values, view.scale, calms, strict=True)
     fits = [respond(shipped_weights("rate"), own) for own in starmap(ridge_features, channels)]
     shares = seen * seen.max(0) / np.maximum(seen.sum(0), 1e-9)
     return _averaging_one((shares[..., None] * fits).sum(0))
@@ -101,9 +101,9 @@ def ridge_features(values: np.ndarray, scale: np.ndarray, calm: float) -> np.nda
     return np.stack(np.broadcast_arrays(*features), -1, dtype=np.float32)
 
 
-def _seen(view: View) -> np.ndarray:
+def seen_shares(values: np.ndarray) -> np.ndarray:
     """(channel, window): the share that holds a signal."""
-    return _frames(1.0 * (np.nan_to_num(view.values) != 0)) @ _TAPER / _TAPER.sum()
+    return _frames(1.0 * (np.nan_to_num(values) != 0)) @ _TAPER / _TAPER.sum()
 
 
 def _averaging_one(fit: np.ndarray) -> np.ndarray:
