@@ -4,6 +4,8 @@ If the beat is T(f) over the channels and the noise has the cross-spectrum N(f),
 all that y says of where the beats are. Scaled to white noise, it suits a model of one channel.
 """
 
+from operator import attrgetter
+
 import numpy as np
 from scipy import signal
 
@@ -44,7 +46,14 @@ def start_from(channels: np.ndarray, fs: float, taps: int, are_alike: bool = Tru
     best, leader = max(tried, key=lambda pair: pair[0].saving)
     periods = [best.period] if are_alike else []
     joint = starting_values(_combined(channels, leader, best, fs), fs, taps, periods)
-    return joint if joint and joint.saving > best.saving else best
+    # Savings are each against that signal's own spectrum, so they alone would rank alike ones ill.
+    merit = _evidence if are_alike else attrgetter("saving")
+    return max(filter(None, (best, joint)), key=merit)
+
+
+def _evidence(start: Start) -> float:
+    """For all its beats, in nats."""
+    return float(start.support.sum())
 
 
 def _keeps_time(start: Start) -> bool:
