@@ -130,9 +130,10 @@ def transit(data: Recordings) -> Scores:
         yield from scores("real pressure", found, clean["r_peak"], truth)
         beats = clean["r_peak"].values
         pressure, delays = _simulated_pressure(beats, len(ecg), fs, data.rng)
-        for snr in (6, 20):
-            found = cz.transit_time(y, data.spoil(pressure, fs, "white", snr), fs)["beats"]
-            yield from scores(f"known delays at {snr} dB", found, beats, {"ptt": delays})
+        for kind, snr in (("white", 6), ("white", 20), ("em", 18)):
+            found = cz.transit_time(y, data.spoil(pressure, fs, kind, snr), fs)["beats"]
+            label = f"known delays, {NOISES[kind]} at {snr} dB"
+            yield from scores(label, found, beats, {"ptt": delays})
 
 
 def _simulated_pressure(beats: np.ndarray, length: int, fs: float, rng: Any) -> tuple[Any, Any]:

@@ -62,6 +62,7 @@ def pulse_transit(
     *,
     noise: Any = 2.0,
     r_sd: Any = 0.001,
+    jolt_sd: Any = 0.0,
     expected: Any = 0.0,
     beyond: Any = 0.0,
     traits: PulseTraits = TYPICAL_TRAITS,
@@ -79,6 +80,7 @@ def pulse_transit(
     Args:
         pulses: Each one's traits as measured from the R peak, times `traits.seen_as`.
         noise, r_sd: The sd of that measurement, and of the R peak's time; numbers or series.
+        jolt_sd: That of the delay which motion adds to the measurement; it may be a series.
         expected: The traits that the intervals before each beat foretell.
         beyond: Roughly what a linear reading of the traits leaves out; it may be a series.
         traits: The recording's `PulseTraits`.
@@ -96,7 +98,7 @@ def pulse_transit(
     kept, only = jnp.exp(-1 / memory), np.eye(count)
     series = {"noise": noise + np.zeros(steps), "r_sd": r_sd + np.zeros(steps)}
     series |= {"expected": expected + np.zeros((steps, count)), "pulses": pulses}
-    series |= {"beyond": beyond + np.zeros((steps, 3))}
+    series |= {"beyond": beyond + np.zeros((steps, 3)), "jolt_sd": jolt_sd + np.zeros(steps)}
     chances = jnp.stack([1 - odd - absent - artefact, odd, absent, artefact])
 
     def step(state: dict[str, Array], now: dict[str, Any]) -> tuple[dict[str, Array], None]:
@@ -106,6 +108,7 @@ def pulse_transit(
         own = numpyro.sample("own", dist.Normal().expand([count]).to_event(1))
         misread = numpyro.sample("misread", dist.Normal(0.0, 0.7))
         r_error = numpyro.sample("r_error", dist.Normal(0.0, now["r_sd"]))
+        jolt = numpyro.sample("jolt", dist.Normal())  # in units of its sd, which may be zero
 
         usual = now["expected"] + traits.slow @ slow + traits.quick @ own
         height, height_sd = jnp.asarray(_HEIGHTS)[kind]
@@ -119,16 +122,12 @@ def pulse_transit(
 
         reach = jnp.asarray(_BEYOND)[kind] * (traits.usual[1] - traits.usual[2])
         numpyro.factor("shaped", dist.Normal(0.0, reach).log_prob(now["beyond"][1:]).sum())
-        seen = traits.seen_as @ (pulse - only[DELAY] * r_error)
+        seen = traits.seen_as @ (pulse + only[DELAY] * (now["jolt_sd"] * jolt - r_error))
         observe("pulses_obs", dist.Normal(seen, now["noise"]), now["pulses"])
-        return {
-            "kind": kind,
-            "slow": slow,
-            "own": own,
-            "r_error": r_error,
-            "misread": misread,
-        }, None
+        errors = {"r_error": r_error, "misread": misread, "jolt": jolt}
+        return {"kind": kind, "slow": slow, "own": own} | errors, None
 
     slow = numpyro.sample("slow_start", dist.Normal().expand([count]).to_event(1))
-    first = {"kind": 0, "slow": slow, "own": jnp.zeros(count), "r_error": 0.0, "misread": 0.0}
+    first = {"kind": 0, "slow": slow, "own": jnp.zeros(count)}
+    first |= {"r_error": 0.0, "misread": 0.0, "jolt": 0.0}
     scan(step, first, series, length=length)

@@ -102,12 +102,12 @@ def test_transit_times_equal_the_joint_normals():
     kept = np.exp(-abs(beats[:, None] - beats) / 6)
     prior = np.kron(kept, traits.slow**2) + np.kron(np.eye(4), traits.quick**2)
     seen_as, reads = (np.kron(np.eye(4), own) for own in (traits.seen_as, traits.reads[:1]))
-    r_errors = np.kron(np.eye(4), np.diag([0.002**2, 0, 0]))
+    r_errors = np.kron(np.eye(4), np.diag([0.002**2 + 0.001**2, 0, 0]))
     total = seen_as @ (prior + r_errors) @ seen_as + 3.0**2 * np.eye(12)
     pulses = 8 * np.random.default_rng(0).normal(size=(4, 3))
     gain = reads @ prior @ seen_as @ np.linalg.inv(total)
     found = ci.SwitchingKalmanSmoother(cm.pulse_transit).run(
-        0, pulses, noise=3.0, r_sd=0.002, odd=0.0, absent=0.0, artefact=0.0
+        0, pulses, noise=3.0, r_sd=0.002, jolt_sd=0.001, odd=0.0, absent=0.0, artefact=0.0
     )["smoothed"]
     np.testing.assert_allclose(found["ptt"], 0.2 + gain @ pulses.ravel())
     variance = reads @ prior @ reads.T - gain @ total @ gain.T

@@ -214,6 +214,18 @@ def test_transit_time_in_noise_covers_and_follows_a_variant():
     np.testing.assert_allclose(result["posterior"]["ptt"].std("draw")[0], sd, rtol=0.25)
 
 
+def test_transit_times_cover_under_slow_motion():
+    """Without `jolt_sd`, under three quarters do."""
+    delays, covered = 0.2 + 0.008 * np.sin(BEATS / 4), []
+    for seed in (1, 2):
+        motion = bandpass(noisy(0 * ECG, 1.0, seed=seed), 250, None, 3, 4)
+        abp = 75 + waves(BEATS + delays, 60, shape=PULSE) + 4 * motion / motion.std()
+        beats = cz.transit_time(noisy(ECG, 0.03), abp, fs=250)["beats"]
+        error = beats["ptt"] - delays
+        covered.append(abs(error - error.median()) < 1.96 * beats["ptt_sd"])
+    assert 0.85 < np.mean(covered) < 0.99
+
+
 def test_transit_times_that_no_body_has_are_warned_of():
     delays = 0.2 + 0.06 * (np.arange(len(BEATS)) % 2) * (BEATS > 30)
     abp = noisy(75 + waves(BEATS + delays, 60, shape=PULSE), 1.0)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from cardiozoo.analyses.common.dsp import refine_peaks, windows
+from cardiozoo.analyses.common.dsp import bridge_gaps, refine_peaks, windows
 from cardiozoo.models.pulse_transit import DELAY, HEIGHT, MEMORY, PulseTraits
 
 _BEFORE, _AFTER, _REACH = 0.2, 0.25, 0.15  # s about the steepest rise, in an adult at rest
@@ -16,6 +16,7 @@ _WIDE_DELAY = 0.05  # s
 _ODD_MISFIT = 3.0  # times the usual squared distance from the mean
 _LEAST_SIZE = 0.3  # a delay is read against the pulse's size, which a weaker one does not show
 _NOISE_BEATS = 31
+_IDLE_PHASES = (0.3, 0.4, 0.5, 0.6, 0.7)  # of the cycle, from the steepest rise
 _BURST = 3.0  # so few squares exceed their mean by this factor one time in sixty
 _LASTING = (0.05, 0.9)  # the slow part's share is kept from 0 and 1, where a factor is singular
 
@@ -88,8 +89,26 @@ def measured_traits(
         "noise": noise / np.nan_to_num(size, nan=1).clip(0, 1),
         "expected": expected @ back.T,
         "beyond": beyond,
+        "jolt_sd": _jolt_sd(seen, rises, offsets, found.reads[0] @ np.linalg.pinv(basis), noise),
     }
     return series | {"traits": found}
+
+
+def _jolt_sd(
+    seen: np.ndarray, rises: np.ndarray, offsets: np.ndarray, reads: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Motion is slower than the directions that measure the `noise`, and reads as a delay. It does
+    so between the upstrokes too, so the steadiest phase of the cycle bounds its size. `reads`
+    takes a pulse's samples to its foot."""
+    period = np.median(np.diff(rises))
+    phases = [windows(seen, rises + share * period, offsets) @ reads for share in _IDLE_PHASES]
+    changes = abs(np.diff(phases, prepend=np.nan))
+    if not len(changes := changes[np.isfinite(changes).any(1)]):
+        return 0 * noise
+    steadiest = bridge_gaps(changes[np.nanmedian(changes, 1).argmin()])
+    # The median size of the difference of two normals is 0.95 of the sd of each.
+    sd = ndimage.median_filter(steadiest, _NOISE_BEATS, mode="mirror") / 0.95
+    return np.sqrt((sd**2 - noise**2 * (reads @ reads)).clip(0))
 
 
 def _basis(mean: np.ndarray, offsets: np.ndarray, fs: float) -> np.ndarray:
