@@ -10,7 +10,8 @@ if TYPE_CHECKING:  # `cardiozoo --help` comes by here
     import xarray as xr
 
 Item = TypeVar("Item")
-_M_ARENA_MAX = -8
+# For `mallopt`: the heaps' number, and the bytes by which one shrinks, grows, and is bypassed.
+_HEAP_OPTIONS = {-8: 1, -1: 2**26, -2: 2**24, -3: 2**25}
 CROWDING_SAMPLES = 2**23  # longer signals are kept in single precision
 
 
@@ -38,6 +39,8 @@ def release() -> None:
 
 
 def share_one_heap() -> None:
-    """glibc gives each thread a heap of its own, and what one frees the others cannot use."""
+    """glibc gives each thread a heap of its own, and what one frees the others cannot use. It also
+    hands small amounts back to the kernel, which must then fault them in again."""
     with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+        for option, value in _HEAP_OPTIONS.items():
+            ctypes.CDLL(None).mallopt(option, value)
