@@ -141,6 +141,11 @@ def test_each_shape_has_its_typical_beat(troubled):
         np.testing.assert_allclose(median, drawn, atol=0.12)
 
 
+def test_an_early_beat_stays_out_of_the_band_of_the_one_before(troubled):
+    usual = troubled["shapes"].to_dataset().sel(channel="V1", shape_id=0)
+    assert (usual["high"] - usual["low"]).sel(lag=slice(0.4, None)).max() < 0.15
+
+
 def test_medians_come_from_usual_beats(clean):
     rows = np.arange(len(BEATS)) % 10 >= 4  # most of them
     result = changed(clean, "beats", rows, normal_prob=0.0, interval=0.5, ptt=0.4, sbp=50.0)
@@ -155,6 +160,12 @@ def test_medians_come_from_usual_beats(clean):
 def test_the_rate_in_bigeminy_is_that_of_all_beats(clean):
     result = changed(clean, "beats", slice(1, None, 2), normal_prob=0.0, interval=0.5)
     assert as_columns(result)["rate (bpm)"] == pytest.approx(120 / (0.5 + 60 / 70), abs=1.5)
+
+
+def test_the_rate_in_fibrillation_is_that_of_all_beats(clean):
+    intervals = np.resize([0.5, 0.6, 1.3], len(BEATS))
+    result = changed(clean, "beats", slice(None), irregular_prob=0.99, interval=intervals)
+    assert as_columns(result)["rate (bpm)"] == pytest.approx(60 / intervals.mean())
 
 
 @pytest.mark.parametrize(

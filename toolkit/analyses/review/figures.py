@@ -99,13 +99,15 @@ def _rate(beats: Any, rng: np.random.Generator) -> Figure:
     intervals, sd = beats["interval"].values, column(beats, "time_sd", np.nan)
     rows, chances = ends_usual_interval(beats, is_usual(beats)), usual_chance(beats)
     sd, known = np.hypot(sd, np.roll(sd, 1)), np.isfinite(intervals)
-    if rows.sum() >= _FEW * known.sum():
+    is_irregular = column(beats, "irregular_prob", 0.0).mean() > 0.5
+    if rows.sum() >= _FEW * known.sum() and not is_irregular:
         period = np.median(intervals[rows])
         error = _median_sd(intervals, sd, np.minimum(chances, np.roll(chances, 1)), rng)
         basis = f"median of {rows.sum():,} intervals between usual beats"
-    else:  # as in bigeminy, where the median would be either the short or the long interval
+    else:  # in bigeminy the median is the short or the long interval; in fibrillation, skewed
         period, error = intervals[known].mean(), np.linalg.norm(sd[known]) / known.sum()
-        basis = f"mean of all {known.sum():,} intervals, as few lie between usual beats"
+        reason = "the rhythm is irregular" if is_irregular else "few lie between usual beats"
+        basis = f"mean of all {known.sum():,} intervals, as {reason}"
     return _normal("rate", "rate (bpm)", 60 / period, 60 * error / period**2, basis)
 
 

@@ -14,6 +14,7 @@ _COMPARED_FS = 125.0  # at an adult's pace
 _REACH, _SLACK = 15, 6  # samples at that rate, to each side
 _MOST_BEATS = 400  # spread over the recording, for a typical beat
 _LAGS = 240
+_ONSET = 0.1  # s before a beat's time, by which even a wide complex has not begun
 
 
 def typical_beats(result: xr.DataTree) -> tuple[np.ndarray, xr.Dataset]:
@@ -23,6 +24,7 @@ def typical_beats(result: xr.DataTree) -> tuple[np.ndarray, xr.Dataset]:
     ids, centres = _sorted_by_shape(beats, channels[0], fs, _COMPARED_FS * pace)
     period = min(period_of(beats), 1.2 / pace)
     lags = np.linspace(-0.4 * period, 0.8 * period, _LAGS + 1)
+    until_next = np.diff(centres, append=np.inf) - _ONSET / pace
     shapes = np.unique(ids[ids != NO_SHAPE])
     curves = np.empty((3, len(shapes), len(channels), len(lags)), np.float32)
     by_beat = {name: beats[name].values - centres for name in POINTS if name in beats}
@@ -31,9 +33,12 @@ def typical_beats(result: xr.DataTree) -> tuple[np.ndarray, xr.Dataset]:
     for k, shape in enumerate(shapes):
         rows = np.flatnonzero(ids == shape)
         rows = rows[usual[rows]] if shape == 0 and usual[rows].any() else rows
-        some = centres[rows[:: -(-len(rows) // _MOST_BEATS)]]
+        some = rows[:: -(-len(rows) // _MOST_BEATS)]
         for c, own in enumerate(channels):
-            curves[:, k, c] = _deciles(_cut(own.values, fs, some, lags), own.kind != "pulse")
+            cut = _cut(own.values, fs, centres[some], lags)
+            if own.kind == "ecg":  # an early beat is no part of the one before it
+                cut[lags > until_next[some, None]] = np.nan
+            curves[:, k, c] = _deciles(cut, own.kind != "pulse")
         for name, values in by_beat.items():
             if 2 * np.isfinite(values[rows]).sum() >= len(rows):
                 medians[name][k] = np.nanmedian(values[rows])
@@ -90,7 +95,7 @@ def _deciles(cut: np.ndarray, level: bool) -> np.ndarray:
     if len(cut := cut[np.isfinite(cut).any(1)]):
         cut = cut - np.nanmedian(cut, 1, keepdims=True) if level else cut
         is_whole, is_seen = np.isfinite(cut).all(1), np.isfinite(cut).any(0)
-        if is_whole.any():
+        if is_whole.mean() > 0.5:
             return np.quantile(cut[is_whole], [0.1, 0.5, 0.9], 0)
         found[:, is_seen] = np.nanquantile(cut[:, is_seen], [0.1, 0.5, 0.9], 0)
     return found

@@ -24,7 +24,9 @@ function drawSignal(signal, { start, fs, lines }) {
   stroke(plot, raw, timeOf, clean ? RAW : CLEAN);
   if (sd) band(plot, ...around(clean, sd), timeOf);
   if (clean) stroke(plot, clean, timeOf, CLEAN, 1.2);
-  if (isMain && view.span <= MARK_SECONDS) markBeats(plot, (t) => (clean ?? raw)[Math.round((t - start) * fs)]);
+  // Where this lead is lost, the marks are the other leads' and have no trace to sit on.
+  const seenAt = (i) => (Number.isFinite(raw[i]) ? (clean ?? raw)[i] : NaN);
+  if (isMain && view.span <= MARK_SECONDS) markBeats(plot, (t) => seenAt(Math.round((t - start) * fs)));
 }
 
 function shadeFindings({ x, box, write, height }, signal, isMain) {
