@@ -11,7 +11,7 @@ from synthetic import NORMAL, PULSE, VENTRICULAR, beat_times, noisy, waves
 from typer.testing import CliRunner
 
 import cardiozoo as cz
-from cardiozoo.analyses.common.spans import listed, merged, share_within
+from cardiozoo.analyses.common.spans import listed, merged, outside, share_within
 from cardiozoo.analyses.delineation.summarize import marks
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.cli import app
@@ -22,6 +22,14 @@ BEATS = beat_times(70)
 ECG, ABP = noisy(waves(BEATS, 70), 0.03), noisy(75 + waves(BEATS + 0.2, 70, shape=PULSE), 1.0)
 WIDE, PAUSED = np.arange(5, 50, 5), np.arange(58, 62)
 HOSTILE = "</script><img src=x onerror=alert(1)>"
+# Where the upper half of the first plot has the QRS marks' colour, from 0 to 1 across it.
+R_MARKS = """() => {
+  const { width, height } = (canvas = document.querySelector("canvas")), places = [];
+  const pixels = canvas.getContext("2d").getImageData(0, 0, width, height / 2).data;
+  for (let i = 0; i < pixels.length; i += 4)
+    if (pixels.slice(i, i + 3).join() === "200,69,45") places.push((i / 4) % width);
+  return places.map((x) => (x - LEFT) / (width - LEFT));
+}"""
 
 
 def run(*arguments):
@@ -209,6 +217,22 @@ def test_beats_are_missing_only_where_every_lead_is_lost(troubled):
     np.testing.assert_allclose(findings(result)["all_lost", ""], [[16, 20]], atol=0.01)
 
 
+def test_a_gap_in_every_lead_is_told_once_and_has_no_rhythm(clean):
+    result = changed(clean, "beats", slice(20, 51), irregular_prob=0.99)
+    result.attrs["warnings"] = "[]"
+    result = changed(result, "observed_data", slice(250 * 28, 250 * 32), ecg=np.nan)
+    expected = [[BEATS[20], 28], [32, BEATS[50]]]
+    np.testing.assert_allclose(findings(result)["irregular", ""], expected, atol=0.01)
+    titles = [own.split(".")[0] for own in json.loads(result.attrs["warnings"])]
+    assert titles == ["Beats missing", "Irregular rhythm"]
+
+
+def test_mains_hum_is_no_noise(troubled):
+    rows = np.arange(250 * 15, 250 * 25)
+    hum = troubled["other_channels"]["channel_2"].values[rows] + np.sin(2 * np.pi * rows / 5)
+    assert ("noise", "V2") not in findings(changed(troubled, "other_channels", rows, channel_2=hum))
+
+
 def test_a_rate_track_disagrees_only_where_it_is_sure(clean):
     rows = (clean["rate"]["time"] > 35).values
     found = findings(changed(clean, "rate", rows, bpm=140))
@@ -220,6 +244,8 @@ def test_spans_and_their_words():
     spans = np.array([[3700, 3725], [5, 9], [0, 6], [59.96, 59.96]])
     np.testing.assert_array_equal(merged(spans), [[0, 9], [59.96, 59.96], [3700, 3725]])
     np.testing.assert_allclose(share_within(np.array([[6, 12], [20, 30]]), spans), [0.5, 0])
+    parts = outside(np.array([[2, 20], [30, 40]]), np.array([[0, 6], [9, 12], [30, 40]]))
+    np.testing.assert_array_equal(parts, [[6, 9], [12, 20]])
     assert listed(spans, 4000) == "at 0:00–0:09, 1:00.0 and 1:01:40–1:02:05"
     many = np.column_stack([100 * np.arange(7), 101 * np.arange(7) + 5])
     assert listed(many, 700).startswith("at 3:20–3:27, ")
@@ -252,8 +278,10 @@ def test_a_pulse_is_judged_by_its_timing_and_may_have_no_beats(tmp_path):
     assert (result.attrs["warnings"], as_columns(result)["unusual beats"]) == ("[]", 1)
     assert result["beats"]["normal_prob"].argmin("beat") == 40
     assert as_columns(result)["tracked rate (bpm)"] == pytest.approx(70, abs=2)
-    moving = as_columns(changed(result, "rate", slice(None), bpm=120.0))
-    assert "rate (bpm)" not in moving and "SDNN (ms)" not in moving
+    moving = as_columns(doubted := changed(result, "rate", slice(None), bpm=120.0))
+    assert not {"rate (bpm)", "SDNN (ms)", "unusual beats"} & moving.keys()
+    cz.write_report(doubted, tmp_path / "moving.html")
+    assert "SDNN" not in (tmp_path / "moving.html").read_text("utf-8")
     assert moving["beats low"] <= len(BEATS) and moving["beats high"] == pytest.approx(137, abs=5)
     result = cz.analyze(xr.Dataset({"BCG": ("time", noisy(0 * pulse, 1.0))}), 250)
     cz.write_report(result, tmp_path / "empty.html")
@@ -380,10 +408,11 @@ def test_the_page_in_a_browser(folder, browser):
     expect(page.locator("#view")).to_have_text("0:00.0 to 0:10.0")
     for selector in ("h1", "li", "#signals b >> nth=0"):
         expect(page.locator(selector)).to_have_text(HOSTILE)
-    before = page.locator("canvas").first.screenshot()
     page.click("#closer")
     expect(page.locator("#view")).to_have_text("0:02.5 to 0:07.5")
-    assert page.locator("canvas").first.screenshot() != before
+    marked = 2.5 + 5 * np.array(page.evaluate(R_MARKS))
+    apart = abs(marked[:, None] - BEATS[(BEATS > 2.55) & (BEATS < 7.45)])
+    assert apart.min(0).max() < 0.02 and apart.min(1).max() < 0.1
     page.click("#whole")
     expect(page.locator("#view")).to_have_text("0:00.0 to 1:10.0")
     raw, clean, sd = page.evaluate("visible(report.signals[0]).then((part) => part.lines)")

@@ -25,6 +25,7 @@ from cardiozoo.io.channels import (
 from cardiozoo.io.reader import open_recording
 
 Notes = list[str]
+_IN_WORDS = {"ecg": "an ECG", "pulse": "a pulse", "bcg": "a bed sensor", "scg": "a chest sensor"}
 
 
 class Chosen(NamedTuple):
@@ -78,7 +79,9 @@ def choose_channels(
     source = _as_one_kind(data, leads, kind) if len(leads) > 1 else data[name]
     if kind is None:
         kind = _guess_kind(data[name], fs)
-        notes.append(f"'{name}' was taken to be {kind} from its looks. If it is not, pass --kind.")
+        notes.append(
+            f"'{name}' was taken to be {_IN_WORDS[kind]} from its looks. If it is not, pass --kind."
+        )
     beside = None
     if second and kind == "ecg":
         with optional("pulse channel", notes):

@@ -47,6 +47,7 @@ def plot_data(result: xr.DataTree) -> Data:
         },
         "trends": _trends(result),
         "shapes": _shapes(result["shapes"].dataset),
+        "hasRate": "rate" in result["figures"]["figure"],
         "spectrum": _spectrum(result),
     }
 
@@ -91,7 +92,11 @@ def _findings(findings: Any) -> list[Data]:
 def _trends(result: xr.DataTree) -> list[Data]:
     beats = result["beats"].dataset
     rate: list[Data] = [
-        {"label": "from the beats", "values": floats(np.round(60 / beats["interval"], 1))}
+        {
+            "label": "from the beats",
+            "values": floats(np.round(60 / beats["interval"], 1)),
+            "colour": 0,
+        }
     ]
     if "rate" in result.children:
         track = result["rate"].dataset
@@ -100,12 +105,14 @@ def _trends(result: xr.DataTree) -> list[Data]:
         track = track.isel(time=slice(None, None, stride))
         bpm, sd = (floats(np.round(track[n].where(track["locked"]), 1)) for n in ("bpm", "bpm_sd"))
         step = float(track["time"][1])
-        rate.append({"label": "tracked, with 95% band", "values": bpm, "sd": sd, "step": step})
+        rate.append(
+            {"label": "tracked, with 95% band", "values": bpm, "sd": sd, "step": step, "colour": 1}
+        )
     trends = [{"title": "Rate (bpm)", "series": rate}]
     for title, (names, factor) in (_TRENDS | (_PRESSURES if has_pressure(result) else {})).items():
         series = [
-            {"label": name.upper(), "values": floats(factor * beats[name])}
-            for name in names
+            {"label": name.upper(), "values": floats(factor * beats[name]), "colour": k}
+            for k, name in enumerate(names)
             if np.isfinite(column(beats, name, np.nan)).any()
         ]
         trends += [{"title": title, "series": series}] if series else []

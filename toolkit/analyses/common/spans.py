@@ -28,6 +28,13 @@ def share_within(spans: np.ndarray, cover: np.ndarray) -> np.ndarray:
     return (covered / np.maximum(np.diff(spans), 1e-9))[:, 0]
 
 
+def outside(spans: np.ndarray, cover: np.ndarray) -> np.ndarray:
+    """The parts of `spans` that do not lie in `cover`."""
+    edges = np.unique(np.append(spans, cover))
+    parts = np.column_stack([edges[:-1], edges[1:]])
+    return merged(parts[(share_within(parts, spans) > 0.5) & (share_within(parts, cover) < 0.5)])
+
+
 def clock(seconds: float, digits: int = 0) -> str:
     """As 1:05, 1:05.3 or 2:01:05."""
     minutes, rest = divmod(round(seconds, digits), 60)

@@ -6,7 +6,7 @@ import xarray as xr
 
 from cardiozoo.analyses.review.checks import ONCE_WARNINGS, model_checks
 from cardiozoo.analyses.review.figures import figure_table
-from cardiozoo.analyses.review.findings import find, finding_table
+from cardiozoo.analyses.review.findings import are_beats_told, find, finding_table
 from cardiozoo.analyses.review.quality import signal_quality
 from cardiozoo.analyses.review.shapes import typical_beats
 from cardiozoo.analyses.review.wording import as_warnings, notes_on
@@ -20,6 +20,8 @@ def reviewed(result: xr.DataTree) -> xr.DataTree:
     result["shapes"] = xr.DataTree(shapes)
     result["quality"] = xr.DataTree(signal_quality(result, shape_ids))
     result["findings"] = xr.DataTree(finding_table(findings := find(result)))
+    if "variability" in result.children and not are_beats_told(result, findings):
+        del result["variability"]
     result["figures"] = xr.DataTree(figure_table(result, findings))
     told = [
         own for own in json.loads(result.attrs["warnings"]) if not own.startswith(ONCE_WARNINGS)

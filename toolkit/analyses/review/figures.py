@@ -15,8 +15,8 @@ from cardiozoo.analyses.review.beats import (
     rejected,
     usual_chance,
 )
-from cardiozoo.analyses.review.channels import has_pressure, seconds_of
-from cardiozoo.analyses.review.findings import Finding, spans_of
+from cardiozoo.analyses.review.channels import has_pressure
+from cardiozoo.analyses.review.findings import Finding, are_beats_told, spans_of, untold_spans
 
 _MEDIANS = {  # column of the beat table: label, and the factor from seconds
     "pr": ("PR", 1000),
@@ -45,14 +45,18 @@ def figure_table(result: xr.DataTree, findings: Sequence[Finding] = ()) -> xr.Da
     what rests on a pulse's beats if those are in doubt for most of the time."""
     beats, rng = result["beats"].dataset, np.random.default_rng(abs(result.attrs.get("seed", 0)))
     is_tracked = result.attrs["kind"] == "pulse" and "rate" in result.children
-    untold = spans_of(findings if is_tracked else (), "interference", "no_beats", "rates_disagree")
-    is_told = not len(untold) or np.diff(untold).sum() < seconds_of(result) / 2
-    figures = list(_counts(result, untold))
+    is_told = are_beats_told(result, findings)
+    figures = [_beat_count(result, untold_spans(result, findings))]
+    if is_told and "normal_prob" in beats:
+        count = _count(1 - usual_chance(beats), ~is_usual(beats))
+        figures.append(
+            Figure("unusual", "unusual beats", *count, "early, late or of another shape")
+        )
     if is_told and beats["interval"].count():
         figures.append(_rate(beats, rng))
     figures += _tracked_rate(result["rate"].dataset) if is_tracked else ()
     figures += _medians(result, spans_of(findings, "jumpy_transit"), rng)
-    names, *columns = zip(*figures, *(_variability(result) if is_told else ()), strict=True)
+    names, *columns = zip(*figures, *_variability(result), strict=True)
     return xr.Dataset(
         {key: ("figure", list(own)) for key, own in zip(Figure._fields[1:], columns, strict=True)},
         {"figure": list(names)},
@@ -64,7 +68,7 @@ def figures_in(table: Any) -> list[Figure]:
     return [Figure(*row) for row in zip(*columns, strict=True)]
 
 
-def _counts(result: xr.DataTree, untold: np.ndarray) -> Iterator[Figure]:
+def _beat_count(result: xr.DataTree, untold: np.ndarray) -> Figure:
     """In the `untold` spans, the count may as well be that of the rate track."""
     beats = result["beats"].dataset
     chances = np.append(column(beats, "probability", np.nan), rejected(result)[1])
@@ -75,10 +79,7 @@ def _counts(result: xr.DataTree, untold: np.ndarray) -> Iterator[Figure]:
         tracked = (~_within(beats["time"].values, untold)).sum() + cycles
         low = max(min(low, np.floor(tracked - 1.96 * error)), 0)
         high = max(high, np.ceil(tracked + 1.96 * error))
-    yield Figure("beats", "beats", value, low, high, "all that are more likely than not")
-    if "normal_prob" in beats:
-        count = _count(1 - usual_chance(beats), ~is_usual(beats))
-        yield Figure("unusual", "unusual beats", *count, "early, late or of another shape")
+    return Figure("beats", "beats", value, low, high, "all that are more likely than not")
 
 
 def _within(times: np.ndarray, spans: np.ndarray) -> np.ndarray:

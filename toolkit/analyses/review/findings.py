@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from cardiozoo.analyses.common.spans import merged, runs, share_within
+from cardiozoo.analyses.common.spans import merged, outside, runs, share_within
 from cardiozoo.analyses.denoising.jumps import is_jumpy
 from cardiozoo.analyses.review.beats import column, doubtful, is_usual, period_of
 from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
@@ -38,12 +38,23 @@ def find(result: xr.DataTree) -> list[Finding]:
     empty = _without_beats(result, lost)
     found = [*lost, *_noise(result, lost, empty), Finding("no_beats", empty), *_doubts(result)]
     found.append(Finding("all_lost", _all_lost(result, lost)))
-    found += [*_rhythm(result), *_pulseless(result, lost), *_rates(result)]
+    found += [*_rhythm(result, found), *_pulseless(result, lost), *_rates(result)]
     return [own for own in found if len(own.spans)]
 
 
 def spans_of(findings: Iterable[Finding], *kinds: str) -> np.ndarray:
     return merged(np.vstack([np.empty((0, 2)), *(f.spans for f in findings if f.kind in kinds)]))
+
+
+def untold_spans(result: xr.DataTree, findings: Iterable[Finding]) -> np.ndarray:
+    """Where a pulse's beats are in doubt, and its rate track must stand in for them."""
+    is_tracked = result.attrs["kind"] == "pulse" and "rate" in result.children
+    return spans_of(findings if is_tracked else (), "interference", "no_beats", "rates_disagree")
+
+
+def are_beats_told(result: xr.DataTree, findings: Iterable[Finding]) -> bool:
+    untold = untold_spans(result, findings)
+    return not len(untold) or np.diff(untold).sum() < seconds_of(result) / 2
 
 
 def without_p_waves(result: xr.DataTree, findings: list[Finding]) -> np.ndarray:
@@ -130,10 +141,15 @@ def _states(result: xr.DataTree, holds: np.ndarray) -> np.ndarray:
     return times[runs(holds, _SHORTEST_RUN)]
 
 
-def _rhythm(result: xr.DataTree) -> Iterator[Finding]:
+def _rhythm(result: xr.DataTree, found: list[Finding]) -> Iterator[Finding]:
+    """Where beats are missing or covered, erratic intervals say nothing of the heart."""
     beats = result["beats"].dataset
     times, unusual = beats["time"].values, ~is_usual(beats)
-    yield Finding("irregular", _states(result, column(beats, "irregular_prob", 0) > 0.5))
+    erratic = _states(result, column(beats, "irregular_prob", 0) > 0.5)
+    erratic = outside(erratic, spans_of(found, "no_beats", "all_lost"))
+    is_seen = share_within(erratic, spans_of(found, "interference")) < 0.5
+    is_long = np.diff(np.searchsorted(times, erratic + np.array([0, 1e-6])))[:, 0] >= _SHORTEST_RUN
+    yield Finding("irregular", erratic[is_seen & is_long])
     yield Finding("run", times[runs(column(beats, "odd_prob", 0) > 0.5, _SHORTEST_RUN)])
     if unusual.sum() >= max(_MANY_UNUSUAL * len(times), 2):
         spans = np.column_stack([times, times])[unusual]

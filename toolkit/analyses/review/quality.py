@@ -74,7 +74,9 @@ def _snr(
     other channel's is what the mean beats leave."""
 
     def filtered(values: np.ndarray) -> np.ndarray:
-        return bandpass(bridge_gaps(values), fs, *_BANDS[channel.kind])[inside]
+        low, high = _BANDS[channel.kind]
+        steady = bandpass(bridge_gaps(values), fs, low, None)
+        return bandpass(steady, fs, None, high, order=8)[inside]  # steep, as hum is near
 
     raw = channel.values[around]
     is_seen = np.isfinite(raw)[inside]

@@ -5,17 +5,27 @@ from collections import defaultdict
 import numpy as np
 import xarray as xr
 
-from cardiozoo.analyses.common.spans import in_words, listed
+from cardiozoo.analyses.common.spans import in_words, listed, share_within
 from cardiozoo.analyses.review.beats import is_usual
-from cardiozoo.analyses.review.channels import seconds_of
-from cardiozoo.analyses.review.findings import BY_BEAT, Finding, without_p_waves
+from cardiozoo.analyses.review.channels import channels_of, seconds_of
+from cardiozoo.analyses.review.findings import (
+    BY_BEAT,
+    Finding,
+    are_beats_told,
+    spans_of,
+    without_p_waves,
+)
 
 WORDING = {  # kind: its title, and the rest of its warning
     "lost": ("Lost signal", "It is flat or missing in {channels} {when}. Check the contact."),
-    "all_lost": ("Beats missing", "No channel shows them {when}, so the count leaves them out."),
+    "all_lost": (
+        "Beats missing",
+        "The signal is flat or missing {when}, so the count leaves those beats out. Check the "
+        "contact.",
+    ),
     "noise": (
         "Noise",
-        "The beats barely stand out in {channels} {when}. Check shapes and marks there.",
+        "The usual beat barely shows in {channels} {when}. Check the lead and the marks there.",
     ),
     "interference": (
         "Noise",
@@ -33,7 +43,7 @@ WORDING = {  # kind: its title, and the rest of its warning
     "irregular": (
         "Irregular rhythm",
         "The intervals are erratic {when}, as in atrial fibrillation or strong sinus arrhythmia. "
-        "QTc and variability assume a sinus rhythm.",
+        "Variability, and any QTc, assume a sinus rhythm.",
     ),
     "run": ("Run of unusual beats", "Several beats in a row have another shape {when}."),
     "unusual": (
@@ -63,6 +73,7 @@ _MOST_APART = 3  # warnings of one kind; with more, its channels are told togeth
 
 def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
     seconds, usual, warnings = seconds_of(result), is_usual(result["beats"].dataset), []
+    findings = _without_shared_gaps(findings, result)
     for kind, (title, text) in WORDING.items():
         own, channels = [each for each in findings if each.kind == kind], defaultdict(list)
         for each in own:
@@ -80,12 +91,30 @@ def as_warnings(findings: list[Finding], result: xr.DataTree) -> list[str]:
     return warnings
 
 
+def _without_shared_gaps(findings: list[Finding], result: xr.DataTree) -> list[Finding]:
+    """A gap in all the main channels is told once, not again for each."""
+    main = [own.name for own in channels_of(result) if own.kind == result.attrs["kind"]]
+    shared = spans_of(findings, "all_lost")
+    kept = (
+        own._replace(spans=own.spans[share_within(own.spans, shared) < 0.9])
+        if own.kind == "lost" and own.channel in main
+        else own
+        for own in findings
+    )
+    return [own for own in kept if len(own.spans)]
+
+
 def notes_on(result: xr.DataTree, findings: list[Finding]) -> list[str]:
     beats, notes = result["beats"].dataset, []
     if beats.sizes["beat"] and "normal_prob" not in beats:
         notes.append(
             "This result is from an earlier release, which did not judge the beats' kinds or the "
             "rhythm, so every beat counts as usual. Analyse the recording again for those."
+        )
+    if beats.sizes["beat"] and not are_beats_told(result, findings):
+        notes.append(
+            "No variability, and no rate from the beats: they are in doubt for half of the time "
+            "or more."
         )
     if len(spans := without_p_waves(result, findings)):
         notes.append(

@@ -37,7 +37,7 @@ function deciles(values, count) {
 function drawTrend(canvas, { series }) {
   const plot = axes(canvas, [0, report.seconds], limits(series.map((own) => own.values), 0.005), { isClock: true });
   const { time, usual } = report.beats, size = time.length < 400 ? 4 : time.length < 2000 ? 3 : 2;
-  series.forEach(({ values, sd, step }, k) => {
+  series.forEach(({ values, sd, step, colour: k }) => {
     if (step) {
       band(plot, ...around(values, sd), (i) => i * step, `${SERIES[k]}38`);
       stroke(plot, values, (i) => i * step, SERIES[k], 1.5);
@@ -70,7 +70,7 @@ function addTimelines() {
   const flags = [["flagged stretch", WARNED, "▬"], ["unusual beat", UNUSUAL, "▮"], ["doubtful beat", DOUBTFUL, "▮"]];
   addTimeline("quality", "Signal to noise", [...grades, ...flags], drawQuality);
   for (const trend of report.trends) {
-    const legend = trend.series.map(({ label }, k) => [label, SERIES[k]]);
+    const legend = trend.series.map(({ label, colour }) => [label, SERIES[colour]]);
     if (isCrowded()) legend.push(["eight usual beats in ten", BAND]);
     else if (report.beats.usual.includes(0)) legend.push(["unusual beat", UNUSUAL]);
     addTimeline("trends", trend.title, legend, (canvas) => drawTrend(canvas, trend));

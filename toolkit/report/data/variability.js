@@ -1,11 +1,14 @@
 // The Poincaré plot and the spectrum of the intervals.
 function addPoincare() {
   const { time, interval, usualInterval } = report.beats, count = time.length - 1;
-  if (count < 2) return add(byId("poincare"), "p", { textContent: "There are too few beats." });
+  if (count < 2 || !report.hasRate) return add(byId("poincare"), "p", { textContent: "Too few beats are sure." });
   const legend = [["usual", CLEAN], ["other", UNUSUAL]];
   const canvas = addFigure(byId("poincare"), "Poincaré plot (ms)", legend);
-  const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [interval[b], interval[b + 1]];
-  const scale = limits([interval], 0.005), size = count < 100 ? 5 : count < 5000 ? 3 : 2;
+  // A pause would shrink all else to a dot, so it is drawn at the edge.
+  const known = interval.filter(Number.isFinite).sort(), longest = 2.5 * known[known.length >> 1];
+  const scale = limits([known.filter((v) => v < longest)], 0.005), size = count < 100 ? 5 : count < 5000 ? 3 : 2;
+  const margin = 0.01 * (scale[1] - scale[0]), shown = (v) => Math.min(Math.max(v, scale[0] + margin), scale[1] - margin);
+  const isUsual = (b) => usualInterval[b] && usualInterval[b + 1], pair = (b) => [shown(interval[b]), shown(interval[b + 1])];
   let plot;
   redraws.push(() => {
     plot = axes(canvas, scale, scale);
@@ -16,7 +19,7 @@ function addPoincare() {
   canvas.onclick = (e) => {
     let nearest = -1, least = 20; // pixels
     for (let b = 0; b < count; b++) {
-      const distance = Math.hypot(plot.x(interval[b]) - e.offsetX, plot.y(interval[b + 1]) - e.offsetY);
+      const [own, next] = pair(b), distance = Math.hypot(plot.x(own) - e.offsetX, plot.y(next) - e.offsetY);
       if (distance < least) [nearest, least] = [b, distance];
     }
     if (nearest >= 0) goTo(beatTarget(nearest));
@@ -38,6 +41,6 @@ function addSpectrum({ top, bands, curves: [low, median, high] }) {
     band(plot, low, high, frequencyOf);
     stroke(plot, median, frequencyOf, CLEAN, 1.5);
     const peak = Math.max(...median);
-    if (peak > 1.1 * ceiling) plot.write(`↑ slow waves reach ${short(Number(peak.toPrecision(2)))}`, LEFT + 6, 30, "left");
+    if (peak > 1.1 * ceiling) plot.write(`The slowest waves reach ${short(Number(peak.toPrecision(2)))}`, plot.width - 6, 30, "right");
   });
 }
