@@ -22,7 +22,7 @@ from cardiozoo.analyses.denoising.propose.cues import DILATIONS, respond
 from cardiozoo.models.detail_levels import DETAIL_LEVELS, level_moves
 
 EXAMPLES, STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 24, 320, 32
-OUT = Path(__file__).parents[1] / "toolkit" / "denoising" / "data" / "cues.npz"
+OUT = Path(__file__).parents[1] / "toolkit" / "analyses" / "denoising" / "data" / "cues.npz"
 
 
 def loss(weights: Weights, batch: Example) -> Array:

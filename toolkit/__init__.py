@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from cardiozoo.analyses.combined import analyze
     from cardiozoo.analyses.delineation.analysis import delineate
     from cardiozoo.analyses.denoising.analysis import denoise
-    from cardiozoo.analyses.denoising.transit import transit_time
     from cardiozoo.analyses.hrv.analysis import variability
     from cardiozoo.analyses.kernels import beat_phase, fit_kernel_wave
     from cardiozoo.analyses.rate.analysis import track_rate
+    from cardiozoo.analyses.transit.analysis import transit_time
     from cardiozoo.example import example_recording
     from cardiozoo.io.reader import read
     from cardiozoo.io.saved import load
@@ -44,7 +44,7 @@ _HOMES = {
     "denoise": "analyses.denoising.analysis",
     "example_recording": "example",
     "find_beats": "analyses.beats.analysis",
-    "transit_time": "analyses.denoising.transit",
+    "transit_time": "analyses.transit.analysis",
     "analyze": "analyses.combined",
     "write_report": "report.page",
     "variability": "analyses.hrv.analysis",

@@ -167,6 +167,7 @@ def test_points_are_always_in_order(bpm, jitter, noise, t):
     x, _ = drawn_ecg(bpm=bpm, seconds=10, jitter=jitter, noise=noise, t=t)
     beats = cz.delineate(x, fs=250)["beats"]
     found, sd = (np.column_stack([beats[p + suffix] for p in POINTS]) for suffix in ("", "_sd"))
+    assert np.isfinite(found[1:-1, 3:6]).all() and len(found) >= 0.8 * bpm / 6
     assert (np.diff(found[np.isfinite(found)]) > 0).all()
     assert ((sd > 0) == np.isfinite(found)).all()
 

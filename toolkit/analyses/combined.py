@@ -147,7 +147,7 @@ def _of_ecg(leads: list[Signal], pulse: Signal | None, job: _Job) -> tuple[Group
     """Denoising comes last, so that no other step works beside its long arrays."""
     from cardiozoo.analyses.delineation.analysis import delineate_beats
     from cardiozoo.analyses.denoising.analysis import Plan, denoise_with
-    from cardiozoo.analyses.denoising.transit import measure_pulses
+    from cardiozoo.analyses.transit.infer.measuring import measure_pulses
 
     plan, ecg = Plan.of(job.model, None, job.seed), leads[0]
     if 8 * job.draws * len(ecg.values) * (1 + (pulse is not None)) <= _MOST_SIGNAL_BYTES:

@@ -63,7 +63,7 @@ def fit_kernel_wave(x: Any, phase: Any, *, kernels: int = KERNELS) -> KernelWave
 
     Returns:
         A `models.KernelWave` in the units of `x`, whose `at(phase)` is the mean beat. Its `noise`
-        is the sd of `x` about that beat. Its `drift`, 3% of the beat's sd, and its `variability`
+        is the sd of `x` about that beat. Its `drift`, 3% of the beat's sd, and its ``variability``
         are not fitted; `models.with_priors` learns them.
 
     Raises:

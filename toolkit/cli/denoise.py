@@ -82,7 +82,7 @@ def ptt(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure each beat's pulse transit time, and systolic and diastolic pressure."""
-    from cardiozoo.analyses.denoising.plot import plot_transit
+    from cardiozoo.analyses.transit.plot import plot_transit
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "ptt", "nc csv png", out, overwrite)

@@ -36,13 +36,13 @@ def find_beats(
         kind: "ecg", "pulse" (pressure or PPG), "bcg" (bed) or "scg" (chest).
         pulse: A pulse channel recorded with an ECG, which helps to find its beats.
         model: A variant of `beat_sequence` for an ECG, and of `adaptive_beats` otherwise.
-        seed: Of the random numbers.
+        seed: Fixes every random draw.
         num_draws: Adds a `posterior` of each candidate's kind and time.
 
     Returns:
-        A DataTree whose `beats` has each one's `time` in seconds from the first sample, `time_sd`
-        and `probability`. An ECG's have `normal_prob` too: that it is a beat of the usual shape and
-        on time.
+        A DataTree whose `beats` has each one's `time` in seconds from the first sample, `time_sd`,
+        `probability` and the `interval` since the last. An ECG's have `normal_prob` too: that it is
+        a beat of the usual shape and on time.
 
     Example:
         >>> beats = cz.find_beats(cz.example_recording().sel(time=slice(0, 10)))["beats"]

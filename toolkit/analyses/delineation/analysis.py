@@ -63,7 +63,7 @@ def delineate(
             Like beats are then marked in that reader's way.
         model: A variant of `cued_segments`, `switching_waves` or `atrial_rhythm`.
         decoding: With `model="switching_waves"`, "stepwise" is the rule of Akhbari et al. (2018).
-        seed: Of the random numbers.
+        seed: Fixes every random draw.
         num_draws: Adds a `posterior` of the points and the intervals.
 
     Returns:

@@ -1,1 +1,1 @@
-"""Denoising, and the pulse measurements that rest on it."""
+"""Clean ECGs and pressures, with their bands."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from cardiozoo.analyses.beats.analysis import beat_table
 from cardiozoo.analyses.beats.infer.ecg import LOWEST_ECG_FS, EcgBeats, find_ecg_beats
-from cardiozoo.analyses.beats.propose.shapes import complexes_in
+from cardiozoo.analyses.beats.summarize.shapes import complexes_in
 from cardiozoo.analyses.common.drawing import draws_in_turn, require_room
 from cardiozoo.analyses.common.dsp import Segment, segments
 from cardiozoo.analyses.common.memory import CROWDING_SAMPLES, groups_of, release
@@ -77,9 +77,9 @@ def denoise(
             give the result a dimension `lead`.
         abp: A pressure or a PPG of the same heart.
         fs: The sampling rate in Hz, if the signals do not carry it.
-        model: A zoo entry or a variant of one. If it takes `cues`, it stands for `detail_levels`.
+        model: A zoo entry or a variant of one. If it takes `cues`, it replaces `detail_levels`.
         method: A class from `cardiozoo.inference`, by default the Kalman smoother that fits.
-        seed: Of the random numbers.
+        seed: Fixes every random draw.
         num_draws: Adds a `posterior` and a `posterior_predictive`.
 
     Returns:

@@ -51,7 +51,7 @@ def track_rate(
         kind: "ecg" or "pulse"; by default it is judged from the signal.
         motion: The sensor's (time, axis) acceleration, in any units.
         model: A variant of `rate_choice` or of `multi_harmonic`.
-        seed: Of the random numbers.
+        seed: Fixes every random draw.
         num_draws: Adds a `posterior` of `bpm`, which may have several modes.
 
     Returns:

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from cardiozoo.analyses.common.spans import merged, outside, runs, share_within
-from cardiozoo.analyses.denoising.jumps import is_jumpy
 from cardiozoo.analyses.review.beats import column, doubtful, is_usual, period_of
 from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
+from cardiozoo.analyses.transit.summarize.jumps import is_jumpy
 from cardiozoo.results import table
 
 BY_BEAT = ("doubtful", "unusual")  # kinds whose stretches only say where such beats lie

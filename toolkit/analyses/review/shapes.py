@@ -58,7 +58,7 @@ def _sorted_by_shape(
     beats: xr.Dataset, main: Channel, fs: float, rate: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The model says which beats have another shape. Those are grouped, and aligned in groups."""
-    from cardiozoo.analyses.beats.propose.shapes import group_beats  # the page needs no JAX
+    from cardiozoo.analyses.beats.summarize.shapes import group_beats  # the page needs no JAX
 
     centres, ids = beats["time"].values.copy(), np.zeros(beats.sizes["beat"], int)
     is_odd = column(beats, "odd_prob", 0.0) > column(beats, "probability", 1.0) / 2

@@ -3,10 +3,17 @@
 import numpy as np
 from scipy import ndimage
 
-from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps, local_quantile, windows
+from cardiozoo.analyses.common.dsp import (
+    bandpass,
+    bridge_gaps,
+    local_quantile,
+    refine_peaks,
+    windows,
+)
 from cardiozoo.analyses.common.signals import Signal
 
 SHORTEST_DELAY, LONGEST_DELAY = 0.11, 1.0  # s from R peak to upstroke, monitor lag included
+_REACH = 0.15  # s about the expected upstroke
 
 
 def relative_rise(slope: np.ndarray, fs: float) -> np.ndarray:
@@ -14,6 +21,18 @@ def relative_rise(slope: np.ndarray, fs: float) -> np.ndarray:
     tops = ndimage.maximum_filter1d(slope, round(1.5 * fs))
     level = np.maximum(local_quantile(tops, fs, 10.0, 0.5), 0.2 * np.quantile(tops, 0.75))
     return slope / np.maximum(level, 1e-300)
+
+
+def steepest_rises(clean: np.ndarray, expected: np.ndarray, fs: float) -> np.ndarray:
+    """In samples. Each beat looks only nearer to its own `expected` place than to a neighbour's."""
+    half = np.minimum(np.diff(expected, prepend=-np.inf, append=np.inf) / 2, _REACH * fs)
+    first, last = (
+        np.clip(own.round(), 0, len(clean) - 1).astype(int)
+        for own in (expected - half[:-1], expected + half[1:])
+    )
+    slope = np.gradient(clean)
+    index = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
+    return refine_peaks(slope, index[np.arange(len(index)), slope[index].argmax(1)])
 
 
 class Pulses:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cardiozoo.analyses.beats.propose.shapes import Complexes
+from cardiozoo.analyses.beats.summarize.shapes import Complexes
 from cardiozoo.analyses.common.networks import shipped_weights
 from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
 from cardiozoo.analyses.denoising.propose import cues

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from cardiozoo.analyses.beats.propose.pulses import Pulses
-from cardiozoo.analyses.beats.propose.shapes import MOST_SHAPES, Complexes
+from cardiozoo.analyses.beats.summarize.shapes import MOST_SHAPES, Complexes
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 from cardiozoo.analyses.common.polarity import upright
 from cardiozoo.analyses.common.signals import Signal

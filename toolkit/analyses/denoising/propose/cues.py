@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from cardiozoo.analyses.beats.propose.shapes import Complexes
+from cardiozoo.analyses.beats.summarize.shapes import Complexes
 from cardiozoo.analyses.common.networks import Weights, layer, with_neighbours
 from cardiozoo.analyses.denoising.propose.levels import BandPowers
 from cardiozoo.models.detail_levels import DETAIL_LEVELS

@@ -5,7 +5,7 @@ from scipy import signal
 from scipy.special import expit
 
 from cardiozoo.analyses.beats.infer.sequence import verdict_on_found
-from cardiozoo.analyses.beats.propose.shapes import Complexes
+from cardiozoo.analyses.beats.summarize.shapes import Complexes
 from cardiozoo.analyses.common.dsp import refine_peaks
 from cardiozoo.analyses.denoising.propose.shape_fit import Whitener, each_beat
 from cardiozoo.models.adaptive import Shapes

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cardiozoo.analyses.beats.propose.pulses import Pulses
+from cardiozoo.analyses.beats.propose.pulses import Pulses, steepest_rises
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 from cardiozoo.analyses.common.polarity import upright
 from cardiozoo.analyses.common.signals import Signal
-from cardiozoo.analyses.denoising.propose.pulse_traits import steepest_rises
 from cardiozoo.analyses.kernels import KERNELS, as_kernels, beat_phase, mean_beat
 from cardiozoo.errors import InputError
 from cardiozoo.models import KernelWave

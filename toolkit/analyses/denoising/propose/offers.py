@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
-from cardiozoo.analyses.beats.propose.shapes import Complexes
+from cardiozoo.analyses.beats.summarize.shapes import Complexes
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.common.variants import Model, arguments_for, takes
 from cardiozoo.analyses.denoising.propose.channel_fit import fit_ecg, fit_pulse, unknown_channel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, linalg, ndimage, signal, sparse
 
-from cardiozoo.analyses.beats.propose.shapes import MOST_SHAPES
+from cardiozoo.analyses.beats.summarize.shapes import MOST_SHAPES
 from cardiozoo.analyses.common.dsp import moving_mean, whitening_filter
 from cardiozoo.models.adaptive import Shapes, nearby_beats
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import fft, linalg, ndimage
 
-from cardiozoo.analyses.common.dsp import bridge_gaps, refine_peaks, windows
+from cardiozoo.analyses.common.dsp import bridge_gaps, windows
 from cardiozoo.models.pulse_transit import DELAY, HEIGHT, MEMORY, PulseTraits
 
-_BEFORE, _AFTER, _REACH = 0.2, 0.25, 0.15  # s about the steepest rise, in an adult at rest
+_BEFORE, _AFTER = 0.2, 0.25  # s about the steepest rise, in an adult at rest
 _SPARE = 4  # smooth directions that no trait takes, in which the noise is measured
 _KEPT = np.exp(-1 / MEMORY)  # of the slow part, from beat to beat
 _WEAK = 0.35  # of the height of the tallest tenth; weaker pulses do not shape the usual one
@@ -26,18 +26,6 @@ def offsets_for(period: float, fs: float) -> np.ndarray:
     return np.arange(
         -round(min(_BEFORE, 0.4 * period) * fs), round(min(_AFTER, 0.55 * period) * fs)
     )
-
-
-def steepest_rises(clean: np.ndarray, expected: np.ndarray, fs: float) -> np.ndarray:
-    """In samples. Each beat looks only nearer to its own `expected` place than to a neighbour's."""
-    half = np.minimum(np.diff(expected, prepend=-np.inf, append=np.inf) / 2, _REACH * fs)
-    first, last = (
-        np.clip(own.round(), 0, len(clean) - 1).astype(int)
-        for own in (expected - half[:-1], expected + half[1:])
-    )
-    slope = np.gradient(clean)
-    index = np.minimum(first[:, None] + np.arange((last - first).max() + 1), last[:, None])
-    return refine_peaks(slope, index[np.arange(len(index)), slope[index].argmax(1)])
 
 
 def measured_traits(

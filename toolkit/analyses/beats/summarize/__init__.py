@@ -1,0 +1,1 @@
+"""From the models' posteriors to what is reported."""

@@ -1,0 +1,1 @@
+"""Transit time and pressures, beat by beat, from the denoised signals."""

@@ -1,0 +1,1 @@
+"""Signal processing: candidates, cues and starting values."""
