@@ -1,7 +1,9 @@
 """`.. public-names:: package` is the reference of the names in that package's `__all__`."""
 
 import inspect
+import re
 from importlib import import_module
+from typing import Any
 
 from docutils import nodes
 from sphinx.application import Sphinx
@@ -43,5 +45,21 @@ class PublicNames(SphinxDirective):
         return self.parse_text_to_nodes("\n\n".join(parts))
 
 
+def with_values(*event: Any) -> tuple[str, str | None] | None:
+    """Defaults are shown as written. A constant that is short is shown by its value."""
+    _, _, _, item, _, signature, returned = event
+    if not signature or not (module := inspect.getmodule(item)):
+        return None
+
+    def shown(found: re.Match[str]) -> str:
+        value = getattr(module, found[1], None)
+        if isinstance(value, int | float):
+            return f"={value:.4g}"
+        return f"={value!r}" if isinstance(value, tuple) and len(repr(value)) < 70 else found[0]
+
+    return re.sub(r"=([A-Z_]+)\b", shown, signature), returned
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", with_values)
     app.add_directive("public-names", PublicNames)
