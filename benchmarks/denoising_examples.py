@@ -9,7 +9,7 @@ import wfdb
 from scipy import signal
 
 from cardiozoo.analyses.beats.infer.ecg import find_ecg_beats
-from cardiozoo.analyses.beats.propose.shapes import complexes_in
+from cardiozoo.analyses.beats.summarize.shapes import complexes_in
 from cardiozoo.analyses.common.dsp import Segment, bandpass, bridge_gaps
 from cardiozoo.analyses.common.signals import Signal
 from cardiozoo.analyses.denoising.infer.sources import spectra
@@ -27,8 +27,9 @@ _KINDS = {"em": 0.24, "jolts": 0.18, "ma": 0.1, "bw": 0.03, "white": 0.35, "powe
 class Example(NamedTuple):
     """Powers are shares of the beats' variance."""
 
-    features: np.ndarray  # these three are the `Residual`
+    features: np.ndarray  # these four are the `Residual`
     measured: np.ndarray
+    hiss: np.ndarray
     mixing: np.ndarray
     fine_mixing: np.ndarray  # (slice, source)
     products: np.ndarray  # (3, frame, slice): residual², residual × true detail, and that squared
@@ -47,6 +48,10 @@ def examples(data: Path, count: int, seed: int = 0) -> Iterator[Example]:
         own = paths[rng.choice(list(SHARES), p=list(SHARES.values()))]
         clean, fs = _clean(own[rng.integers(len(own))], rng)
         size = clean.std()
+        if rng.random() < 0.15:
+            clean = _with_lone_beats(clean, fs, rng)
+        if rng.random() < 0.12:
+            clean = clean + np.ptp(clean) * _atrial_waves(len(clean), fs, rng)
         if rng.random() < 0.12:
             clean = _with_an_arrest(clean, fs, rng)
         noise = sum(_noise(noises, len(clean), fs, rng) * own for own in (1, rng.random() < 0.15))
@@ -69,6 +74,35 @@ def _clean(path: Path, rng: np.random.Generator) -> tuple[np.ndarray, float]:
     x, length = split_hum(x, record.fs)[1], round(SECONDS * fs)
     start = rng.integers(len(x) - length)
     return rng.choice([-1, 1]) * x[start : start + length], fs
+
+
+def _with_lone_beats(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:
+    """Up to three beats give way to wide ones, too few and too unlike to form a shape."""
+    times, steep = np.arange(len(x)) / fs, abs(bandpass(x, fs, 8.0, 25.0))
+    height, base = np.ptp(np.quantile(x, [0.002, 0.998])), np.median(x)
+    for around in rng.uniform(2, SECONDS - 2, rng.integers(1, 4)):
+        lag = times - times[(steep * (abs(times - around) < 0.8)).argmax()]
+        x = base + (x - base) * ((abs(lag - 0.08) - 0.28) / 0.05).clip(0, 1)
+        lag, width = lag + rng.uniform(0, 0.2), rng.uniform(0.018, 0.04)
+        sizes = [1, -rng.uniform(-0.3, 0.8), -rng.uniform(0.15, 0.45)]
+        places = [0, rng.choice([-1.8, 1.8]) * width, rng.uniform(0.2, 0.3)]
+        waves = np.exp(-0.5 * ((lag[:, None] - places) / [width, 0.7 * width, 0.06]) ** 2)
+        x = x + rng.choice([-1, 1]) * height * rng.uniform(0.5, 1.8) * waves @ sizes
+    return x
+
+
+def _atrial_waves(length: int, fs: float, rng: np.random.Generator) -> np.ndarray:
+    """Steady flutter, or quicker and less orderly fibrillation, as a share of the beats' height."""
+    wobble, swell = (
+        own / own.std() for own in bandpass(rng.normal(size=(2, length)), fs, None, 1.0)
+    )
+    hz, disorder = (
+        (rng.uniform(3.7, 5.8), 0.02) if rng.random() < 0.4 else (rng.uniform(4.5, 8.5), 0.15)
+    )
+    phase = 2 * np.pi * np.cumsum(hz * np.exp(disorder * wobble)) / fs
+    sizes = rng.uniform(0.1, 0.5) ** np.arange(3)
+    wave = sum(size * np.sin(k * phase + rng.uniform(0, 7)) for k, size in enumerate(sizes, 1))
+    return np.exp(rng.uniform(np.log(0.015), np.log(0.12)) + 2 * disorder * swell) * wave
 
 
 def _with_an_arrest(x: np.ndarray, fs: float, rng: np.random.Generator) -> np.ndarray:

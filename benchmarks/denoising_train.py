@@ -1,12 +1,14 @@
 """Learn the cues of `detail_levels`. Takes about twenty minutes on one core.
 
-    python benchmarks/denoising_train.py DIR
+    python benchmarks/denoising_train.py DIR [--refine]
 
+With --refine it goes on from the shipped weights, in fewer and smaller steps. Those came from one
+run without the lone beats and atrial waves, and one refinement with them.
 The loss runs the model's chain over the cues, and then a Wiener filter, frame by frame, with the
 variances that the chain gives: a quick stand-in for the Kalman smoother.
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,12 +18,12 @@ from denoising_examples import Example, examples
 from jax import Array
 from training import descend, first_weights, smoothed
 
-from cardiozoo.analyses.common.networks import Weights
+from cardiozoo.analyses.common.networks import Weights, read_weights
 from cardiozoo.analyses.denoising.infer.sources import noise_beside
 from cardiozoo.analyses.denoising.propose.cues import DILATIONS, respond
 from cardiozoo.models.detail_levels import DETAIL_LEVELS, level_moves
 
-EXAMPLES, STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 24, 320, 32
+EXAMPLES, STEPS, MORE_STEPS, BATCH, FRAMES, WIDTH = 2200, 3000, 800, 24, 320, 32
 OUT = Path(__file__).parents[1] / "toolkit" / "analyses" / "denoising" / "data" / "cues.npz"
 
 
@@ -29,7 +31,7 @@ def loss(weights: Weights, batch: Example) -> Array:
     cues = respond(weights, batch.features, jnp).swapaxes(0, 1)
     chances = smoothed(cues, level_moves()).swapaxes(0, 1)
     detail = chances @ DETAIL_LEVELS
-    noise = noise_beside(detail, batch.measured, batch.mixing, jnp)
+    noise = noise_beside(detail, batch.measured, batch.hiss, batch.mixing, jnp)
     mixing = batch.fine_mixing.swapaxes(1, 2)
     heart, other = detail @ mixing[:, 4:], noise @ mixing[:, :4] + 1e-7
     share, (seen, both, true) = heart / (heart + other), batch.products.swapaxes(0, 1)
@@ -42,7 +44,7 @@ def loss(weights: Weights, batch: Example) -> Array:
     return gain.mean() + 0.25 * band.mean() + 0.1 * fit.mean()
 
 
-def train(found: list[Example], steps: int = STEPS) -> Weights:
+def train(found: list[Example], refine: bool) -> Weights:
     rng, every = np.random.default_rng(0), Example(*map(np.array, zip(*found, strict=True)))
 
     def batches() -> Iterator[Example]:
@@ -56,16 +58,23 @@ def train(found: list[Example], steps: int = STEPS) -> Weights:
             yield own._replace(
                 features=features.astype(np.float32),
                 measured=own.measured[:, span],
+                hiss=own.hiss[:, span],
                 products=own.products[:, :, span],
             )
 
+    if refine:
+        return descend(loss, read_weights(OUT), batches(), MORE_STEPS, top_rate=0.003)
     sizes = {"first": (every.features.shape[-1], WIDTH, 1.0)}
     sizes |= {f"block{k}": (3 * WIDTH, WIDTH, 0.4) for k in range(len(DILATIONS))}
     weights = first_weights(sizes | {"out": (WIDTH, 3 * len(DETAIL_LEVELS), 0.1)})
     weights["out_bias"] = np.tile(-0.1 * (np.arange(len(DETAIL_LEVELS), dtype="f") - 4) ** 2, 3)
-    return descend(loss, weights, batches(), steps)
+    return descend(loss, weights, batches(), STEPS)
 
 
 if __name__ == "__main__":
-    learned = train(list(examples(Path(sys.argv[1]), EXAMPLES)))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--refine", action="store_true")
+    options = parser.parse_args()
+    learned = train(list(examples(options.data, EXAMPLES)), options.refine)
     np.savez_compressed(OUT, **{name: np.asarray(own, np.float16) for name, own in learned.items()})

@@ -35,7 +35,11 @@ def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
 
 
 def descend(
-    loss: Callable[..., Any], weights: Weights, batches: Iterator[Any], steps: int
+    loss: Callable[..., Any],
+    weights: Weights,
+    batches: Iterator[Any],
+    steps: int,
+    top_rate: float = 0.012,
 ) -> Weights:
     """Muon: momentum that is orthogonalized for matrices, and scaled for the rest."""
 
@@ -57,7 +61,7 @@ def descend(
 
     momentum, seen = jax.tree.map(np.zeros_like, weights), []
     for step, batch in zip(range(steps), batches, strict=False):
-        rate = 0.012 * min((step + 1) / 100, 1, 1.25 * (1 - step / steps))
+        rate = top_rate * min((step + 1) / 100, 1, 1.25 * (1 - step / steps))
         weights, momentum, value = update(weights, momentum, batch, rate)
         seen.append(float(value))
         if (step + 1) % (steps // 20) == 0:

@@ -91,6 +91,22 @@ def test_fibrillation_is_kept():
     assert error.std() < 0.25 * shaking.std()  # the noise alone is 0.17
 
 
+def test_flutter_is_kept_in_white_noise():
+    flutter = 0.1 * signal.sawtooth(2 * np.pi * 5 * TIMES, 0.7)
+    error = clean(noisy(ECG + flutter, 0.06))[0] - ECG - flutter
+    assert abs(error @ flutter) < 0.3 * flutter @ flutter
+
+
+def test_white_noise_goes_on_under_a_lone_ventricular_beat():
+    truth = waves(np.delete(BEATS, 30), 60) + waves(BEATS[[30]] - 0.2, 60, shape=VENTRICULAR)
+    near, covered = abs(TIMES - BEATS[30] + 0.2) < 0.1, []
+    for seed in range(4):
+        estimate, sd = clean(noisy(truth, 0.05, seed))
+        error = estimate - truth
+        covered += list((abs(error - np.median(error)) < 1.96 * sd)[near])
+    assert np.mean(covered) > 0.88  # 200 samples, about a third of them independent
+
+
 def test_a_variant_of_the_levels_decides_what_is_kept():
     def trusting(cues, starts):
         detail_levels(cues, starts, keep=300.0)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from cardiozoo.analyses.beats.summarize.shapes import Complexes
 from cardiozoo.analyses.common.networks import shipped_weights
@@ -18,6 +19,7 @@ from cardiozoo.models.parts import Bands
 _SLICES = (0.45, 5.0, 28.0, 70.0)  # Hz: one for each of `ECG_BANDS`, and one for white noise
 _PULSE_CHANGE, _PULSE_REACH = 0.01, 1.5  # its cues are those of one frame alone
 _LEAST_LEFT = 0.01  # of a band's measured variance, as noise
+_HISS_FRAMES = round(30 * cues.FRAME_FS) + 1
 
 
 class Residual(NamedTuple):
@@ -26,6 +28,7 @@ class Residual(NamedTuple):
 
     features: np.ndarray  # (frame, feature)
     measured: np.ndarray  # (frame, 4): the noise's variances, if there were no detail
+    hiss: np.ndarray  # (frame,): the part of the white noise's that lasts
     mixing: np.ndarray  # (4, source): each one's power in `_SLICES`
 
 
@@ -51,7 +54,9 @@ def measure(
     variances = powers.source_variances(known * np.where(np.abs(lag) < 0.07, 0.05, 1.0), fs)
     fine = BandPowers.of(rest, fs, cues.SLICES, spectra(fs))
     features = cues.describe(fine, shapes, rest, fs, beats)
-    return Residual(features, cues.framed(variances, fs).T, powers.mixing)
+    measured = cues.framed(variances, fs).T
+    lasting = ndimage.percentile_filter(measured[:, 3], 25, _HISS_FRAMES, mode="mirror")
+    return Residual(features, measured, np.minimum(lasting, measured[:, 3]), powers.mixing)
 
 
 def infer_detail(residual: Residual, pause: np.ndarray, model: Model) -> np.ndarray:
@@ -94,8 +99,10 @@ def _mean_levels(found: np.ndarray, pause: np.ndarray, model: Model) -> np.ndarr
     return (chances @ DETAIL_LEVELS[: chances.shape[1]]).reshape(len(found), -1).T
 
 
-def noise_beside(detail: Any, measured: Any, mixing: Any, xp: Any = np) -> Any:
-    """What the `detail` leaves of each band's measured variance. It fades, and is never zero."""
+def noise_beside(detail: Any, measured: Any, hiss: Any, mixing: Any, xp: Any = np) -> Any:
+    """What the `detail` leaves of each band's measured variance. It fades, and is never zero. An
+    amplifier's `hiss` goes on under the loudest detail."""
     mixing = xp.swapaxes(mixing, -1, -2)
     taken = (detail @ mixing[..., 4:, :]) / (measured @ mixing[..., :4, :] + 1e-12)
-    return measured * (xp.exp(-taken * np.array([0, 1, 1, 1])) + _LEAST_LEFT)
+    left = measured * (xp.exp(-taken * np.array([0, 1, 1, 1])) + _LEAST_LEFT)
+    return xp.maximum(left, hiss[..., None] * np.array([0, 0, 0, 1]))

@@ -96,7 +96,7 @@ def fit_ecg(
         detail = infer_detail(
             residual, _in_pause(frames, fit.train.times, slowed * complexes.period), levels
         )
-        noise = noise_beside(detail, residual.measured, residual.mixing)
+        noise = noise_beside(detail, residual.measured, residual.hiss, residual.mixing)
         detail, noise = (
             unit**2 * np.array([np.interp(times, frames, band) for band in own.T])
             for own in (detail, noise)
