@@ -1,7 +1,9 @@
 """Weighted branches, gathered by the mode that they enter or leave."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,6 +11,7 @@ from jax import Array, lax
 from cardiozoo.inference.kalman.linearize import Gaussian, wrap_angles
 
 _MOST_FOR_PRODUCT = 12  # groups; among more, gathering the members is less work
+_LEAST_TO_SPLIT = 1000  # cells of a table
 
 
 class Grouping(NamedTuple):
@@ -28,11 +31,33 @@ class Grouping(NamedTuple):
         real = self.real.reshape(self.real.shape + (1,) * (values.ndim - 1))
         return jnp.where(real, values[self.members], padding)
 
+    def _by_rows(self, reduce: Callable[["Grouping"], Any]) -> Any:
+        """`reduce(self)`. A few large groups, such as the first age of a duration, which every age
+        may enter, get a table of their own, or all the others would be padded to their size."""
+        sizes, most = self.real.sum(1), self.real.shape[1]
+        widths = np.unique(sizes.clip(1))
+        cells = len(sizes) * widths + most * (sizes > widths[:, None]).sum(1)
+        if self.real.size < max(2 * cells.min(), _LEAST_TO_SPLIT):
+            return reduce(self)
+        large = np.flatnonzero(sizes > (width := widths[cells.argmin()]))
+        found = (
+            reduce(self._replace(members=self.members[part], real=self.real[part]))
+            for part in (np.s_[:, :width], large)
+        )
+        return jax.tree.map(lambda small, own: small.at[large].set(own), *found)
+
+    def total(self, values: Array) -> Array:
+        return self._by_rows(lambda own: own.gather(values, 0.0).sum(1))
+
     def best(self, scores: Array) -> tuple[Array, Array]:
         """Each group's highest score, and the branch that has it."""
-        table = self.gather(scores, -jnp.inf)
-        top = table.max(1)
-        return top, jnp.where(table == top[:, None], self.members, 0).max(1)
+
+        def among(own: Grouping) -> tuple[Array, Array]:
+            table = own.gather(scores, -jnp.inf)
+            top = table.max(1)
+            return top, jnp.where(table == top[:, None], own.members, 0).max(1)
+
+        return self._by_rows(among)
 
     def normalize(self, log_weights: Array) -> tuple[Array, Array]:
         """Each group's log weight, and each branch's share of its group.
@@ -40,11 +65,11 @@ class Grouping(NamedTuple):
         Branches of an impossible group share it equally, which keeps its moments finite and NaN
         out of gradients.
         """
-        top = lax.stop_gradient(self.gather(log_weights, -jnp.inf).max(1))
+        top = lax.stop_gradient(self._by_rows(lambda own: own.gather(log_weights, -jnp.inf).max(1)))
         dead = top == -jnp.inf
         relative = log_weights - jnp.where(dead, 0.0, top)[self.group]
         weights = jnp.exp(jnp.where(dead[self.group], 0.0, relative))
-        total = jnp.where(self.real[:, 0], self.gather(weights, 0.0).sum(1), 1.0)
+        total = jnp.where(self.real[:, 0], self.total(weights), 1.0)
         return top + jnp.log(total), weights / total[self.group]
 
     def average(self, shares: Array, values: Array) -> Array:
@@ -52,7 +77,7 @@ class Grouping(NamedTuple):
             table = shares * (np.arange(len(self.members))[:, None] == self.group)
             return jnp.tensordot(table, values, 1)
         weighted = shares.reshape(shares.shape + (1,) * (values.ndim - 1)) * values
-        return self.gather(weighted, 0.0).sum(1)
+        return self.total(weighted)
 
     def collapse(self, shares: Array, parts: Gaussian, angles: np.ndarray) -> Gaussian:
         """The Gaussian with each group's mean and covariance."""

@@ -101,7 +101,7 @@ class _Backward:
             parts = Gaussian(tape.mean[:, :n], tape.cross[:, :n])
             share, own = _reweigh(declaration, entering, share, later.message, tape.merged, parts)
         weights = later.probability[target] * share
-        probability = leaving.gather(weights, 0.0).sum(1)
+        probability = leaving.total(weights)
         if tape is not None:
             tape = tape._replace(merged=None)
             if own.scatter is not None:

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mode_paths import enumerate_paths, random_system, simulate, switching_linear
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 from toy_models import local_level, with_step
 
@@ -284,3 +285,32 @@ def counter(state, y):
 def test_refusals_name_the_obstacle(model, reason):
     with pytest.raises(UnsupportedModelError, match=reason):
         SwitchingKalmanFilter(model).run(0, np.zeros(3))
+
+
+def test_a_duration_with_a_changing_hazard_matches_dense_matrices():
+    """Every age can lead to the first, so that mode has far more branches than the others."""
+    rng, ages = np.random.default_rng(0), np.arange(60)
+    hazards, y = rng.uniform(0.01, 0.1, (150, 60)), rng.normal(size=150)
+    hazards[:, -1], means = 1.0, 2 * np.exp(-ages / 5)
+
+    def model(y, hazards):
+        def step(age, now):
+            ends = numpyro.sample("ends", dist.Bernoulli(now[1][age["age"]]))
+            age = jnp.where(ends, 0, jnp.minimum(age["age"] + 1, 59))
+            numpyro.sample("y", dist.Normal(jnp.asarray(means)[age]), obs=now[0])
+            return {"age": age}, None
+
+        scan(step, {"age": 0}, (y, hazards))
+
+    moves = hazards[..., None] * (ages == 0) + (1 - hazards[..., None]) * np.eye(60, k=1)
+    moves *= np.exp(-0.5 * (y[:, None, None] - means) ** 2) / np.sqrt(2 * np.pi)
+    forward, backward, best = [1.0 * (ages == 0)], [np.ones(60)], 1.0 * (ages == 0)
+    for early, late in zip(moves, moves[::-1], strict=True):
+        forward, backward = [*forward, forward[-1] @ early], [late @ backward[0], *backward]
+        best = (best[:, None] * early).max(0)
+    result = SwitchingKalmanSmoother(model).run(0, y, hazards)
+    assert result.attrs["log_evidence"] == pytest.approx(np.log(forward[-1].sum()))
+    expected = np.multiply(forward, backward)[1:] / forward[-1].sum()
+    np.testing.assert_allclose(result["smoothed"]["age_prob"], expected, atol=1e-9)
+    path = np.append(0, result["map"]["age"])
+    assert moves[np.arange(150), path[:-1], path[1:]].prod() / best.max() == pytest.approx(1)
