@@ -41,6 +41,13 @@ def test_a_dead_lead_is_left_out_and_a_gap_has_no_beats():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("bpm", [65, 240])
+def test_a_dangerous_rate_is_not_read_as_a_usual_one(bpm):
+    leads, truth = simulate(20, fetal_size=0.3, fetal_period=60 / bpm)
+    assert errors(truth, FETAL["fetal_beats"](leads, 500), 20).max() < 0.05
+
+
+@pytest.mark.slow
 def test_a_mother_alone_is_warned_of():
     with pytest.warns(UserWarning, match="mother alone"):
         FETAL["fetal_beats"](simulate(20, fetal_size=0.0)[0], 500)
@@ -56,7 +63,13 @@ def test_only_public_names_are_used():
     packages = {"cz": cz, "ci": cz.inference}
     nodes = list(ast.walk(ast.parse((TUTORIALS / "fetal.py").read_text())))
     modules = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-    assert not [module for module in modules if module.startswith("cardiozoo.")]
+    assert not [
+        module
+        for module in modules
+        if module.startswith("cardiozoo.") and module != "cardiozoo.models"
+    ]
     for node in nodes:
+        if isinstance(node, ast.ImportFrom) and node.module == "cardiozoo.models":
+            assert {own.name for own in node.names} <= set(cz.models.__all__)
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in packages:
             assert node.attr in packages[node.value.id].__all__

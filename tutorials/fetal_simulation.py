@@ -12,7 +12,11 @@ AMPLITUDE = np.array([0.1, -0.15, 1.0, -0.3, 0.2])
 
 
 def simulate(
-    seconds: float = 30.0, fs: float = 500.0, fetal_size: float = 0.1, seed: int = 0
+    seconds: float = 30.0,
+    fs: float = 500.0,
+    fetal_size: float = 0.1,
+    seed: int = 0,
+    fetal_period: float = 0.42,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Four leads in which the mother's R wave is about 1, and the fetal R peaks in seconds.
 
@@ -30,7 +34,7 @@ def simulate(
         return np.column_stack(waves), beats[beats < seconds]
 
     mother, _ = heart(0.75, [1.0, 0.7, -0.8, 1.1])
-    fetus, beats = heart(0.42, [1.0, -0.8, 0.5, 0.2])
+    fetus, beats = heart(fetal_period, [1.0, -0.8, 0.5, 0.2])
     breath = 1 + 0.1 * np.sin(2 * np.pi * 0.27 * times[:, None] + rng.uniform(0, 2, 4))
     muscle = signal.lfilter([1.0], [1.0, -0.5], rng.normal(size=mother.shape), axis=0)
     bursts = 1 + 3 * (np.sin(0.9 * times[:, None] + rng.uniform(0, 3, 4)) > 0.6)
