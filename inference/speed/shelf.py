@@ -11,6 +11,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from shutil import rmtree
 from tempfile import NamedTemporaryFile
@@ -82,9 +83,17 @@ def put_code(place: Path, code: jax.stages.Compiled) -> None:
 def code_at(place: Path) -> Callable[..., Any] | None:
     try:
         code, inputs, outputs = pickle.loads(zlib.decompress(place.read_bytes()))
+        if b"lapack_" in code:
+            _bind_lapack()
         return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     except Exception:  # any: it is absent or damaged, and will be written anew
         return None
+
+
+@cache
+def _bind_lapack() -> None:
+    """JAX finds LAPACK's routines when it first lowers a call to one. Loaded code would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def _installation() -> Any:
