@@ -69,9 +69,13 @@ def test_light_imports_leave_scipy_whole_and_dask_usable():
     code = """
 import sys
 from cardiozoo.cli.imports import import_lightly
-import_lightly()
+import_lightly(with_splines=True)
 import cardiozoo.analyses.combined, cardiozoo.analyses.delineation.analysis, cardiozoo.diagnostics
-assert not {"scipy.stats", "scipy.optimize", "dask"} & set(sys.modules)
+import cardiozoo.analyses.denoising.analysis, cardiozoo.report.files
+assert not {"scipy.stats", "scipy.optimize", "scipy.spatial.transform", "dask"} & set(sys.modules)
+from scipy import interpolate, spatial
+assert spatial.transform.Rotation.from_rotvec([0, 0, 0.5]).magnitude().round(9) == 0.5
+assert interpolate.make_smoothing_spline(range(6), range(6))(2.5).round(6) == 2.5
 from scipy import signal
 assert signal.find_peaks_cwt([0, 0, 1, 3, 1, 0, 0], [1]).tolist() == [3]  # it needs scipy.stats
 assert signal.buttord([0.2, 0.5], [0.3, 0.4], 3, 40)[0] == 5  # and this scipy.optimize

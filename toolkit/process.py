@@ -5,8 +5,8 @@ import os
 import re
 import warnings
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -54,6 +54,17 @@ def keep_compiled_code() -> None:
     if not isinstance(warnings.showwarning, _CacheMender):
         warnings.filterwarnings("always", _CACHE_WARNING)
         warnings.showwarning = _CacheMender(Path(folder), warnings.showwarning)
+
+
+@contextmanager
+def reusing_code(job: str) -> Iterator[None]:
+    """Keeps compiled code, and starts to load what a job of this name used last time."""
+    keep_compiled_code()
+    import cardiozoo.models  # noqa: F401
+    from cardiozoo.inference.speed.ahead import loading_ahead
+
+    with loading_ahead(job):
+        yield
 
 
 class _CacheMender:

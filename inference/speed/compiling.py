@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import jax
 
-from cardiozoo.inference.speed import shelf
+from cardiozoo.inference.speed import ahead, shelf
 from cardiozoo.inference.speed.overlap import compile_beside_work, has_work
 from cardiozoo.inference.speed.switch import is_on
 
@@ -91,7 +91,7 @@ class _Shelved:
 
 
 def _loaded(place: Path) -> Callable[..., Any] | None:
-    if (code := shelf.code_at(place)) is None or BEFORE_0_12:
+    if (code := ahead.code_at(place)) is None or BEFORE_0_12:
         return code
 
     def retyped(array: jax.Array) -> jax.Array:

@@ -10,7 +10,8 @@ from cardiozoo.cli import analyze, batch, beats, delineate, denoise, hrv, info, 
 from cardiozoo.cli.imports import import_lightly
 from cardiozoo.process import claim_process
 
-_ANALYSES = ("demo", "analyze", "beats", "denoise", "ptt", "delineate", "rate", "hrv")
+_WITH_SPLINES = ("demo", "analyze", "denoise", "ptt", "hrv")
+_ANALYSES = (*_WITH_SPLINES, "beats", "delineate", "rate")
 
 app = typer.Typer(
     help="Bayesian analysis of heart signals.",
@@ -40,7 +41,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that its code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
     if len(words := sys.argv[1:]) and words[0] in _ANALYSES and "--help" not in words:
-        import_lightly()
+        import_lightly(words[0] in _WITH_SPLINES)
     try:
         app()
     except (ValueError, RuntimeError, OSError) as error:

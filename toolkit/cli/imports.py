@@ -12,13 +12,20 @@ from typing import Any
 
 # `scipy.signal` takes a function or two from each, for filters that no analysis calls.
 _BEHIND_SIGNAL = ("scipy.stats", "scipy.optimize", "scipy.interpolate", "scipy.spatial")
+_BEHIND_SPLINES = ("scipy.optimize", "scipy.spatial.transform")  # likewise, for `scipy.interpolate`
 
 
-def import_lightly() -> None:
-    with suppress(Exception), _replaced({name: _Unloaded(name) for name in _BEHIND_SIGNAL}):
-        import_module("scipy.signal")
+def import_lightly(with_splines: bool) -> None:
+    _import_without("scipy.signal", _BEHIND_SIGNAL)
+    if with_splines:
+        _import_without("scipy.interpolate", _BEHIND_SPLINES)
     with suppress(Exception), _replaced({"dask": None}):  # xarray looks for it once, and remembers
         import_module("xarray").DataArray([0.0], {"x": [0]}).sum().to_numpy()
+
+
+def _import_without(module: str, others: tuple[str, ...]) -> None:
+    with suppress(Exception), _replaced({name: _Unloaded(name) for name in others}):
+        import_module(module)
 
 
 @contextmanager

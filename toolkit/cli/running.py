@@ -13,7 +13,7 @@ from cardiozoo.analyses.common.progress import listen
 from cardiozoo.errors import InputError
 from cardiozoo.io.writing import Writer, refuse_existing, refuse_unwritable, write_files
 from cardiozoo.model_files import load_model
-from cardiozoo.process import keep_compiled_code
+from cardiozoo.process import reusing_code
 
 __all__ = ["Outputs", "load_model", "read_channels", "working"]
 
@@ -86,7 +86,12 @@ def read_channels(
 @contextmanager
 def working(label: str) -> Iterator[None]:
     """Show a progress bar, and keep compiled code for the next run."""
-    keep_compiled_code()
+    with reusing_code(label), _progress_bar(label):
+        yield
+
+
+@contextmanager
+def _progress_bar(label: str) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
         return

@@ -14,41 +14,52 @@ from cardiozoo.inference.declaration.packing import pack
 from cardiozoo.inference.speed.digest import digest
 
 SESSION = """
-import json, pathlib, sys, jax, numpy as np, numpyro, numpyro.distributions as dist
+import concurrent.futures, json, pathlib, sys, threading
+import jax, numpy as np, numpyro, numpyro.distributions as dist
 from numpyro.contrib.control_flow import scan
 from cardiozoo import inference as ci
-from cardiozoo.inference.speed import compiling, shelf
+from cardiozoo.inference.speed import ahead, compiling, shelf
 
 def walk(y, drift):
     def step(level, y_t):
-        level = numpyro.sample("level", dist.Normal(level, drift))
+        # The level again, by way of LAPACK, which a process that lowers nothing has not set up.
+        same = jax.numpy.linalg.solve(np.array([[2.0, 1.0], [1.0, 1.0]]), level * np.array([3, 2]))
+        level = numpyro.sample("level", dist.Normal(same[0], drift))
         numpyro.sample("y", dist.Normal(level, 0.5), obs=y_t)
         return level, None
     scan(step, numpyro.sample("start", dist.Normal(1.0, 2.0)), y)
 
 made, make = [], compiling._Shelved._made
 compiling._Shelved._made = lambda *args: made.append(1) or make(*args)
+here, load = [], shelf.code_at
+shelf.code_at = lambda place: here.append(threading.current_thread().name) or load(place)
 shelf.open_shelf(pathlib.Path("."))
-result = ci.KalmanFilter(walk).run(0, np.array([0.3, -1.0, 2.0]), float(sys.argv[1]))
-print(json.dumps([result.attrs["log_evidence"], len(made)]))
+with ahead.loading_ahead("walk"):
+    concurrent.futures.wait(ahead._coming.values())
+    result = ci.KalmanFilter(walk).run(0, np.array([0.3, -1.0, 2.0]), float(sys.argv[1]))
+print(json.dumps([result.attrs["log_evidence"], len(made), here.count("MainThread")]))
 """
 
 
 def test_another_process_reuses_the_code_for_other_numbers(tmp_path):
-    def code_made(drift, hash_seed):
+    def made_and_waited_for(drift, hash_seed):
         environment = os.environ | {"PYTHONHASHSEED": str(hash_seed), "CARDIOZOO_SPEED": "1"}
         command = [sys.executable, "-c", SESSION, str(drift)]
-        evidence, made = json.loads(subprocess.check_output(command, cwd=tmp_path, env=environment))
+        evidence, *counts = json.loads(
+            subprocess.check_output(command, cwd=tmp_path, env=environment)
+        )
         steps = np.arange(1, 4)
         covariance = 4 + drift**2 * np.minimum.outer(steps, steps) + 0.25 * np.eye(3)
         exact = stats.multivariate_normal(np.ones(3), covariance).logpdf([0.3, -1.0, 2.0])
         np.testing.assert_allclose(evidence, exact, rtol=1e-10)
-        return made
+        return counts
 
-    assert code_made(0.3, hash_seed=1) > 1
+    made, waited_for = made_and_waited_for(0.3, hash_seed=1)
+    assert made == waited_for > 1
+    assert made_and_waited_for(0.5, hash_seed=2) == [0, 0]
     damaged = max(tmp_path.glob("shelf-*/*"), key=lambda path: path.stat().st_size)
     damaged.write_bytes(damaged.read_bytes()[:100])
-    assert code_made(0.7, hash_seed=2) == 1
+    assert made_and_waited_for(0.7, hash_seed=3) == [1, 0]
 
 
 def test_a_distribution_is_packed_by_the_names_of_its_fields():

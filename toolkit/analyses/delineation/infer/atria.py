@@ -10,7 +10,7 @@ from cardiozoo.analyses.common.variants import Model, arguments_for, model_name
 from cardiozoo.analyses.delineation.propose.cues import usual_p_odds
 from cardiozoo.analyses.delineation.summarize.decoding import Points, log_odds
 from cardiozoo.errors import InputError
-from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
+from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.models.atrial_rhythm import atrial_rhythm
 
 

@@ -23,7 +23,7 @@ from cardiozoo.analyses.delineation.propose.windows import (
 )
 from cardiozoo.analyses.delineation.summarize import decoding as rules
 from cardiozoo.errors import InputError
-from cardiozoo.inference.switching.smoother import SwitchingKalmanSmoother
+from cardiozoo.inference import SwitchingKalmanSmoother
 from cardiozoo.models.cued_segments import cued_segments
 from cardiozoo.models.switching_waves import switching_waves
 

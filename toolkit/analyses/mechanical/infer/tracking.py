@@ -12,8 +12,7 @@ from cardiozoo.analyses.mechanical.infer.presence import absent_and_lost
 from cardiozoo.analyses.mechanical.propose.starting import Start
 from cardiozoo.analyses.mechanical.propose.variation import variation
 from cardiozoo.errors import InputError
-from cardiozoo.inference.errors import DeclarationError
-from cardiozoo.inference.variable_rate.filter import VariableRateParticleFilter
+from cardiozoo.inference import DeclarationError, VariableRateParticleFilter
 from cardiozoo.models.beat_train import adaptive_beats
 
 DEFAULT_MODEL = adaptive_beats
