@@ -33,6 +33,8 @@ def optimization(request):
 
     name = request.path.relative_to(Path(__file__).parent).as_posix()
     jax.config.update("jax_disable_most_optimizations", name.startswith(UNOPTIMIZED))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)  # for the fixtures of a wider scope
 
 
 def pytest_runtest_setup(item):

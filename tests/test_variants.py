@@ -21,14 +21,14 @@ def error(x, truth, model=None):
 def test_breathing_helps_when_the_amplitude_swings():
     truth = ECG * (1 + 0.14 * np.sin(2 * np.pi * 0.25 * np.arange(len(ECG)) / 250))
     x = noisy(truth, 0.15)
-    assert error(x, truth, VARIANTS["breathing"]) < error(x, truth)
+    assert error(x, truth, VARIANTS["breathing"]) < 0.95 * error(x, truth)
 
 
 @pytest.mark.slow
 def test_heavy_tails_help_when_there_are_spikes():
     x = noisy(ECG, 0.02)
     x[::150] += 0.5 * np.random.default_rng(0).choice([-1, 1], len(x[::150]))
-    assert error(x, ECG, VARIANTS["heavy_tails"]) < error(x, ECG)
+    assert error(x, ECG, VARIANTS["heavy_tails"]) < 0.5 * error(x, ECG)
 
 
 def test_a_second_lead_sharpens_the_phase():
