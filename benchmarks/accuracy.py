@@ -16,6 +16,7 @@ import neurokit2 as nk
 import numpy as np
 import pandas as pd
 import wfdb
+from databases import BEATS, f1, is_held_out
 from result_files import recorded
 from scipy import signal
 
@@ -34,8 +35,8 @@ NOISES = {
 
 
 class Recordings:
-    def __init__(self, root: Path, every: int) -> None:
-        self.root, self.every, self.rng = root, every, np.random.default_rng(0)
+    def __init__(self, root: Path, are_all_used: bool = False) -> None:
+        self.root, self.are_all_used, self.rng = root, are_all_used, np.random.default_rng(0)
 
     def arrhythmia(self) -> Iterator[tuple[np.ndarray, float, np.ndarray]]:
         """Minutes 5 to 10 of the first lead, its rate, and the cardiologists' beats."""
@@ -44,9 +45,7 @@ class Recordings:
             whole = wfdb.rdheader(name)
             start = 300 if whole.sig_len >= 600 * whole.fs else 0  # a shorter file is the excerpt
             record, marks = cz.read(header, start=start, stop=start + 300), wfdb.rdann(name, "atr")
-            times = (
-                marks.sample[np.isin(marks.symbol, list("NLRBAaJSVrFejnE/fQ?"))] / whole.fs - start
-            )
+            times = marks.sample[np.isin(marks.symbol, BEATS)] / whole.fs - start
             yield next(iter(record.values())).values, whole.fs, times[(times >= 0) & (times < 300)]
 
     def intensive_care(self) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
@@ -70,18 +69,14 @@ class Recordings:
         return x + x.std() / 10 ** (snr / 20) * (noise - noise.mean()) / noise.std()
 
     def _headers(self, folder: str) -> list[Path]:
-        return sorted((self.root / folder).glob("*.hea"))[self.every - 1 :: self.every]
+        headers = sorted((self.root / folder).glob("*.hea"))
+        return [own for own in headers if self.are_all_used or is_held_out(own.parent, own.stem)]
 
 
 def peer_beats(x: np.ndarray, fs: float, kind: str = "ecg") -> np.ndarray:
     if kind == "pulse":
         return nk.ppg_peaks(nk.ppg_clean(x, int(fs)), int(fs))[1]["PPG_Peaks"] / fs
     return nk.ecg_peaks(nk.ecg_clean(x, int(fs)), int(fs))[1]["ECG_R_Peaks"] / fs
-
-
-def f1(truth: np.ndarray, found: np.ndarray, tolerance: float) -> float:
-    close = np.abs(truth[:, None] - found) <= tolerance
-    return 2 * min(close.any(0).sum(), close.any(1).sum()) / (len(truth) + len(found))
 
 
 def denoise(data: Recordings) -> Scores:
@@ -186,14 +181,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=list(suites))
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--every", type=int, default=3, help="every third record tuned nothing")
+    parser.add_argument(
+        "--all", action="store_true", help="not only the records that tuned nothing"
+    )
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    is_whole = options.suites == list(suites) and options.every == parser.get_default("every")
+    is_whole = options.suites == list(suites) and not options.all
     with recorded("accuracy", "Denoising, transit time, rate and pulses", keep=is_whole):
         print("| measure | cases | cardiozoo | lowest tenth | NeuroKit2 |\n|---|---|---|---|---|")
         for name in options.suites:
-            scores = pd.DataFrame(suites[name](Recordings(options.data, options.every)))
+            scores = pd.DataFrame(suites[name](Recordings(options.data, options.all)))
             for measure, rows in scores.groupby(0, sort=False):
                 low = np.nan if "error" in measure else rows[1].quantile(0.1)
                 cells = (

@@ -23,6 +23,7 @@ from cardiozoo.models import HarmonicSettings, WrappedNormal, multi_harmonic
 
 FS, LENGTH, PRINTED = 360.0, 1200, HarmonicSettings.ashik()
 STATES = ("phase", "frequency", "mean_frequency", "level", "a", "b")
+PARTICLES = {"accuracy": [25, 100, 500, 1000], "time": [100, 500]}  # of the tables that are kept
 METHODS = {
     "OLPF": ci.ObservationLeveragedParticleFilter,
     "SPF": ci.ParticleFilter,
@@ -129,7 +130,7 @@ def print_table(medians: pd.DataFrame, table: str, counts: list[int], printed: d
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=SEEDS)
-    parser.add_argument("--particles", type=int, nargs="+", default=[25, 100, 500, 1000])
+    parser.add_argument("--particles", type=int, nargs="+", default=PARTICLES["accuracy"])
     parser.add_argument("--start", choices=["printed", "known"], default="printed")
     parser.add_argument("--tables", nargs="+", choices=["accuracy", "time"], default=["accuracy"])
     args = parser.parse_args()
@@ -143,7 +144,8 @@ def main() -> None:
     medians = pd.DataFrame(rows).groupby(["N", "method"]).median()
     for table in args.tables:
         title = f"Ashik's filters from the {args.start} start: {table}"
-        with recorded(f"ashik2023_{args.start}_{table}", title, keep=args.seeds >= SEEDS):
+        is_whole = args.seeds >= SEEDS and args.particles == PARTICLES[table]
+        with recorded(f"ashik2023_{args.start}_{table}", title, keep=is_whole):
             print_table(medians, table, args.particles, PAPER if args.start == "printed" else {})
 
 

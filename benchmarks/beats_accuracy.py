@@ -15,8 +15,8 @@ from typing import Any
 import neurokit2 as nk
 import numpy as np
 import wfdb
-from accuracy import Recordings, f1, peer_beats
-from beats_examples import BEATS, is_held_out
+from accuracy import Recordings, peer_beats
+from databases import BEATS, f1, is_held_out
 from result_files import recorded
 
 import cardiozoo as cz
@@ -107,5 +107,5 @@ def rmssd(data: Recordings) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with recorded("beats_accuracy", "R peaks and variability"):
-        peaks(recordings := Recordings(Path(sys.argv[1]), 1))
+        peaks(recordings := Recordings(Path(sys.argv[1])))
         rmssd(recordings)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import wfdb
+from databases import BEATS, is_held_out
 from scipy import fft, signal
 
 from cardiozoo.analyses.beats.propose.network import FS
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 
 SHARES = {"mitdb": 0.28, "svdb": 0.2, "ludb": 0.3, "qtdb": 0.14, "cpsc2021": 0.08}
-BEATS, ODD_SHAPES = list("NLRBAaJSVrFejnE/fQ?"), list("VrFEafQ")
+ODD_SHAPES = list("VrFEafQ")
 _EXTENSIONS = {"ludb": "ii", "qtdb": "q1c"}
 _BORROWED = ("sel1", "sel2", "sel8")  # with three digits, QT records cut from the other two sets
 _SOURCE_FS = 500
@@ -32,15 +33,6 @@ class Example(NamedTuple):
     beats: np.ndarray  # s
     is_odd: np.ndarray
     speed: float
-
-
-def is_held_out(folder: Path, record: str) -> bool:
-    """Every third patient by name."""
-
-    def patient(name: str) -> str:
-        return name.split("_")[1] if folder.name == "cpsc2021" else name
-
-    return sorted({patient(h.stem) for h in folder.glob("*.hea")}).index(patient(record)) % 3 == 2
 
 
 def sources(folder: Path) -> Iterator[Source]:

@@ -264,8 +264,9 @@ def main() -> None:
         "P invented",
         "shared",
     ]
-    is_paper = "paper" in args.methods
-    is_whole = args.folds and args.every == 1 and len(args.databases) > len(SOURCES)
+    is_paper = (args.methods, args.every, args.databases) == (["paper", "peer"], 3, ["qtdb"])
+    chosen = "every", "databases", "methods"
+    is_whole = args.folds and all(vars(args)[own] == parser.get_default(own) for own in chosen)
     name = "delineation_paper" if is_paper else "delineation_points"
     with recorded(name, "Wave marks against cardiologists'", keep=bool(is_paper or is_whole)):
         print(row(heads), row(["---"] * len(heads)), sep="\n")

@@ -20,6 +20,7 @@ import numpy as np
 from delineation_distortions import distort, noise_bank
 from delineation_examples import FOLDS, Examples, Record, load_records, pick
 from jax import Array
+from training import unit_step
 
 from cardiozoo.analyses.common.networks import read_weights
 from cardiozoo.analyses.delineation.propose.cues import (
@@ -90,19 +91,6 @@ def loss(weights: Weights, features: Array, marks: Array) -> Array:
     return (free - marked).mean()
 
 
-def direction(momentum: Array) -> Array:
-    """Muon's step: a matrix with its singular values brought near one."""
-    x = momentum / (jnp.linalg.norm(momentum) + 1e-12)
-    if x.ndim == 1:
-        return x
-
-    def flatten_spectrum(_: int, x: Array) -> Array:
-        gram = x.T @ x
-        return 3.4445 * x + x @ (2.0315 * gram @ gram - 4.775 * gram)
-
-    return jax.lax.fori_loop(0, 5, flatten_spectrum, x)
-
-
 @jax.jit
 def improve(
     weights: Weights, momenta: Weights, features: Array, marks: Array, rate: Array
@@ -111,7 +99,7 @@ def improve(
     size = jnp.sqrt(sum((slope**2).sum() for slope in slopes.values()))
     slopes = {name: jnp.nan_to_num(slope / size) for name, slope in slopes.items()}
     momenta = {name: 0.9 * momenta[name] + slope for name, slope in slopes.items()}
-    steps = {name: direction(slopes[name] + 0.9 * momenta[name]) for name in weights}
+    steps = {name: unit_step(slopes[name] + 0.9 * momenta[name]) for name in weights}
     return {n: w - rate * (steps[n] + DECAY * w) for n, w in weights.items()}, momenta, value
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pywt
+from databases import held_out
 from result_files import recorded
 from scipy import signal
 
@@ -23,6 +24,7 @@ from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
 from cardiozoo.analyses.common.dsp import bandpass, bridge_gaps
 
+SECONDS = 30
 FS = 250
 NOISES = {"white": 0.0, "pink": 0.5, "brown": 1.0, "recorded": None}  # amplitude ∝ f^-exponent
 Pair = tuple[np.ndarray, np.ndarray | None]
@@ -109,14 +111,12 @@ def pressure_errors(clean: np.ndarray, estimate: np.ndarray, beats: np.ndarray) 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--first", type=int, default=2, help="of every third record")
-    parser.add_argument("--seconds", type=float, default=40)
     options, rng = parser.parse_args(), np.random.default_rng(0)
     em, ma = (next(iter(cz.read(options.data / "nstdb" / n).values())).values for n in ("em", "ma"))
     nstdb = signal.resample_poly(em / em.std() + ma / ma.std(), FS, 360)
     motion, rows = signal.resample_poly(em, FS, 360), []
-    for header in sorted((options.data / "icu").glob("*.hea"))[options.first :: 3]:
-        record = cz.read(header, stop=options.seconds)
+    for path in held_out(options.data / "icu"):
+        record = cz.read(path, stop=SECONDS)
         ecg = bandpass(bridge_gaps(record["II"].values), FS, 0.5, None)
         abp = bridge_gaps(record["ABP"].values)
         marks = cz.delineate(ecg, fs=FS)["beats"].to_dataset()
@@ -140,7 +140,7 @@ def main() -> None:
         "The ECG's gain in dB": gains.reset_index().set_index("noise"),
         "Means over all the noises": others,
     }
-    with recorded("denoising_comparison", "Sayadi's models in noise", keep=options.first == 2):
+    with recorded("denoising_comparison", "Sayadi's models in noise"):
         for title, result in tables.items():
             print(f"## {title}", result.to_markdown(floatfmt=".1f"), sep="\n\n", end="\n\n")
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import wfdb
+from databases import is_held_out
 from scipy import signal
 
 from cardiozoo.analyses.beats.infer.ecg import find_ecg_beats
@@ -61,7 +62,7 @@ def examples(data: Path, count: int, seed: int = 0) -> Iterator[Example]:
 
 
 def _training_records(folder: Path) -> list[Path]:
-    headers = [own for k, own in enumerate(sorted(folder.glob("*.hea"))) if k % 3 != 2]
+    headers = [own for own in sorted(folder.glob("*.hea")) if not is_held_out(folder, own.stem)]
     is_copy = [len(own.stem) == 6 and own.stem[:4] in ("sel1", "sel2") for own in headers]
     return [own.with_suffix("") for own, copy in zip(headers, is_copy, strict=True) if not copy]
 

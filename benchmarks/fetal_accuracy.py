@@ -13,8 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import wfdb
-from accuracy import f1
-from rate_accuracy import held_out
+from databases import f1, held_out
 
 FETAL = runpy.run_path(str(Path(__file__).parents[1] / "tutorials" / "fetal.py"))
 TOLERANCE, EDGE = 0.05, 0.5  # s

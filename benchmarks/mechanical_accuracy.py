@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 import wfdb
-from accuracy import f1
-from rate_accuracy import held_out
+from databases import f1, held_out
 
 import cardiozoo as cz
 from cardiozoo.analyses.common.dsp import bandpass
@@ -25,10 +24,9 @@ TOLERANCE = 0.075
 Case = tuple[str, Any, float, str, np.ndarray]
 
 
-def simulated_bed(
-    seed: int, fs: float = 200.0, seconds: int = 180
-) -> tuple[np.ndarray, np.ndarray]:
+def simulated_bed(seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Ringing beats that breathing sizes and spaces, in as much noise, with five bursts."""
+    fs, seconds = 200.0, 180
     rng, t = np.random.default_rng(seed), np.arange(round(seconds * fs)) / fs
     intervals = 1 + 0.04 * np.sin(1.3 * np.arange(400)) + rng.normal(0, 0.02, 400)
     beats = np.cumsum(rng.uniform(0.7, 1.2) * intervals)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import wfdb
 from accuracy import Recordings
-from beats_examples import BEATS
+from databases import BEATS, held_out
 
 import cardiozoo as cz
 from cardiozoo.analyses.beats.propose.pulses import Pulses
@@ -29,10 +29,6 @@ Case = tuple[str, np.ndarray, float, Any, np.ndarray]
 """A label, the signal, its rate, any motion, and rows of start, stop and the true bpm."""
 
 
-def held_out(folder: Path) -> list[str]:
-    return [str(header.with_suffix("")) for header in sorted(folder.glob("*.hea"))[2::3]]
-
-
 def over_three_seconds(beats: np.ndarray, delay: float) -> np.ndarray:
     """As `bpm` is defined. A pulse comes `delay` seconds after its R peak."""
     times = np.arange(beats[0] + 2, beats[-1] - 2, 0.4)
@@ -41,7 +37,7 @@ def over_three_seconds(beats: np.ndarray, delay: float) -> np.ndarray:
 
 
 def cases(root: Path) -> Iterator[Case]:
-    noise = Recordings(root, 1)
+    noise = Recordings(root)
     for path in held_out(root / "wrist"):
         record, truth = cz.read(path), np.loadtxt(f"{path}.bpm.csv", delimiter=",", skiprows=1).T
         ppg = np.column_stack([record["PPG1"], record["PPG2"]])

@@ -34,6 +34,17 @@ def first_weights(sizes: dict[str, tuple[int, int, float]]) -> Weights:
     return weights
 
 
+def unit_step(momentum: Array) -> Array:
+    """Muon's: a vector of length one, or a matrix with its singular values brought near one."""
+    x = momentum / (jnp.linalg.norm(momentum) + 1e-12)
+
+    def flatten_spectrum(_: int, x: Array) -> Array:
+        gram = x.T @ x
+        return 3.4445 * x + x @ (2.0315 * gram @ gram - 4.775 * gram)
+
+    return x if x.ndim < 2 else jax.lax.fori_loop(0, 5, flatten_spectrum, x)
+
+
 def descend(
     loss: Callable[..., Any],
     weights: Weights,
@@ -44,13 +55,8 @@ def descend(
     """Muon: momentum that is orthogonalized for matrices, and scaled for the rest."""
 
     def direction(push: jax.Array) -> jax.Array:
-        push = push / (jnp.linalg.norm(push) + 1e-12)
-        if push.ndim < 2:
-            return 0.15 * push * np.sqrt(push.size)
-        for _ in range(5):
-            gram = push.T @ push
-            push = 3.4445 * push + push @ (-4.775 * gram + 2.0315 * gram @ gram)
-        return push
+        push = unit_step(push)
+        return push if push.ndim > 1 else 0.15 * push * np.sqrt(push.size)
 
     @jax.jit
     def update(weights: Weights, momentum: Weights, batch: Any, rate: float) -> Any:

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from databases import f1
 from numpyro.infer import Predictive
 from result_files import recorded
 
@@ -25,11 +26,6 @@ METHODS = {  # the numbers of particles make the run times alike
 }
 
 
-def f1(truth: np.ndarray, found: np.ndarray) -> float:
-    close = np.abs(truth[:, None] - found) <= TOLERANCE
-    return 2 * min(close.any(0).sum(), close.any(1).sum()) / (len(truth) + len(found))
-
-
 def main() -> None:
     print("| noise | method | particles | seconds a record | F1 | log evidence, less the best |")
     print("| --- | --- | --- | --- | --- | --- |")
@@ -47,7 +43,9 @@ def main() -> None:
             spent = (time.process_time() - start) / RECORDS
             states = (r["smoothed" if method.lag else "filtered"].to_dataset() for r in results)
             beats = (gather_changepoints(s, FS, 0.9) for s in states)
-            scores = [f1(t, b[0, b[2] >= 0.5]) for t, b in zip(truths, beats, strict=True)]
+            scores = [
+                f1(t, b[0, b[2] >= 0.5], TOLERANCE) for t, b in zip(truths, beats, strict=True)
+            ]
             rows[name] = spent, np.mean(scores), np.mean([r.attrs["log_evidence"] for r in results])
         best = max(row[2] for row in rows.values())
         for name, (spent, score, evidence) in rows.items():

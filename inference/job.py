@@ -10,9 +10,8 @@ from jax import Array
 
 from cardiozoo.inference.declaration.declaration import Reading
 from cardiozoo.inference.declaration.members import Members
-from cardiozoo.inference.result import SITE_GROUPS, Groups, dataset, merged, stem_of
+from cardiozoo.inference.result import DRAWS, SITE_GROUPS, Groups, dataset, merged, stem_of
 
-_LEADING = ("chain", "draw", "time")
 # How a statistic of all members follows from that of each.
 _POOLED: dict[str, Any] = {
     "log_evidence_increment": np.sum,
@@ -81,7 +80,7 @@ def join_members(job: Job, results: Iterable[Groups]) -> Groups:
     for groups in results:
         for group, data in groups.items():
             for name, variable in data.data_vars.variables.items():
-                leading = tuple(dim for dim in variable.dims if dim in _LEADING)
+                leading = tuple(dim for dim in variable.dims if dim in DRAWS)
                 parts.setdefault((group, leading), {}).setdefault(str(name), []).append(
                     variable.values
                 )

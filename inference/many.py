@@ -66,11 +66,15 @@ def _program(lowered: Any, signature: str) -> Future[Any]:
     return found
 
 
+def usable_cores() -> int:
+    """A process may be pinned to fewer than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def each(function: Callable[..., Result], *columns: Sequence[Any] | np.ndarray) -> Iterator[Result]:
     """`map` in threads, which XLA does not hold up. The order and the results stay the same."""
     rows = list(zip(*columns, strict=True))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, _MOST_WORKERS)
+    workers = min(usable_cores(), _MOST_WORKERS)
     size = int(np.clip(len(rows) // (4 * workers), 1, _LONGEST_BATCH))
     batches = [rows[start : start + size] for start in range(0, len(rows), size)]
     pool = ThreadPoolExecutor(workers)

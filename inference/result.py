@@ -15,6 +15,7 @@ from cardiozoo.inference.errors import InferenceError
 
 SCHEMA_VERSION = 1
 DRAWS = ("chain", "draw", "time")
+DRAW_GROUPS = ("posterior", "latent", "posterior_predictive", "log_likelihood")
 # These hold sites; the others, states and reports. "latent" becomes part of "posterior".
 SITE_GROUPS = ("latent", "observed_data", "posterior_predictive", "log_likelihood", "sample_stats")
 Groups = dict[str, xr.Dataset]

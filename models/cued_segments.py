@@ -28,11 +28,11 @@ TYPICAL_DURATIONS = {  # s; a wave rises from its onset to its peak, whatever it
 }
 SEGMENTS = tuple(TYPICAL_DURATIONS)
 POINTS_PASSED = np.array([3, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 6])  # of a beat's nine, by segment
-_DURATIONS = np.array(list(TYPICAL_DURATIONS.values()))
+MEAN_DURATIONS = np.array(list(TYPICAL_DURATIONS.values()))
 
 
 def segment_chain(
-    fs: float, durations: Any = _DURATIONS, p_absent: Any = 0.1, t_absent: Any = 0.02
+    fs: float, durations: Any = MEAN_DURATIONS, p_absent: Any = 0.1, t_absent: Any = 0.02
 ) -> tuple[Array, Array]:
     """The probabilities of a beat's first segment, and of each move within a beat."""
     only = dict(zip(SEGMENTS, np.eye(len(SEGMENTS)), strict=True))
@@ -51,7 +51,7 @@ def cued_segments(
     cues: Any = None,
     starts: Any = None,
     *,
-    durations: Any = _DURATIONS,
+    durations: Any = MEAN_DURATIONS,
     p_absent: Any = 0.1,
     t_absent: Any = 0.02,
     cue_sd: Any = 1.05,

@@ -14,8 +14,8 @@ VENTRICULAR = [(0, 0.035, -1.3), (0.07, 0.03, 0.3), (0.27, 0.06, 0.6)]
 PULSE = [(0.1, 0.04, 35.0), (0.2, 0.08, 22.0), (0.42, 0.11, 10.0)]
 
 
-def beat_times(seconds, bpm=70, seed=0):
-    intervals = 60 / bpm * (1 + 0.03 * np.random.default_rng(seed).normal(size=int(seconds * bpm)))
+def beat_times(seconds, bpm=70):
+    intervals = 60 / bpm * (1 + 0.03 * np.random.default_rng(0).normal(size=int(seconds * bpm)))
     times = 0.5 + np.append(0, intervals.cumsum())
     return times[times < seconds - 0.6]
 

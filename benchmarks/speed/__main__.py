@@ -13,7 +13,6 @@ import linear
 import marginalized
 import smoother
 import viterbi
-import waves
 from timing import Row, Timed
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -30,7 +29,6 @@ ROWS = {
     "marginalized": marginalized.measure,
     "fast": viterbi.measure_fast,
     "optimal": viterbi.measure_optimal,
-    "waves": waves.measure,
 }
 
 

@@ -142,7 +142,7 @@ def moved(node: Node, output: Var, axis: int, number: Callable[[Var], Any]) -> l
     return None
 
 
-def on_moved_element(node: Node, axis: int, move: Move, element: Any, *others: Any) -> Any:
+def on_moved_element(node: Node, move: Move, element: Any, *others: Any) -> Any:
     """The output's element, from the element that `move` names and the node's other operands."""
     params = node.params
 

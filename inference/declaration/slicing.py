@@ -192,7 +192,7 @@ class Slicer:
             only = int(needed[0]) if len(needed) == 1 < len(moves) else at
             others = [self.whole(var, at) for var in node.inputs[1:]] if len(moves) == 1 else []
             element = self.rows(node.inputs[move.operand], move.axis, own, only)
-            term = Term(partial(on_moved_element, node, axis, move), (element, *others))
+            term = Term(partial(on_moved_element, node, move), (element, *others))
             is_here = Term(None, tag=Table(own != NOWHERE))
             joined = term if joined is None else Term(jnp.where, (is_here, term, joined))
         assert joined is not None

@@ -22,10 +22,9 @@ from cardiozoo.inference.method import Method, as_key
 from cardiozoo.inference.observed import observed_data
 from cardiozoo.inference.parameters.unknowns import at_any_values
 from cardiozoo.inference.particle.randomness import cheap_key
-from cardiozoo.inference.result import DRAWS, Groups, dataset, merged
+from cardiozoo.inference.result import DRAW_GROUPS, DRAWS, Groups, dataset, merged
 
 Arrays = Mapping[str, np.ndarray]
-_GROUPS = ("posterior", "latent", "posterior_predictive", "log_likelihood")
 
 
 class PathDrawer:
@@ -125,7 +124,7 @@ def _run_by_run(method: Method, found: Fold, parameters: Arrays, own_seeds: np.n
     for done, index in enumerate(np.ndindex(shape), 1):
         own = jax.device_get(numbers({name: parameters[name][index] for name in found.parameters}))
         groups = method._solve(as_key(own_seeds[index]), traced[0].with_numbers(own))
-        for group in _GROUPS:
+        for group in DRAW_GROUPS:
             paths.setdefault((group, DRAWS), {})
             for name, variable in groups[group].data_vars.variables.items():
                 dims = DRAWS if "time" in variable.dims else DRAWS[:2]
@@ -133,7 +132,7 @@ def _run_by_run(method: Method, found: Fold, parameters: Arrays, own_seeds: np.n
                     variable.values[0, 0]
                 )
         report_progress(done / own_seeds.size)
-    stacked = dict.fromkeys(_GROUPS, xr.Dataset())
+    stacked = dict.fromkeys(DRAW_GROUPS, xr.Dataset())
     for (group, dims), arrays in paths.items():
         whole = {name: np.reshape(parts, shape + parts[0].shape) for name, parts in arrays.items()}
         stacked[group] = merged(stacked[group], dataset(whole, dims))

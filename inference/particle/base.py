@@ -30,9 +30,7 @@ from cardiozoo.inference.particle.paths import complete, expect_paths
 from cardiozoo.inference.particle.split import linearized_reports, obstacle_to_sampling
 from cardiozoo.inference.particle.summary import by_chain, filter_groups, require_survivors
 from cardiozoo.inference.particle.sweep import completed, sweep
-from cardiozoo.inference.result import Groups
-
-_DRAW_GROUPS = ("posterior", "latent", "posterior_predictive", "log_likelihood")
+from cardiozoo.inference.result import DRAW_GROUPS, Groups
 
 
 class ParticleMethod(Filter, offered=False):
@@ -90,7 +88,7 @@ class ParticleMethod(Filter, offered=False):
         groups = self._estimate(key, reading)
         if self.num_draws:
             exact = self._with_paths(self._exact_kernel(reading.declaration), key, reading)
-            groups |= {name: exact[name] for name in _DRAW_GROUPS}
+            groups |= {name: exact[name] for name in DRAW_GROUPS}
             if "distinct_ancestors" in (stats := exact["sample_stats"]):
                 groups["sample_stats"]["distinct_ancestors"] = stats["distinct_ancestors"]
         return groups

@@ -4,7 +4,6 @@ The parts are independent. So each can be smoothed alone, with no step recompute
 At a renewal one old mode can also stand for all, which spares the branches that serve only there.
 """
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node
 from cardiozoo.inference.declaration.influence import influence
 from cardiozoo.inference.declaration.program import mark_site, site_values
 from cardiozoo.inference.loop import Step, report_progress, run_forward
+from cardiozoo.inference.many import usable_cores
 from cardiozoo.inference.precision import float64
 from cardiozoo.inference.switching import graph as branching
 from cardiozoo.inference.switching.conditional import discrete_sites, step_odds
@@ -59,7 +59,7 @@ def in_parts(
         starts += [t] * (t - starts[-1] >= spacing)
     stops = [*starts[1:], reading.length]
     part(0, 1)  # or each thread would compile it
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(_MOST_THREADS, usable_cores())) as pool:
         for stop, own in zip(stops, pool.map(part, starts, stops), strict=True):
             found.append(own)
             report_progress(stop / reading.length)

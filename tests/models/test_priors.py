@@ -50,10 +50,14 @@ def test_a_parameter_takes_the_place_of_its_argument():
         cm.with_priors(cm.kernel_ecg, learn=["ecg_nose"])
 
 
-def test_a_wide_kernels_slope_has_no_jump():
+@pytest.mark.parametrize("phase", [2.0, np.pi - 1e-7, np.pi + 1e-7])
+def test_a_wide_kernels_slope_is_that_of_all_its_turns(phase):
+    def wrapped(at):
+        return np.exp(-0.5 * ((at + 2 * np.pi * np.arange(-3, 4)) / 1.4) ** 2).sum()
+
     with jax.enable_x64(True):
-        sides = [kernel_slope(np.pi + d, 1.0, 1.4, 0.0, turns=2) for d in (-1e-7, 1e-7)]
-        assert abs(sides[0] - sides[1]) < 1e-6
+        slope = float(kernel_slope(phase, 1.0, 1.4, 0.0, turns=2))
+    assert slope == pytest.approx((wrapped(phase + 1e-5) - wrapped(phase - 1e-5)) / 2e-5, abs=1e-6)
 
 
 @pytest.mark.slow

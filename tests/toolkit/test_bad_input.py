@@ -1,7 +1,5 @@
 """Every analysis, on bad input: a right answer, or an `InputError` that names the cause."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +46,10 @@ def denoise(x, fs, beats, second):
     known = np.isfinite(np.asarray(x, float))
     clean, sd = smoothed["ecg"].values, smoothed["ecg_sd"].values
     assert np.isfinite(clean[known]).all() and (sd[known] > 0).all()
-    assert abs(np.corrcoef(clean[known], waves(beats, SECONDS)[known])[0, 1]) > 0.9
+    # In the input's sign and units, which a regression on the true waves finds, hum or not.
+    truth, given = waves(beats, SECONDS)[known], np.asarray(x, float)[known]
+    expected = np.polyfit(truth, given, 1)[0] * truth
+    assert np.std(clean[known] - expected) < 0.25 * expected.std()  # clipped peaks stay clipped
 
 
 def transit_time(x, fs, beats, second):
@@ -95,15 +96,15 @@ def with_holes(x):
     return x
 
 
-# name: (what happens to the signal, the beats, the message that may stand for an answer)
+# name: (what happens to the signal, the beats)
 SPOILED = {
-    "holes": (with_holes, BEATS, None),
-    "clipped": (lambda x: np.minimum(x, 0.6 * x.max()), BEATS, "clip"),
-    "adc_counts_as_list": (lambda x: list(np.round(8e6 + 400 * x).astype(np.int32)), BEATS, None),
-    "microvolts_as_series": (lambda x: pd.Series(1000 * x, TIME + 5), BEATS, None),
-    "hum": (lambda x: x + 2 * np.sin(2 * np.pi * 50 * TIME), BEATS, "hum|mains"),
-    "asystole": (lambda x: x, BEATS[(BEATS < 9) | (BEATS > 16)], "asystole"),
-    "beats_on_the_edges": (lambda x: x, np.linspace(0, TIME[-1], 29), None),
+    "holes": (with_holes, BEATS),
+    "clipped": (lambda x: np.minimum(x, 0.6 * x.max()), BEATS),
+    "adc_counts_as_list": (lambda x: list(np.round(8e6 + 400 * x).astype(np.int32)), BEATS),
+    "microvolts_as_series": (lambda x: pd.Series(1000 * x, TIME + 5), BEATS),
+    "hum": (lambda x: x + 2 * np.sin(2 * np.pi * 50 * TIME), BEATS),
+    "asystole": (lambda x: x, BEATS[(BEATS < 9) | (BEATS > 16)]),
+    "beats_on_the_edges": (lambda x: x, np.linspace(0, TIME[-1], 29)),
 }
 # name: (the signal for a shape, its rate, the message)
 UNUSABLE = {
@@ -126,15 +127,11 @@ def spoiled_case(spoiling, name):
 
 
 @pytest.mark.parametrize(
-    ("run", "shape", "spoil", "beats", "excuse"),
+    ("run", "shape", "spoil", "beats"),
     [spoiled_case(spoiling, name) for spoiling in SPOILED for name in ANALYSES],
 )
-def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats, excuse):
-    try:
-        run(spoil(recorded(shape, beats)), FS, beats, 80 + 40 * recorded(PULSE, beats))
-    except cz.InputError as error:
-        if not (excuse and re.search(excuse, str(error))):
-            raise
+def test_spoiled_input_gets_a_right_answer(run, shape, spoil, beats):
+    run(spoil(recorded(shape, beats)), FS, beats, 80 + 40 * recorded(PULSE, beats))
 
 
 @pytest.mark.parametrize(("run", "shape"), ANALYSES.values(), ids=list(ANALYSES))
@@ -147,11 +144,11 @@ def test_unusable_input_is_refused_with_its_cause(run, shape, make, fs, cause):
 
 @pytest.mark.parametrize("kind", ["pulse", "bcg", "scg"])
 def test_pure_noise_has_no_mechanical_beats(kind):
-    """An empty bed is no mistake, so an empty table is a right answer too."""
-    try:
-        assert cz.find_beats(NOISE, fs=FS, kind=kind)["beats"].sizes["beat"] == 0
-    except cz.InputError as error:
-        assert "noise" in str(error)
+    """An empty bed is no mistake, so it is not refused."""
+    result = cz.find_beats(NOISE, fs=FS, kind=kind)
+    assert result["beats"].sizes["beat"] == 0
+    stretches = result["stretches"].to_dataset().to_dataframe()
+    assert stretches[["start", "stop", "cause"]].values.tolist() == [[0, SECONDS, "untracked"]]
 
 
 @pytest.mark.parametrize("name", [n for n in ANALYSES if n == "ecg_beats" or "beats" not in n])

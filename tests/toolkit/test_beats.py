@@ -84,6 +84,15 @@ def test_p_waves_in_a_standstill_are_no_beats_and_the_pause_is_not_normal():
     assert table["normal_prob"][30] < 0.05 < 0.9 < table["normal_prob"][31]
 
 
+def test_a_spell_of_fibrillation_is_irregular():
+    spell = 29.4 + np.random.default_rng(0).lognormal(np.log(0.62), 0.22, 48).cumsum()
+    beats = np.r_[beat_times(30), spell, spell[-1] + 0.4 + beat_times(28)]
+    table = cz.find_beats(noisy(waves(beats, 90), 0.03), fs=250)["beats"].to_dataset()
+    chance = table.swap_dims(beat="time")["irregular_prob"]
+    assert chance.sel(time=slice(spell[4], spell[-4])).min() > 0.9
+    assert chance.sel(time=slice(25)).max() < 0.1 > chance.sel(time=slice(spell[-1] + 6, 90)).max()
+
+
 def test_a_sine_is_no_mouse():
     with pytest.raises(cz.InputError, match="No heartbeats"):
         found(np.sin(2 * np.pi * 8 * np.arange(7500) / 250))

@@ -65,9 +65,9 @@ def test_asystole_stays_flat_and_a_lead_off_stretch_is_unknown():
     assert sd[np.abs(TIMES - 45) < 3].min() > 0.5 * ECG.std()
 
 
-def jolts(seed=0):
+def jolts():
     """Motion with no wander, as strong as the ECG."""
-    kicks = np.random.default_rng(seed).random(len(ECG)) < 0.004
+    kicks = np.random.default_rng(0).random(len(ECG)) < 0.004
     x = bandpass(signal.lfilter([1], np.poly([0.96, 0.85]), kicks), 250, 0.7, None)
     return x * ECG.std() / x.std()
 

@@ -168,8 +168,10 @@ def test_a_small_animals_pulse(bpm):
 @pytest.mark.parametrize("bpm", [240, 280])
 def test_a_run_at_three_times_the_rate_is_followed_or_out_of_lock(bpm):
     x = simulate("pulse", lambda t: np.where(abs(t - 45) < 15, bpm, 80), 90, 100.0, noise=0.02)
-    rate = cz.track_rate(x, 100.0, kind="pulse")["rate"].to_dataset().sel(time=slice(36, 54))
-    assert (~rate["locked"] | (abs(rate["bpm"] - bpm) < 5)).all()
+    rate = cz.track_rate(x, 100.0, kind="pulse")["rate"].to_dataset()
+    within, outside = rate.sel(time=slice(36, 54)), rate.sel(time=[12, 78])
+    assert (~within["locked"] | (abs(within["bpm"] - bpm) < 5)).all()
+    assert (outside["locked"] & (abs(outside["bpm"] - 80) < 2)).all()
 
 
 def running(seconds=60, fs=50.0):
@@ -234,7 +236,8 @@ def test_draws_have_both_modes_and_the_stated_spread():
     assert not rate["locked"]
     spread = np.sqrt(((drawn["bpm"] - rate["bpm"]) ** 2).mean())
     assert spread == pytest.approx(rate["bpm_sd"], rel=2 * np.sqrt((1 - high) / high / 300))
-    assert result["posterior_predictive"]["tracked"].shape == (1, 300, 750)
+    predicted, seen = (result[n]["tracked"] for n in ("posterior_predictive", "observed_data"))
+    assert (predicted.mean(["chain", "draw"]) - seen).std() < 0.25 * seen.std()
 
 
 def test_draws_of_doubtful_beats_in_fibrillation_have_the_stated_spread():

@@ -50,6 +50,23 @@ def test_early_and_ventricular_beats_are_left_out():
     assert result["posterior"]["mean_nn"].median() == pytest.approx(0.8, abs=0.002)
 
 
+def test_a_small_hearts_bands_keep_their_cycles_a_beat():
+    x = noisy(waves(swinging(150), 150), 0.02)
+    result = cz.variability(x, fs=8 * 250, num_draws=100)  # the same waves, eight times as fast
+    np.testing.assert_allclose(
+        json.loads(result.attrs["bands"]), 8 * np.array(ADULT_BANDS), rtol=0.02
+    )
+    powers = [64 * result["posterior"][name].median() for name in ("lf", "hf")]
+    np.testing.assert_allclose(powers, [0.03**2 / 2, 0.02**2 / 2], rtol=0.15)
+
+
+def test_given_bands_share_out_the_power():
+    x = noisy(waves(swinging(150), 150), 0.02)
+    drawn = cz.variability(x, fs=250, num_draws=100, bands=(0.03, 0.06, 0.4))["posterior"]
+    assert drawn["lf"].median() < 0.01 * drawn["hf"].median()
+    assert drawn["hf"].median() == pytest.approx((0.03**2 + 0.02**2) / 2, rel=0.1)
+
+
 def test_timing_errors_are_taken_out_and_not_added_twice():
     beats = swinging(300, 0.008, 0.005)
     result = cz.variability(noisy(waves(beats, 300), 0.2), fs=250, num_draws=100)

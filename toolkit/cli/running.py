@@ -77,10 +77,9 @@ def read_channels(
         else:
             chosen.append(picked)
     data = opened.read([name for name in chosen if name], start, stop)
-    return [
-        None if name is None or (name in unasked and not _varies(data[name])) else data[name]
-        for name in chosen
-    ]
+    flat = {name for name in unasked if name and not _varies(data[name])}
+    notes += [f"Left out {name}: it is flat or missing throughout." for name in flat]
+    return [None if name is None or name in flat else data[name] for name in chosen]
 
 
 @contextmanager

@@ -95,7 +95,8 @@ def test_backward_paths_follow_the_smoother(exact):
     assert len(np.unique(level[:, 0])) > 400  # ancestry alone would leave a few dozen
     assert result["sample_stats"]["ess"].dims == ("chain", "time")
     assert "distinct_ancestors" not in result["sample_stats"]
-    assert result["posterior_predictive"]["y"].shape == (4, 150, len(Y))
+    noise = (result["posterior_predictive"]["y"] - result["posterior"]["level"]).values.ravel()
+    assert stats.kstest(noise, "norm").statistic < 2 / np.sqrt(600 * len(Y))
 
 
 def test_paths_without_a_transition_density_follow_ancestry():

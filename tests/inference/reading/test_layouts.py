@@ -12,6 +12,7 @@ from numpyro import handlers, plate, sample
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.reparam import LocScaleReparam
 from numpyro_oracle import exact
+from scipy import stats
 
 from cardiozoo import diagnostics as cd
 from cardiozoo import inference as ci
@@ -255,7 +256,8 @@ def test_sites_outside_the_scan_keep_their_own_lengths():
     result = ci.KalmanSmoother(start_joined_to_the_output, num_draws=3).run(0, Y)
     np.testing.assert_array_equal(result["observed_data"]["y"], Y)
     assert result["smoothed"]["path_time"].values.tolist() == list(range(-1, 6))
-    assert result["log_likelihood"]["y"].shape == (1, 3, 7)
+    densities = stats.norm.logpdf(Y, result["posterior"]["path"])
+    np.testing.assert_allclose(result["log_likelihood"]["y"], densities)
     assert cd.plot_predictive(result, "y").lines[0].get_xdata().tolist() == list(range(-1, 6))
     assert len(cd.plot_states(result, "path").lines[0].get_xdata()) == 7
     first = ci.KalmanSmoother(first_datum_before_the_scan).run(0, Y)

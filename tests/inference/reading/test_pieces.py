@@ -14,11 +14,11 @@ from cardiozoo.models import observe
 Y = np.random.default_rng(5).normal(size=12)
 
 
-def seasonal(times, season=jnp.sin):
+def seasonal(times):
     def model(y, start=0):
         def step(x, now):
             x = sample("x", dist.Normal(x, 0.3))
-            return x, sample("y", dist.Normal(x + 3 * season(now[0])), obs=now[1])
+            return x, sample("y", dist.Normal(x + 3 * jnp.sin(now[0])), obs=now[1])
 
         scan(step, 0.0, (times(y, start), y))
 

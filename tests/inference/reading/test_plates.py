@@ -64,7 +64,9 @@ def test_ragged_chains_match_the_forward_sums():
     np.testing.assert_allclose(last, (weights := forward(COUNTS[: LENGTHS[3], 3])) / weights.sum())
     np.testing.assert_array_equal(result["observed_data"]["y"].count("time"), LENGTHS)
     assert result["log_likelihood"]["y"].dims == ("chain", "draw", "time", "patient")
-    assert cd.to_arviz(result)["log_likelihood"]["y"].shape == (1, 5, LENGTHS.sum())
+    means = RATES[result["posterior"]["z"]] + 0.1 * np.vstack([0 * COUNTS[:1], COUNTS[:-1]])
+    densities = stats.poisson.logpmf(COUNTS, means)[..., np.arange(6)[:, None] < LENGTHS]
+    np.testing.assert_allclose(cd.to_arviz(result)["log_likelihood"]["y"], densities)
 
 
 def test_their_gradient_and_their_stream(tmp_path):

@@ -134,5 +134,7 @@ def test_a_result_saved_by_the_first_release_still_opens():
     result = cz.load(Path(__file__).with_name("simulated.denoised.v1.nc"))
     assert (result.schema_version, result.analysis, result.fs) == (1, "denoise", 100)
     assert result["smoothed"]["ecg"].attrs["units"] == "mV"
-    assert result["smoothed"]["ecg_sd"].shape == (600,)
+    stored = {"ecg": [0.000402, 0.002418, -0.012973], "ecg_sd": [0.004612, 0.004004, 0.004525]}
+    for name, values in stored.items():
+        np.testing.assert_allclose(result["smoothed"][name][[0, 300, 599]], values, atol=1e-6)
     np.testing.assert_allclose(result["beats"]["time"], np.arange(0.5, 5.5, 0.8), atol=0.01)
