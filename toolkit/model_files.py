@@ -1,6 +1,7 @@
 """Loads a model that a command names as `file.py:function`."""
 
 import runpy
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,11 @@ def load_model(spec: str | None) -> Any:
     file, _, name = spec.rpartition(":")
     if not Path(file).is_file():
         raise InputError(f"There is no model file {file}.")
-    if not callable(model := runpy.run_path(file).get(name)):
+    sys.path.insert(0, folder := str(Path(file).resolve().parent))  # as for a script's imports
+    try:
+        model = runpy.run_path(file).get(name)
+    finally:
+        sys.path.remove(folder)
+    if not callable(model):
         raise InputError(f"{file} defines no function '{name}'.")
     return model

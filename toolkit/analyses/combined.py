@@ -20,7 +20,7 @@ from cardiozoo.analyses.common.signals import (
     checked_draws,
 )
 from cardiozoo.analyses.common.spans import clock, in_words
-from cardiozoo.analyses.common.variants import Model
+from cardiozoo.analyses.common.variants import Model, model_name
 from cardiozoo.analyses.review.analysis import reviewed
 from cardiozoo.analyses.review.channels import OTHERS, as_others
 from cardiozoo.analyses.selection import Notes, choose_channels, choose_motion, optional
@@ -125,6 +125,8 @@ def analyze(
                     f"The rate track allows for the motion in {axes}; the beats do not."
                 )
             _add(groups, _rate(channels, kind, motion, None, job))
+    if model is not None:
+        attrs["model"] = model if isinstance(model, str) else model_name(model)
     (name, main), *others = signals.items()
     if others:
         groups[OTHERS] = as_others(dict(others), groups["observed_data"]["time"])

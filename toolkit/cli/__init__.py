@@ -40,10 +40,12 @@ def main() -> None:
     claim_process()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may have letters that its code page lacks
         sys.stdout.reconfigure(errors="backslashreplace")
-    if len(words := sys.argv[1:]) and words[0] in _ANALYSES and "--help" not in words:
-        import_lightly(words[0] in _WITH_SPLINES)
     try:
+        if len(words := sys.argv[1:]) and words[0] in _ANALYSES and "--help" not in words:
+            import_lightly(words[0] in _WITH_SPLINES)
         app()
+    except KeyboardInterrupt:  # in the imports; later, Typer does the same
+        sys.exit(130)
     except (ValueError, RuntimeError, OSError) as error:
         if not (isinstance(error, OSError) or type(error).__module__.startswith("cardiozoo")):
             raise

@@ -60,9 +60,8 @@ def denoise(
     for name, raw in seen.items():
         removed, units = float((raw[some] - clean[name][some]).std()), raw.attrs.get("units", "")
         band = 1.96 * float(clean[f"{name}_sd"][some].median())
-        typer.echo(
-            f"{labels.get(name, name)}: removed {removed:.3g} {units} rms; 95% band ±{band:.3g}."
-        )
+        amount = f"{removed:.3g} {units}".strip()
+        typer.echo(f"{labels.get(name, name)}: removed {amount} rms; 95% band ±{band:.3g}.")
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(clean, path),

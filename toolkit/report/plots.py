@@ -14,7 +14,8 @@ from cardiozoo.analyses.review.beats import (
     is_usual,
 )
 from cardiozoo.analyses.review.channels import channels_of, has_pressure, pace_of, seconds_of
-from cardiozoo.analyses.review.findings import BY_BEAT, NOISY_DB
+from cardiozoo.analyses.review.findings import BY_BEAT
+from cardiozoo.analyses.review.quality import NOISY_DB
 from cardiozoo.analyses.review.shapes import INTERVALS
 from cardiozoo.analyses.review.wording import WORDING
 from cardiozoo.report.packing import floats, signal, times

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import xarray as xr
-from reported import BEATS, WIDE, changed
+from reported import ABP, BEATS, ECG, PAUSED, WIDE, changed, findings
 from synthetic import NORMAL, PULSE, VENTRICULAR, noisy, waves
 
 import cardiozoo as cz
@@ -34,6 +34,26 @@ def test_quality_is_the_simulated_signal_to_noise_ratio(troubled):
     in_band = np.sqrt(35 / 125)  # of white noise
     assert quiet == pytest.approx(20 * np.log10(1.1 / np.sqrt(8) / (0.03 * in_band)), abs=3)
     assert loud == pytest.approx(quiet - 20 * np.log10(0.7 / 0.03), abs=3)
+
+
+def test_a_pause_has_no_quality(troubled):
+    quality = troubled["quality"].to_dataset().swap_dims(window="start")["snr"].sel(channel="V1")
+    unrated = quality["start"].values[quality.isnull()]
+    assert BEATS[PAUSED[0] - 1] < unrated.min() <= unrated.max() < BEATS[PAUSED[-1]]
+
+
+def test_a_variant_that_keeps_the_noise_does_not_hide_it(clean):
+    x = noisy(ECG, 0.7 * (abs(np.arange(len(ECG)) / 250 - 35) < 5))
+    result = changed(clean, "smoothed", slice(None), ecg=x)
+    result.attrs["model"] = "keeps_all"
+    found = findings(changed(result, "observed_data", slice(None), ecg=x))
+    np.testing.assert_allclose(found["noise", "II"], [[30, 40]], atol=2)
+
+
+def test_the_typical_pulse_is_of_the_beats_that_have_one(clean):
+    result = changed(clean, "beats", (BEATS > 19) & (BEATS < 41), pulse_prob=0.0)
+    result = changed(result, "observed_data", slice(250 * 20, 250 * 40), abp=ABP[5000:10000] / 50)
+    assert result["shapes"]["low"].sel(channel="ABP").min() > 72
 
 
 def test_each_shape_has_its_typical_beat(troubled):
@@ -91,6 +111,7 @@ def test_a_pulse_is_judged_by_its_timing_and_may_have_no_beats(tmp_path):
     assert not {"rate (bpm)", "SDNN (ms)", "unusual beats"} & moving.keys()
     cz.write_report(doubted, tmp_path / "moving.html")
     assert "SDNN" not in (tmp_path / "moving.html").read_text("utf-8")
+    assert moving["beats"] == pytest.approx(137, abs=5) and not doubted["shapes"].sizes["shape_id"]
     assert moving["beats low"] <= len(BEATS) and moving["beats high"] == pytest.approx(137, abs=5)
     result = cz.analyze(xr.Dataset({"BCG": ("time", noisy(0 * pulse, 1.0))}), 250)
     cz.write_report(result, tmp_path / "empty.html")

@@ -2,9 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from reported import BEATS, PAUSED, WIDE, changed, findings
+from reported import ABP, BEATS, ECG, PAUSED, WIDE, changed, findings
 
 from cardiozoo.analyses.common.spans import listed, merged, outside, share_within
+from cardiozoo.analyses.review.clipping import flat_tops
 from cardiozoo.report.figures import as_columns
 
 
@@ -55,6 +56,28 @@ def test_jumping_transit_times_are_flagged_and_left_out(clean, rows):
     np.testing.assert_allclose(spans, [BEATS[rows][[0, -1]]], atol=2)
     expected = as_columns(clean)["transit time (ms)"] if rows.start else None
     assert figures.get("transit time (ms)") == pytest.approx(expected, abs=0.2)
+
+
+def test_a_clipped_pressure_is_flagged_and_left_out(clean):
+    pressure = np.minimum(ABP + 20 * (np.arange(len(ABP)) > 250 * 20), 130)
+    found = findings(result := changed(clean, "observed_data", slice(None), abp=pressure))
+    assert list(found) == [("clipped", "ABP")]
+    np.testing.assert_allclose(found["clipped", "ABP"], [[20, BEATS[-1]]], atol=1.2)
+    assert not {"systolic", "transit time (ms)"} & as_columns(result).keys()
+
+
+def test_a_clipped_ecg_is_only_a_note(clean):
+    result = changed(clean, "observed_data", slice(None), ecg=np.minimum(ECG, 0.7))
+    assert ("clipped", "II") not in findings(result)
+    assert "cut off in II throughout" in result.attrs["notes"]
+
+
+@pytest.mark.parametrize("step", [0.01, 0.5, 3.0])
+def test_round_crests_of_one_height_are_not_clipped(step):
+    for height in np.linspace(20, 20 + step, 7):
+        x = step * np.round(height * np.sin(np.arange(5000) / 30) / step)
+        assert not len(flat_tops(x))
+        assert len(flat_tops(np.maximum(x, -6))) == 26  # one for each trough
 
 
 def test_beats_are_missing_only_where_every_lead_is_lost(troubled):

@@ -20,8 +20,9 @@ def reviewed(result: xr.DataTree) -> xr.DataTree:
     result["shapes"] = xr.DataTree(shapes)
     result["quality"] = xr.DataTree(signal_quality(result, shape_ids))
     result["findings"] = xr.DataTree(finding_table(findings := find(result)))
-    if "variability" in result.children and not are_beats_told(result, findings):
-        del result["variability"]
+    if not are_beats_told(result, findings):
+        result = result.drop_nodes("variability", errors="ignore")
+        result["shapes"] = xr.DataTree(shapes.isel(shape_id=[]))
     result["figures"] = xr.DataTree(figure_table(result, findings))
     told = [
         own for own in json.loads(result.attrs["warnings"]) if not own.startswith(ONCE_WARNINGS)

@@ -51,9 +51,13 @@ def channels_of(result: xr.DataTree) -> list[Channel]:
     ]
 
 
-def has_pressure(result: xr.DataTree) -> bool:
+def is_pressure(channel: Channel) -> bool:
     """A PPG's top and bottom are no blood pressures."""
-    return any(own.kind == "pulse" and not is_ppg(own.name) for own in channels_of(result))
+    return channel.kind == "pulse" and not is_ppg(channel.name)
+
+
+def has_pressure(result: xr.DataTree) -> bool:
+    return any(map(is_pressure, channels_of(result)))
 
 
 def seconds_of(result: xr.DataTree) -> float:

@@ -46,7 +46,7 @@ def figure_table(result: xr.DataTree, findings: Sequence[Finding] = ()) -> xr.Da
     beats, rng = result["beats"].dataset, np.random.default_rng(abs(result.attrs.get("seed", 0)))
     is_tracked = result.attrs["kind"] == "pulse" and "rate" in result.children
     is_told = are_beats_told(result, findings)
-    figures = [_beat_count(result, untold_spans(result, findings))]
+    figures = [_beat_count(result, untold_spans(result, findings), is_told)]
     if is_told and "normal_prob" in beats:
         count = _count(1 - usual_chance(beats), ~is_usual(beats))
         figures.append(
@@ -55,7 +55,7 @@ def figure_table(result: xr.DataTree, findings: Sequence[Finding] = ()) -> xr.Da
     if is_told and beats["interval"].count():
         figures.append(_rate(beats, rng))
     figures += _tracked_rate(result["rate"].dataset) if is_tracked else ()
-    figures += _medians(result, spans_of(findings, "jumpy_transit"), rng)
+    figures += _medians(result, spans_of(findings, "jumpy_transit", "clipped"), rng)
     names, *columns = zip(*figures, *_variability(result), strict=True)
     return xr.Dataset(
         {key: ("figure", list(own)) for key, own in zip(Figure._fields[1:], columns, strict=True)},
@@ -68,7 +68,7 @@ def figures_in(table: Any) -> list[Figure]:
     return [Figure(*row) for row in zip(*columns, strict=True)]
 
 
-def _beat_count(result: xr.DataTree, untold: np.ndarray) -> Figure:
+def _beat_count(result: xr.DataTree, untold: np.ndarray, is_told: bool) -> Figure:
     """In the `untold` spans, the count may as well be that of the rate track."""
     beats = result["beats"].dataset
     chances = np.append(column(beats, "probability", np.nan), rejected(result)[1])
@@ -79,6 +79,9 @@ def _beat_count(result: xr.DataTree, untold: np.ndarray) -> Figure:
         tracked = (~_within(beats["time"].values, untold)).sum() + cycles
         low = max(min(low, np.floor(tracked - 1.96 * error)), 0)
         high = max(high, np.ceil(tracked + 1.96 * error))
+        if not is_told:
+            basis = "by the rate track, where the beats are in doubt"
+            return Figure("beats", "beats", np.round(tracked), low, high, basis)
     return Figure("beats", "beats", value, low, high, "all that are more likely than not")
 
 
@@ -120,14 +123,16 @@ def _tracked_rate(track: Any) -> Iterator[Figure]:
         yield _normal("tracked_rate", "tracked rate (bpm)", bpm, sd, basis)
 
 
-def _medians(result: xr.DataTree, jumpy: np.ndarray, rng: np.random.Generator) -> Iterator[Figure]:
+def _medians(
+    result: xr.DataTree, spoiled: np.ndarray, rng: np.random.Generator
+) -> Iterator[Figure]:
     beats = result["beats"].dataset
     typical = result["typical"].dataset if "typical" in result.children else {}
     usual, word = is_usual(beats), "usual beats" if "normal_prob" in beats else "beats"
     for name, (label, factor) in _MEDIANS.items():
         values = column(beats, name, np.nan)
         if name in beats and name in ("ptt", "sbp", "dbp"):
-            is_void = _within(beats["time"].values, jumpy) | (
+            is_void = _within(beats["time"].values, spoiled) | (
                 name != "ptt" and not has_pressure(result)
             )
             values = np.where(is_void, np.nan, values)

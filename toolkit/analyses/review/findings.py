@@ -9,12 +9,19 @@ import xarray as xr
 
 from cardiozoo.analyses.common.spans import merged, outside, runs, share_within
 from cardiozoo.analyses.review.beats import column, doubtful, is_usual, period_of
-from cardiozoo.analyses.review.channels import channels_of, pace_of, seconds_of
+from cardiozoo.analyses.review.channels import (
+    Channel,
+    channels_of,
+    is_pressure,
+    pace_of,
+    seconds_of,
+)
+from cardiozoo.analyses.review.clipping import flat_tops
+from cardiozoo.analyses.review.quality import NOISY_DB
 from cardiozoo.analyses.transit.summarize.jumps import is_jumpy
 from cardiozoo.results import table
 
 BY_BEAT = ("doubtful", "unusual")  # kinds whose stretches only say where such beats lie
-NOISY_DB = 6.0  # the noise's sd is then over a sixth of the QRS complex's height
 _BURIED_DB = 0.0  # for other sensors, whose beats differ more from one to the next
 _SHORTEST_GAP = 0.1  # periods
 _EDGE = 0.25  # periods; a complex that the recording's end cuts is always in doubt
@@ -24,6 +31,7 @@ _SHORTEST_RUN = 4  # beats
 _MANY_UNUSUAL = 0.1
 _COMPARED_BEATS = 10
 _RATE_DISAGREEMENT = 0.15
+_MOSTLY = 0.75
 
 
 class Finding(NamedTuple):
@@ -36,7 +44,9 @@ def find(result: xr.DataTree) -> list[Finding]:
     """`result` has its `quality` already. Each cause is told once: a gap is not also a pause."""
     lost = list(_lost(result))
     empty = _without_beats(result, lost)
-    found = [*lost, *_noise(result, lost, empty), Finding("no_beats", empty), *_doubts(result)]
+    is_beating = _is_tracked(result, empty)
+    found = [*lost, *_noise(result, lost, empty[~is_beating], empty[is_beating])]
+    found += [Finding("no_beats", empty[~is_beating]), *_doubts(result)]
     found.append(Finding("all_lost", _all_lost(result, lost)))
     found += [*_rhythm(result, found), *_pulseless(result, lost), *_rates(result)]
     return [own for own in found if len(own.spans)]
@@ -64,6 +74,13 @@ def without_p_waves(result: xr.DataTree, findings: list[Finding]) -> np.ndarray:
     leads = [own.name for own in channels_of(result) if own.kind == "ecg"]
     spoiled = spans_of((own for own in findings if own.channel in leads), "lost", "noise")
     return spans[share_within(spans, spoiled) < 0.5]
+
+
+def clipped_spans(result: xr.DataTree, channel: Channel) -> np.ndarray:
+    """From a period before the first flat top, so that the beat which made it lies within."""
+    period = period_of(result["beats"].dataset)
+    spans = flat_tops(channel.values) / result.attrs["fs"] - [period, 0]
+    return merged(spans.clip(0), _COMPARED_BEATS * period)
 
 
 def finding_table(findings: list[Finding]) -> xr.Dataset:
@@ -99,7 +116,17 @@ def _gaps(lost: list[Finding], channel: str) -> np.ndarray:
     return next(own.spans for own in lost if own.channel == channel)
 
 
-def _noise(result: xr.DataTree, lost: list[Finding], empty: np.ndarray) -> Iterator[Finding]:
+def _is_tracked(result: xr.DataTree, spans: np.ndarray) -> np.ndarray:
+    """Where a pulse's rate track is mostly locked, the heart beats, if no beat can be told."""
+    if result.attrs["kind"] != "pulse" or "rate" not in result.children:
+        return np.zeros(len(spans), bool)
+    track = result["rate"].dataset
+    return share_within(spans, track["time"].values[runs(track["locked"].values)]) > _MOSTLY
+
+
+def _noise(
+    result: xr.DataTree, lost: list[Finding], empty: np.ndarray, covered: np.ndarray
+) -> Iterator[Finding]:
     period, quality = period_of(result["beats"].dataset), result["quality"].dataset
     windows = np.column_stack([quality["start"].values, quality["stop"].values])
     if result.attrs["kind"] != "ecg":  # its model has states for interference
@@ -108,7 +135,7 @@ def _noise(result: xr.DataTree, lost: list[Finding], empty: np.ndarray) -> Itera
         spans = merged(np.column_stack([states["start"], states["stop"]])[rows], period)
         is_buried = np.fmax.reduce(quality["snr"].values, 1) < _BURIED_DB
         is_buried &= share_within(windows, empty) < 0.5
-        spans = np.vstack([spans[np.diff(spans)[:, 0] >= period], windows[is_buried]])
+        spans = np.vstack([spans[np.diff(spans)[:, 0] >= period], windows[is_buried], covered])
         yield Finding("interference", merged(spans, 3 * period))
         return
     for own, snr in zip(channels_of(result), quality["snr"].values.T, strict=True):
@@ -163,6 +190,8 @@ def _pulseless(result: xr.DataTree, lost: list[Finding]) -> Iterator[Finding]:
         yield Finding("no_pulse", spans[share_within(spans, _gaps(lost, name)) < 0.5], name)
         spans = times[runs(is_jumpy(beats["ptt"].values))]
         yield Finding("jumpy_transit", merged(spans, _COMPARED_BEATS * period_of(beats)), name)
+        if is_pressure(pulse := channels_of(result)[1]):
+            yield Finding("clipped", clipped_spans(result, pulse), name)
 
 
 def _rates(result: xr.DataTree) -> Iterator[Finding]:

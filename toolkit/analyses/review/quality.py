@@ -9,6 +9,7 @@ from cardiozoo.analyses.review.beats import period_of
 from cardiozoo.analyses.review.channels import Channel, channels_of, pace_of
 from cardiozoo.analyses.review.shapes import NO_SHAPE
 
+NOISY_DB = 6.0  # the noise's sd is then over a sixth of the QRS complex's height
 # Hz, at an adult's pace. Drift below these and hum above them do not hide a beat.
 _BANDS = {"ecg": (1.0, 40.0), "pulse": (0.5, 10.0), "bcg": (1.5, 15.0), "scg": (5.0, 40.0)}
 _WINDOW_BEATS = 2.5
@@ -16,12 +17,16 @@ _WINDOWS_AT_ONCE = 90  # the mean beats are learned anew after so many, as they 
 _LEAD_IN = 0.35  # of an interval, that belongs to the beat which ends it
 _DEAD_GAIN = 0.1  # a lead that shows less of its usual beat shows none, however quiet it is
 _LIMITS = (-20.0, 60.0)  # dB
+_NO_BEAT = -1
 
 
 def signal_quality(result: xr.DataTree, shape_ids: np.ndarray) -> xr.Dataset:
     """`snr` over (window, channel), as in the MIT-BIH noise stress test: an eighth of the beat's
-    squared height, over the noise's power. It is NaN where most of the window is missing."""
+    squared height, over the noise's power. It is NaN where most of the window is missing, or
+    is quiet and has no beat."""
     beats, channels, fs = result["beats"].dataset, channels_of(result), result.attrs["fs"]
+    if "model" in result.attrs:  # a variant may take noise for signal
+        channels = [own._replace(clean=None) for own in channels]
     period, anchors = (
         period_of(beats) * fs,
         {result.attrs["kind"]: (beats["time"].values, shape_ids)},
@@ -57,14 +62,15 @@ def signal_quality(result: xr.DataTree, shape_ids: np.ndarray) -> xr.Dataset:
 
 
 def _cells(samples: np.ndarray, places: np.ndarray, ids: np.ndarray, period: int) -> np.ndarray:
-    """Samples at one lag from beats of one shape share a number. It is 0 far from any."""
+    """Samples at one lag from beats of one shape share a number. It is 0 about a beat of no
+    shape, and `_NO_BEAT` far from any."""
     near = slice(*np.searchsorted(places, [samples.min() - period, samples.max() + period]))
     if not len(places := places[near].round().astype(int)):
-        return np.zeros(samples.shape, int)
+        return np.full(samples.shape, _NO_BEAT)
     owner = np.searchsorted(places[1:] - _LEAD_IN * np.minimum(np.diff(places), period), samples)
     lag, shape = samples - places[owner] + period // 2, ids[near][owner]
-    is_near = (lag >= 0) & (lag < 1.5 * period) & (shape != NO_SHAPE)
-    return np.where(is_near, 1 + 2 * period * shape + lag, 0)
+    is_near = (lag >= 0) & (lag < 1.5 * period)
+    return np.where(is_near, (1 + 2 * period * shape + lag) * (shape != NO_SHAPE), _NO_BEAT)
 
 
 def _snr(
@@ -87,13 +93,15 @@ def _snr(
         weights = (
             is_seen * (cells > 0) / np.maximum(noise, np.median(noise[has_data]))[:, None] ** 2
         )
-        expected, height = _mean_beats(x, cells, weights)
+        expected, height = _mean_beats(x, cells.clip(0), weights)
         gain = _gains(x, expected * is_seen)
         noise = _sd(x - gain[:, None] * expected) + 1e-100
     if channel.kind == "ecg" and channel.clean is not None:
         noise = _sd(filtered(raw - channel.clean[around])) + 1e-100
     ratio = np.interp(gain, [_DEAD_GAIN, 1], [0, 1]) * height / np.sqrt(8) / noise
-    return np.where(has_data, (20 * np.log10(ratio + 1e-100)).clip(*_LIMITS), np.nan)
+    snr = (20 * np.log10(ratio + 1e-100)).clip(*_LIMITS)
+    has_beat = (cells != _NO_BEAT).mean(1) >= 0.5 / _WINDOW_BEATS  # one at its edge fills as much
+    return np.where(has_data & (has_beat | (snr < NOISY_DB)), snr, np.nan)
 
 
 def _mean_beats(x: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:

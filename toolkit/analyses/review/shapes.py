@@ -38,6 +38,8 @@ def typical_beats(result: xr.DataTree) -> tuple[np.ndarray, xr.Dataset]:
             cut = _cut(own.values, fs, centres[some], lags)
             if own.kind == "ecg":  # an early beat is no part of the one before it
                 cut[lags > until_next[some, None]] = np.nan
+            elif c:  # the pulse beside it, which not every beat has
+                cut[column(beats, "pulse_prob", 1.0)[some] < 0.5] = np.nan
             curves[:, k, c] = _deciles(cut, own.kind != "pulse")
         for name, values in by_beat.items():
             if 2 * np.isfinite(values[rows]).sum() >= len(rows):

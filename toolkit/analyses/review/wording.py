@@ -12,6 +12,7 @@ from cardiozoo.analyses.review.findings import (
     BY_BEAT,
     Finding,
     are_beats_told,
+    clipped_spans,
     spans_of,
     without_p_waves,
 )
@@ -60,6 +61,11 @@ WORDING = {  # kind: its title, and the rest of its warning
         "Disturbed pulse",
         "The transit time to {channels} jumps from beat to beat {when}, by more than a body's "
         "does. Do not use it there; the medians leave it out.",
+    ),
+    "clipped": (
+        "Clipped pressure",
+        "{channels} is cut off at an end of its range {when}. Its systolic or diastolic values and "
+        "transit times are wrong there, and the medians leave them out. Check the gain.",
     ),
     "unlocked": ("Uncertain rate", "The rate track is only a guess {when}."),
     "rates_disagree": (
@@ -113,12 +119,20 @@ def notes_on(result: xr.DataTree, findings: list[Finding]) -> list[str]:
         )
     if beats.sizes["beat"] and not are_beats_told(result, findings):
         notes.append(
-            "No variability, and no rate from the beats: they are in doubt for half of the time "
-            "or more."
+            "No variability, typical beat or rate from the beats: they are in doubt for half of "
+            "the time or more."
         )
     if len(spans := without_p_waves(result, findings)):
         notes.append(
             f"No PR {listed(spans, seconds_of(result))}: no steady P wave was found. It is faint, "
             "or the rhythm is not sinus."
+        )
+    warned = [own.channel for own in findings if own.kind == "clipped"]
+    clipped = {own.name: clipped_spans(result, own) for own in channels_of(result)}
+    if names := [name for name, own in clipped.items() if len(own) and name not in warned]:
+        when = listed(np.vstack([clipped[name] for name in names]), seconds_of(result))
+        notes.append(
+            f"The tallest waves are cut off in {in_words(names)} {when}, so their heights are too "
+            "small."
         )
     return notes

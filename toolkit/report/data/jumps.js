@@ -15,6 +15,16 @@ function doubtfulTargets() {
   });
 }
 
+// One for each stretch, however many channels it is flagged in.
+function findingTargets() {
+  const targets = new Map();
+  for (const { title, channel, start, stop } of report.findings) {
+    const key = `${start} ${stop}`, text = channel ? `${title}, ${channel}` : title;
+    targets.set(key, { start, stop, text: targets.has(key) ? `${targets.get(key).text}; ${text}` : text });
+  }
+  return [...targets.values()];
+}
+
 // A long stretch is shown from its start, at a scale that can be read.
 function goTo(target) {
   const { start, stop = start } = target, least = view.span > MARK_SECONDS ? openingSpan() : view.span;
@@ -36,11 +46,10 @@ function jump(targets, direction) {
 
 // Returns what each key does.
 function addJumps() {
-  const findings = report.findings.map((own) => ({ ...own, text: own.channel ? `${own.title}, ${own.channel}` : own.title }));
   const kinds = [
     ["doubtful", "Doubtful", "d", doubtfulTargets()],
     ["unusual", "Unusual", "u", beatTargets((b) => !report.beats.usual[b])],
-    ["flagged", "Flagged", "f", findings],
+    ["flagged", "Flagged", "f", findingTargets()],
   ];
   const keys = {};
   for (const [id, label, key, targets] of kinds) {

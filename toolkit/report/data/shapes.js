@@ -35,5 +35,5 @@ function addShapes() {
   }
   const rest = report.beats.shape.filter((id) => id < 0).length;
   if (rest) byId("shapes").previousElementSibling.append(` ${counted(rest, "beat")} fit${rest === 1 ? "s" : ""} none of these.`);
-  if (!report.shapes.length) add(byId("shapes"), "p", { textContent: "No beats were found." });
+  if (!report.shapes.length) add(byId("shapes"), "p", { textContent: report.beats.time.length ? "The beats are too much in doubt." : "No beats were found." });
 }

@@ -14,9 +14,16 @@ function inView(times) {
   return Array.from({ length: last - first }, (_, i) => first + i);
 }
 
-function drawSignal(signal, { start, fs, lines }) {
-  const [raw, clean, sd] = lines, timeOf = (i) => start + i / fs, isMain = signal === report.signals[0];
-  const [low, high] = limits(lines.slice(0, 2)), headroom = isMain ? 0.08 * (high - low) : 0;
+// A denoised ECG has no baseline, so the raw one is moved to meet it.
+function levelled(raw, clean) {
+  const offsets = raw.map((value, i) => value - clean[i]).filter(Number.isFinite).sort();
+  return raw.map((value) => value - (offsets[offsets.length >> 1] ?? 0));
+}
+
+function drawSignal(signal, { start, fs, lines: [recorded, clean, sd] }) {
+  const raw = clean && signal.kind === "ecg" ? levelled(recorded, clean) : recorded;
+  const timeOf = (i) => start + i / fs, isMain = signal === report.signals[0];
+  const [low, high] = limits(clean ? [raw, clean] : [raw]), headroom = isMain ? 0.08 * (high - low) : 0;
   const bottom = signal.isMinor && signal !== report.signals.at(-1) ? 0 : BOTTOM;
   const plot = axes(signal.canvas, [view.start, view.start + view.span], [low, high + headroom], { isClock: true, bottom });
   shadeFindings(plot, signal, isMain);
@@ -56,7 +63,7 @@ function addSignals() {
   const marks = report.beats.marks.beat ? [["beat", WAVES.beat]] : [["P", WAVES.p], ["QRS", WAVES.qrs], ["T", WAVES.t]];
   marks.push(["unusual", UNUSUAL, "▼"], ["doubtful", DOUBTFUL, "◆"]);
   for (const [i, signal] of report.signals.entries()) {
-    const lines = signal.overview.length > 1 ? [["raw", RAW], ["estimate with 95% band", CLEAN]] : [];
+    const lines = signal.overview.length > 1 ? [[signal.kind === "ecg" ? "raw, less its offset" : "raw", RAW], ["estimate with 95% band", CLEAN]] : [];
     signal.isMinor = i > 0 && !lines.length;
     const canvas = addFigure(byId("signals"), titleOf(signal), i ? lines : [...lines, ...marks], signal.isMinor ? "minor" : "");
     let held = 0; // the second under the pointer

@@ -66,7 +66,7 @@ function addTimeline(parent, title, legend, draw) {
 
 function addTimelines() {
   const [[noisy, low], [clear, middle], [, high]] = GRADES;
-  const grades = [[`over ${clear} dB`, high], [`${noisy} to ${clear}`, middle], [`under ${noisy}`, low], ["no signal", LOST]];
+  const grades = [[`over ${clear} dB`, high], [`${noisy} to ${clear}`, middle], [`under ${noisy}`, low], ["no signal or beat", LOST]];
   const flags = [["flagged stretch", WARNED, "▬"], ["unusual beat", UNUSUAL, "▮"], ["doubtful beat", DOUBTFUL, "▮"]];
   addTimeline("quality", "Signal to noise", [...grades, ...flags], drawQuality);
   for (const trend of report.trends) {
