@@ -1,4 +1,7 @@
-"""Runs every zoo model under every method, on a few simulated samples, and prints the outcomes."""
+"""Runs every zoo model under every method, on a few simulated samples, and prints the outcomes.
+
+It takes a quarter of an hour, nearly all of it to compile.
+"""
 
 import inspect
 import re
