@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
-from cardiozoo.analyses.common.memory import share_one_heap
+from cardiozoo.analyses.common.memory import share_one_heap, start_on_huge_pages
 
 _CACHE_WARNING = r"Error (reading|writing) persistent compilation cache entry for '(.*?)': "
 
@@ -23,8 +23,9 @@ def claim_process() -> None:
     global _is_claimed
     _is_claimed = True
     # The libraries make a million lasting objects, which would be walked again and again.
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)
     share_one_heap()
+    start_on_huge_pages()
     # The work is split among the cores already, where BLAS's own threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -51,6 +52,7 @@ def keep_compiled_code() -> None:
     if _is_claimed:
         open_shelf(Path(folder))
         gc.freeze()  # the libraries' objects stay to the end
+        gc.set_threshold(100_000)
     if not isinstance(warnings.showwarning, _CacheMender):
         warnings.filterwarnings("always", _CACHE_WARNING)
         warnings.showwarning = _CacheMender(Path(folder), warnings.showwarning)

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from cardiozoo.inference.speed.host import on_host
+
 Fact = TypeVar("Fact")
 Bind = Callable[..., Sequence[Any]]  # (node, *operands) -> results
 PLAIN_CALLS = frozenset(["jit", "pjit", "closed_call", "remat2"])
@@ -120,14 +122,18 @@ class Graph:
         """By default, what needs no tracer is computed at once, so it is a number even in `jit`."""
         values = self.constants | dict(given)
         for node in self.behind(outputs, given):
-            results = (bind or _eagerly)(node, *(values[var] for var in node.inputs))
+            results = (bind or eagerly)(node, *(values[var] for var in node.inputs))
             values.update(zip(node.outputs, results, strict=True))
         return [_typed(values[var], var) for var in outputs]
 
 
-def _eagerly(node: Node, *operands: Any) -> list[Any]:
+def eagerly(node: Node, *operands: Any) -> list[Any]:
     if any(isinstance(operand, jax.core.Tracer) for operand in operands):
         return node.bind(*operands)
+    if len(node.outputs) == 1:
+        result = on_host(node.name, node.params, operands, node.outputs[0].aval.dtype)
+        if result is not None:
+            return [result]
     with jax.core.eval_context():
         return node.bind(*operands)
 

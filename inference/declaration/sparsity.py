@@ -14,7 +14,7 @@ import numpy as np
 from cardiozoo.inference.declaration.axes import ELEMENTWISE
 from cardiozoo.inference.declaration.declaration import Declaration, Layout
 from cardiozoo.inference.declaration.dependence import MOVES
-from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node, Var
+from cardiozoo.inference.declaration.graph import PLAIN_CALLS, Graph, Node, Var, eagerly
 from cardiozoo.inference.declaration.noise_form import FromNoise
 
 # Colours for each column, in the states and in the noise, beyond which dense products are faster.
@@ -131,8 +131,7 @@ def _flags(node: Node, flags: list[np.ndarray], constant: Any) -> list[np.ndarra
     rows = np.concatenate(
         [np.eye(1, width, dtype=bool), *(flags[i].reshape(-1, width) for i in moved)]
     )
-    with jax.core.eval_context():
-        return [rows[np.nan_to_num(np.asarray(a)).astype(int)] for a in node.bind(*operands)]
+    return [rows[np.nan_to_num(np.asarray(a)).astype(int)] for a in eagerly(node, *operands)]
 
 
 def _constant(graph: Graph, var: Var, given: dict[Var, Any]) -> Any:

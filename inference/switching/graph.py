@@ -119,7 +119,8 @@ def _search(declaration: Declaration) -> Graph:
     leaves, tree = jax.tree.flatten(declaration)
     known = tuple(not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     stand_ins = [a if k else np.ones(a.shape, a.dtype) for a, k in zip(leaves, known, strict=True)]
-    concrete = jax.tree.unflatten(tree, stand_ins)
+    with jax.core.eval_context():  # once, for it is probed from every mode
+        concrete = jax.tree.unflatten(tree, jax.device_put(stand_ins))
 
     def leaving(mode: Row | None, choices: list[Row]) -> list[tuple[Row, Row]]:
         with jax.core.eval_context():  # the answer is needed now, even under jit
