@@ -28,6 +28,7 @@ def test_annotations_are_the_same_in_pieces(clean, tmp_path, monkeypatch):
     assert (tmp_path / "whole.ann").read_bytes() == (tmp_path / "pieces.ann").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_long_file_gives_the_same_figures_in_single_precision(folder, clean, monkeypatch):
     for module in ("common.signals", "denoising.analysis"):
         monkeypatch.setattr(f"cardiozoo.analyses.{module}.CROWDING_SAMPLES", 1000)
@@ -36,6 +37,7 @@ def test_a_long_file_gives_the_same_figures_in_single_precision(folder, clean, m
     assert as_columns(result) == pytest.approx(as_columns(clean), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_analyze_has_the_draws_of_every_step(folder, tmp_path):
     result = cz.analyze(folder / "bed7.csv", 250, stop=15, pulse="none", num_draws=20)
     drawn = result["posterior"]
