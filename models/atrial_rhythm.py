@@ -42,9 +42,9 @@ def atrial_rhythm(
         fs, length: As for every model; `fs` is unused.
 
     Example:
-        >>> cues = np.array([-4.0, -4, -4, 0.5, -4, -4])  # a doubtful wave amid fibrillation
+        >>> cues = np.array([2.0, 2, 2, -0.5, 2, 2])  # a doubtful wave amid clear ones
         >>> found = ci.SwitchingKalmanSmoother(cm.atrial_rhythm).run(0, cues)["smoothed"]
-        >>> assert found["has_p_prob"][3, 1] < 0.3
+        >>> assert found["has_p_prob"][3, 1] > 0.95  # its own cue gives 0.38
     """
     normal = normal + np.zeros(length or len(p_cues))
     if p_cues is not None:
