@@ -107,10 +107,9 @@ def test_a_pulse_is_judged_by_its_timing_and_may_have_no_beats(tmp_path):
     assert (result.attrs["warnings"], as_columns(result)["unusual beats"]) == ("[]", 1)
     assert result["beats"]["normal_prob"].argmin("beat") == 40
     assert as_columns(result)["tracked rate (bpm)"] == pytest.approx(70, abs=2)
-    untold = result.copy()
-    untold["beats"] = xr.DataTree(result["beats"].to_dataset().drop_isel(beat=range(20, 31)))
-    assert list(findings(reviewed(untold))) == [("interference", "")]  # as the track is locked
-    assert ("no_beats", "") in findings(changed(untold, "rate", slice(None), locked=False))
+    paused = waves(BEATS[(BEATS < 30) | (BEATS > 40)], 70, shape=PULSE)
+    found = findings(cz.analyze(xr.Dataset({"PPG": ("time", noisy(75 + paused, 6.0))}), 250))
+    np.testing.assert_allclose(found["no_beats", ""], [[30, 40]], atol=1)
     moving = as_columns(doubted := changed(result, "rate", slice(None), bpm=120.0))
     assert not {"rate (bpm)", "SDNN (ms)", "unusual beats"} & moving.keys()
     cz.write_report(doubted, tmp_path / "moving.html")

@@ -31,7 +31,6 @@ _SHORTEST_RUN = 4  # beats
 _MANY_UNUSUAL = 0.1
 _COMPARED_BEATS = 10
 _RATE_DISAGREEMENT = 0.15
-_MOSTLY = 0.75
 
 
 class Finding(NamedTuple):
@@ -44,9 +43,7 @@ def find(result: xr.DataTree) -> list[Finding]:
     """`result` has its `quality` already. Each cause is told once: a gap is not also a pause."""
     lost = list(_lost(result))
     empty = _without_beats(result, lost)
-    is_beating = _is_tracked(result, empty)
-    found = [*lost, *_noise(result, lost, empty[~is_beating], empty[is_beating])]
-    found += [Finding("no_beats", empty[~is_beating]), *_doubts(result)]
+    found = [*lost, *_noise(result, lost, empty), Finding("no_beats", empty), *_doubts(result)]
     found.append(Finding("all_lost", _all_lost(result, lost)))
     found += [*_rhythm(result, found), *_pulseless(result, lost), *_rates(result)]
     return [own for own in found if len(own.spans)]
@@ -116,17 +113,7 @@ def _gaps(lost: list[Finding], channel: str) -> np.ndarray:
     return next(own.spans for own in lost if own.channel == channel)
 
 
-def _is_tracked(result: xr.DataTree, spans: np.ndarray) -> np.ndarray:
-    """Where a pulse's rate track is mostly locked, the heart beats, if no beat can be told."""
-    if result.attrs["kind"] != "pulse" or "rate" not in result.children:
-        return np.zeros(len(spans), bool)
-    track = result["rate"].dataset
-    return share_within(spans, track["time"].values[runs(track["locked"].values)]) > _MOSTLY
-
-
-def _noise(
-    result: xr.DataTree, lost: list[Finding], empty: np.ndarray, covered: np.ndarray
-) -> Iterator[Finding]:
+def _noise(result: xr.DataTree, lost: list[Finding], empty: np.ndarray) -> Iterator[Finding]:
     period, quality = period_of(result["beats"].dataset), result["quality"].dataset
     windows = np.column_stack([quality["start"].values, quality["stop"].values])
     if result.attrs["kind"] != "ecg":  # its model has states for interference
@@ -135,7 +122,7 @@ def _noise(
         spans = merged(np.column_stack([states["start"], states["stop"]])[rows], period)
         is_buried = np.fmax.reduce(quality["snr"].values, 1) < _BURIED_DB
         is_buried &= share_within(windows, empty) < 0.5
-        spans = np.vstack([spans[np.diff(spans)[:, 0] >= period], windows[is_buried], covered])
+        spans = np.vstack([spans[np.diff(spans)[:, 0] >= period], windows[is_buried]])
         yield Finding("interference", merged(spans, 3 * period))
         return
     for own, snr in zip(channels_of(result), quality["snr"].values.T, strict=True):
@@ -145,6 +132,7 @@ def _noise(
 
 
 def _without_beats(result: xr.DataTree, lost: list[Finding]) -> np.ndarray:
+    """A locked rate track does not clear a stretch: in noise it can hold through a true pause."""
     beats, kind = result["beats"].dataset, result.attrs["kind"]
     edges = np.r_[0.0, beats["time"].values, seconds_of(result)]
     shortest = max(_PAUSE * period_of(beats), _SHORTEST_PAUSE / pace_of(result))
