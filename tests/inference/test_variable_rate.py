@@ -71,6 +71,32 @@ def test_paths_follow_the_joint_posterior():
     np.testing.assert_allclose(densities, expected, atol=1e-9)
 
 
+def test_the_move_rate_is_that_of_an_independence_sampler():
+    """One step. A changepoint is offered by its prior chance, and evenly over the step."""
+
+    def jump(y):
+        def step(level, y_t):
+            wait = numpyro.sample("wait", Changepoint(dist.Exponential(0.4), 0.0))
+            level = jnp.where(wait < 1, 1.0, level)
+            numpyro.sample("y", dist.Normal(level, 0.5), obs=y_t)
+            return level, None
+
+        scan(step, 0.0, y)
+
+    method = VariableRateParticleFilter(
+        jump, num_particles=20_000, lag=1, proposal="prior", moves=2
+    )
+    found = method.run(0, np.ones(1))["sample_stats"]
+    chance, times = 1 - np.exp(-0.4), (np.arange(200) + 0.5) / 200
+    offered = np.append(1 - chance, np.full(200, chance / 200))
+    weights = np.append(1, np.exp(2.0) * stats.expon.pdf(times, scale=2.5) / chance)
+    evidence = offered @ weights
+    rate = offered @ np.minimum.outer(weights, weights) @ offered / evidence
+    assert found["move_rate"].item() == pytest.approx(rate, abs=0.012)  # 4 standard errors
+    share = evidence**2 / (offered @ weights**2)
+    assert found["ess"].item() / 20_000 == pytest.approx(share, abs=0.012)
+
+
 TURN, RATE, SWITCH, SDS = np.array([[0.8, 0.5], [-0.5, 0.8]]), 0.3, (0.2, 0.6), (0.3, 0.5)
 
 

@@ -1,7 +1,7 @@
 """Chooses and loads the channels of a recording that an analysis will use."""
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,8 +45,12 @@ def choose_channels(
     start: float | None,
     stop: float | None,
     notes: Notes,
+    *,
+    all_leads: bool = True,
+    needs_pulse: bool = False,
 ) -> Chosen:
-    """Only the channels that will be used are loaded."""
+    """Only the channels that will be used are loaded: those named, or else the best of its kind
+    with `all_leads` like it. An unusable pulse is left out with a note, unless it is needed."""
     if kind not in (None, *KINDS):
         raise InputError(f"kind is one of {', '.join(KINDS)}, not {kind!r}.")
     sensors: Sensors
@@ -65,15 +69,15 @@ def choose_channels(
         kind = next((k for k in KINDS if find_name(sensors, k)), None)
     name = named[0] if named else pick_name(sensors, kind or "ecg", None)
     kind = kind or names.kind_of(sensors[name] or name)
-    leads = list(dict.fromkeys(named)) or (names_of_kind(sensors, kind) if kind else [name])
+    leads = list(dict.fromkeys(named))
+    leads = leads or (names_of_kind(sensors, kind) if kind and all_leads else [name])
     kind = kind or ("ecg" if len(leads) > 1 else None)
     for lead in leads if len(leads) > 1 else ():
         if (own := names.kind_of(sensors[lead] or lead)) not in (None, kind):
             wanted = "an ECG lead. A pulse is --pulse" if kind == "ecg" else kind
             raise InputError(f"{lead} is named as {own}, not as {wanted}.")
-    others, second = {n: sensor for n, sensor in sensors.items() if n not in leads}, None
-    if kind in ("ecg", None) and (pulse or "").lower() != "none":
-        second = pick_name(others, "pulse", pulse) if pulse else find_name(others, "pulse")
+    others = {n: sensor for n, sensor in sensors.items() if n not in leads}
+    second = _pulse_name(sensors, others, pulse, needs_pulse) if kind in ("ecg", None) else None
     wanted_names = [n for n in dict.fromkeys((name, *leads, second)) if n]
     data: Any = opened.read(wanted_names, start, stop) if opened else recording
     source = _as_one_kind(data, leads, kind) if len(leads) > 1 else data[name]
@@ -84,12 +88,20 @@ def choose_channels(
         )
     beside = None
     if second and kind == "ecg":
-        with optional("pulse channel", notes):
+        with nullcontext() if needs_pulse else optional("pulse channel", notes):
             as_signal(data[second], fs, f"channel {second}", 0)
             beside = data[second]
     told = second if kind == "ecg" else None
     unused = [n for n, sensor in others.items() if n != told and names.kind_of(sensor or n)]
     return Chosen(kind, data[name], beside, source, unused)
+
+
+def _pulse_name(sensors: Sensors, free: Sensors, wanted: str | None, is_needed: bool) -> str | None:
+    if not is_needed and (not wanted or wanted.lower() == "none"):
+        return None if wanted else find_name(free, "pulse")
+    if (name := pick_name(sensors, "pulse", wanted)) not in free:
+        raise InputError(f"The pulse needs a channel of its own, and {name} is taken.")
+    return name
 
 
 def _as_one_kind(data: Any, chosen: list[str], kind: str | None) -> xr.Dataset:

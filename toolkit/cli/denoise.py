@@ -6,7 +6,7 @@ import typer
 
 import cardiozoo as cz
 from cardiozoo.cli import options as o
-from cardiozoo.cli.running import Outputs, load_model, read_channels, working
+from cardiozoo.cli.running import Outputs, load_model, working
 
 Leads = Annotated[
     list[str] | None,
@@ -35,28 +35,19 @@ def denoise(
     from cardiozoo.results import by_lead
 
     outputs = Outputs(recording, "denoised", "nc csv png", out, overwrite)
-    ecg: Any
-    if len(named := list(dict.fromkeys(channel or []))) > 1:
-        _, ecg, abp, leads, _ = choose_channels(
-            recording, fs, "ecg", channel, pulse, start, stop, outputs.notes
-        )
-    else:
-        # The result has its own times, and a day's worth is large.
-        ecg, abp = (
-            None if x is None else x.drop_vars("time")
-            for x in read_channels(
-                recording, fs, start, stop, outputs.notes, ecg=next(iter(named), None), pulse=pulse
-            )
-        )
-        leads = ecg
+    chosen = choose_channels(
+        recording, fs, "ecg", channel, pulse, start, stop, outputs.notes, all_leads=False
+    )
+    labels: dict[Any, Any] = {"ecg": chosen.main.name, "abp": getattr(chosen.pulse, "name", None)}
+    # The result has its own times, and a day's worth is large.
+    leads: Any = chosen.source.drop_vars("time")
+    abp = None if chosen.pulse is None else chosen.pulse.drop_vars("time")
+    del chosen
     with working("Denoising"):
         result = cz.denoise(leads, abp, model=load_model(model))
     clean, seen = (by_lead(result[name].to_dataset()) for name in ("smoothed", "observed_data"))
     typer.echo(f"{result['beats'].sizes['beat']} beats in {float(clean['time'][-1]):.0f} s.")
     some = slice(None, None, 1 + clean.sizes["time"] // 10**6)
-    labels: dict[Any, Any] = {
-        name: x.name for name, x in (("ecg", ecg), ("abp", abp)) if x is not None
-    }
     for name, raw in seen.items():
         removed, units = float((raw[some] - clean[name][some]).std()), raw.attrs.get("units", "")
         band = 1.96 * float(clean[f"{name}_sd"][some].median())
@@ -81,13 +72,14 @@ def ptt(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Measure each beat's pulse transit time, and systolic and diastolic pressure."""
+    from cardiozoo.analyses.selection import choose_channels
     from cardiozoo.analyses.transit.plot import plot_transit
     from cardiozoo.io.writing import write_csv, write_netcdf
 
     outputs = Outputs(recording, "ptt", "nc csv png", out, overwrite)
-    ecg, pressure = read_channels(
-        recording, fs, start, stop, outputs.notes, need_all=True, ecg=channel, pulse=pulse
-    )
+    wanted = recording, fs, "ecg", channel, pulse, start, stop, outputs.notes
+    _, ecg, pressure, *_ = choose_channels(*wanted, all_leads=False, needs_pulse=True)
+    assert pressure is not None
     with working("Measuring transit time"):
         result = cz.transit_time(ecg, pressure, model=load_model(model))
     beats = result["beats"].to_dataset()

@@ -5,17 +5,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import typer
 
 from cardiozoo.analyses.common.progress import listen
-from cardiozoo.errors import InputError
 from cardiozoo.io.writing import Writer, refuse_existing, refuse_unwritable, write_files
 from cardiozoo.model_files import load_model
 from cardiozoo.process import reusing_code
 
-__all__ = ["Outputs", "load_model", "read_channels", "working"]
+__all__ = ["Outputs", "load_model", "working"]
 
 
 class Outputs:
@@ -45,43 +43,6 @@ class Outputs:
             refuse_existing(paths)
 
 
-def read_channels(
-    recording: str | Path,
-    fs: float | None,
-    start: float | None,
-    stop: float | None,
-    notes: list[str],
-    *,
-    need_all: bool = False,
-    **wanted: str | None,
-) -> list[Any]:
-    """Load only the channels wanted: for each kind, the one named or else the one recognised.
-
-    The first is required. Unless `need_all`, a later one is None if it is named "none", or if it
-    was not named and is absent or has no signal.
-    """
-    from cardiozoo.io.channels import find_name, pick_name
-    from cardiozoo.io.reader import open_recording
-
-    opened = open_recording(recording, fs)
-    notes += opened.source.notes
-    chosen: list[str | None] = []
-    unasked = set()
-    for kind, name in wanted.items():
-        free = {other: s for other, s in opened.sensors.items() if other not in chosen}
-        if chosen and not need_all and (name is None or name.lower() == "none"):
-            chosen.append(None if name else find_name(free, kind))
-            unasked.add(chosen[-1])
-        elif (picked := pick_name(opened.sensors, kind, name)) in chosen:
-            raise InputError(f"The {kind} needs a channel of its own, and {picked} is taken.")
-        else:
-            chosen.append(picked)
-    data = opened.read([name for name in chosen if name], start, stop)
-    flat = {name for name in unasked if name and not _varies(data[name])}
-    notes += [f"Left out {name}: it is flat or missing throughout." for name in flat]
-    return [None if name is None or name in flat else data[name] for name in chosen]
-
-
 @contextmanager
 def working(label: str) -> Iterator[None]:
     """Show a progress bar, and keep compiled code for the next run."""
@@ -101,9 +62,3 @@ def _progress_bar(label: str) -> Iterator[None]:
         task = bar.add_task(label, total=None)
         with listen(lambda share: bar.update(task, completed=share, total=1)):
             yield
-
-
-def _varies(channel: Any) -> bool:
-    import numpy as np
-
-    return bool(np.fmax.reduce(channel.values) > np.fmin.reduce(channel.values))

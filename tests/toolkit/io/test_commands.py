@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import cardiozoo as cz
+from cardiozoo import cli
+from cardiozoo.analyses.selection import choose_channels
 from cardiozoo.cli.info import info
-from cardiozoo.cli.running import read_channels
 from cardiozoo.io.writing import write_netcdf
 from cardiozoo.results import analysis_result, table
 
@@ -36,16 +37,43 @@ def test_info_on_a_saved_result(tmp_path, capsys):
     assert "find_beats, schema_version 1\nbeats (beat: 2): time" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(("pulse", "expected"), [(None, None), ("None", None), ("a1", "A1")])
-def test_a_second_channel_is_used_if_named_or_alive(export, pulse, expected):
-    ecg, second = read_channels(export, None, 1, None, [], ecg=None, pulse=pulse)
-    np.testing.assert_array_equal(ecg, np.arange(100) % 5)
-    assert getattr(second, "name", None) == expected
+@pytest.fixture
+def choose(tmp_path):
+    rows = "".join(f"{k / 100},{k % 7},{k % 5},{k % 3},0\n" for k in range(900))
+    (path := tmp_path / "long.csv").write_text(f"time,V1,II,A1,ABP\n{rows}")
+    return lambda pulse, notes, **more: choose_channels(
+        path, None, "ecg", None, pulse, 1, None, notes, **more
+    )
 
 
-def test_one_channel_cannot_serve_twice(export):
-    with pytest.raises(cz.InputError, match="II is taken"):
-        read_channels(export, None, None, None, [], need_all=True, ecg=None, pulse="II")
+@pytest.mark.parametrize(
+    ("pulse", "expected", "is_told"),
+    [(None, None, True), ("None", None, False), ("a1", "A1", False)],
+)
+def test_a_pulse_is_used_if_it_is_alive(choose, pulse, expected, is_told):
+    chosen = choose(pulse, notes := [], all_leads=False)
+    np.testing.assert_array_equal(chosen.source, np.arange(100, 900) % 5)
+    assert getattr(chosen.pulse, "name", None) == expected
+    assert any("ABP is flat" in note for note in notes) == is_told
+
+
+@pytest.mark.parametrize(("pulse", "cause"), [("II", "II is taken"), (None, "ABP is flat")])
+def test_a_pulse_that_is_needed_has_a_live_channel_of_its_own(choose, pulse, cause):
+    with pytest.raises(cz.InputError, match=cause):
+        choose(pulse, [], all_leads=False, needs_pulse=True)
+
+
+def test_ctrl_c_during_the_imports_gives_no_traceback(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(cli, "claim_process", lambda: None)
+    monkeypatch.setattr(cli.gc, "freeze", lambda: None)
+    monkeypatch.setattr(cli, "import_lightly", interrupted)
+    monkeypatch.setattr(sys, "argv", ["cardiozoo", "analyze", "r.csv"])
+    with pytest.raises(BaseException) as stopped:
+        cli.main()
+    assert (stopped.type, stopped.value.args) == (SystemExit, (130,))
 
 
 def test_a_bad_file_gets_one_line_and_no_traceback(tmp_path):

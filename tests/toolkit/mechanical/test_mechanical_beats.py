@@ -55,6 +55,16 @@ def test_beats_are_timed_between_samples_with_a_fair_sd():
     np.testing.assert_allclose(shape.interp(lag=[-0.08, 0, 0.08]), [-0.7, 1, -0.8], atol=0.15)
 
 
+def test_the_waveform_is_as_sure_as_a_mean_of_its_beats_but_for_a_lobe_that_varies():
+    heights = 0.4 * np.random.default_rng(2).normal(size=len(TIMES))
+    lobe = np.exp(-0.5 * ((CLOCK[:, None] - TIMES - 0.16) / 0.027) ** 2) @ heights
+    steady, varying = (find(x)["episodes"].isel(episode=0) for x in (BED, BED + lobe))
+    np.testing.assert_allclose(steady["waveform_sd"], len(TIMES) ** -0.5, rtol=0.2)
+    sd, highest = varying["waveform_sd"].values, varying["waveform"].values.argmax()
+    assert 0.031 * (sd.argmax() - highest) == pytest.approx(0.16, abs=0.04)
+    assert sd.max() > 4 * np.median(sd)
+
+
 @pytest.mark.parametrize(("fs", "gain", "offset"), [(30.0, 1e-6, 0), (226.0, 1e4, 2**20)])
 def test_rate_units_offset_and_mains_do_not_matter(fs, gain, offset):
     x = draw_bed(TIMES, 40, fs=fs)

@@ -116,6 +116,10 @@ def test_the_page_in_a_browser(folder, browser):
     np.testing.assert_allclose(
         [clean, sd], result["smoothed"].dataset[["ecg", "ecg_sd"]].to_dataarray(), atol=1e-3
     )
+    moved = page.evaluate(
+        "Array.from(levelled(Float32Array.of(9, 10, 11, 12, NaN, 8), Array(6).fill(1)))"
+    )
+    np.testing.assert_array_equal(moved, [0, 1, 2, 3, np.nan, -1])
     assert not troubles
     assert [url for url in requests if not url.startswith("blob:")] == [
         (folder / "page.html").as_uri()
