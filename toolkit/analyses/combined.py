@@ -92,8 +92,12 @@ def analyze(
     job = _Job(model, seed, checked_draws(num_draws), [], [])
     chosen = choose_channels(recording, fs, kind, channel, pulse, start, stop, job.warnings)
     kind, second, source = chosen.kind, chosen.pulse, chosen.source
+    # The reader may have raised the channels to another rate, which they state.
+    given_fs, fs = fs, fs if isinstance(recording, xr.Dataset) else None
     if chosen.unused:
-        job.notes.append(f"Not analysed: {in_words(chosen.unused)}. See --channel and --kind.")
+        job.notes.append(
+            f"Not analysed: {in_words(chosen.unused)}. See --channel, --pulse and --kind."
+        )
     del chosen
     # The result has its own times, and a day's worth is large.
     source = source.drop_vars("time", errors="ignore")
@@ -118,7 +122,7 @@ def analyze(
         groups["observed_data"] = series(channels[0].times, seen)
         _add(groups, _timing_of_a_sensor(groups["beats"], channels[0], job))
         if kind == "pulse":
-            motion = choose_motion(recording, fs, None, start, stop, signals)
+            motion = choose_motion(recording, given_fs, None, start, stop, signals)
             if motion is not None:
                 axes = in_words(list(map(str, motion)))
                 job.notes.append(

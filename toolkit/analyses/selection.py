@@ -62,8 +62,10 @@ def choose_channels(
     else:
         sensors = (opened := open_recording(recording, fs)).sensors
         notes += opened.source.notes
+        fs = None  # the reader has checked it, and may have raised the channels to another rate
     named = [
-        match_name(sensors, n) for n in ([channel] if isinstance(channel, str) else channel or ())
+        _named(sensors, n, notes)
+        for n in ([channel] if isinstance(channel, str) else channel or ())
     ]
     if kind is None and not named:
         kind = next((k for k in KINDS if find_name(sensors, k)), None)
@@ -74,8 +76,8 @@ def choose_channels(
     kind = kind or ("ecg" if len(leads) > 1 else None)
     for lead in leads if len(leads) > 1 else ():
         if (own := names.kind_of(sensors[lead] or lead)) not in (None, kind):
-            wanted = "an ECG lead. A pulse is --pulse" if kind == "ecg" else kind
-            raise InputError(f"{lead} is named as {own}, not as {wanted}.")
+            mend = f" Pass it as --pulse {lead}." if (own, kind) == ("pulse", "ecg") else ""
+            raise InputError(f"{lead} is named as {own}, not as {kind}.{mend}")
     others = {n: sensor for n, sensor in sensors.items() if n not in leads}
     second = _pulse_name(sensors, others, pulse, needs_pulse) if kind in ("ecg", None) else None
     wanted_names = [n for n in dict.fromkeys((name, *leads, second)) if n]
@@ -86,19 +88,46 @@ def choose_channels(
         notes.append(
             f"'{name}' was taken to be {_IN_WORDS[kind]} from its looks. If it is not, pass --kind."
         )
+    if not all_leads and len(leads) == 1:
+        _require_signal(data, name, fs, "--channel", _of_kind(others, kind))
     beside = None
     if second and kind == "ecg":
         with nullcontext() if needs_pulse else optional("pulse channel", notes):
-            as_signal(data[second], fs, f"channel {second}", 0)
+            _require_signal(data, second, fs, "--pulse", _of_kind(others, "pulse"))
             beside = data[second]
+    for own, role in ((name, kind), (second, "pulse")) if kind == "ecg" else ():
+        if own and (shown := names.kind_of(sensors[own] or own)) not in (None, role):
+            notes.append(f"'{own}' is read as {_IN_WORDS[role]}, but named as {_IN_WORDS[shown]}.")
     told = second if kind == "ecg" else None
     unused = [n for n, sensor in others.items() if n != told and names.kind_of(sensor or n)]
     return Chosen(kind, data[name], beside, source, unused)
 
 
+def _named(sensors: Sensors, name: str, notes: Notes) -> str:
+    found = match_name(sensors, name)
+    if name not in sensors and name.partition(",")[2].strip() in sensors:  # as in "II,V"
+        notes.append(f"'{name}' is read as {found} with its units. Repeat --channel for several.")
+    return found
+
+
+def _of_kind(sensors: Sensors, kind: str) -> list[str]:
+    return [name for name, sensor in sensors.items() if names.kind_of(sensor or name) == kind]
+
+
+def _require_signal(data: Any, name: str, fs: float | None, option: str, alike: list[str]) -> None:
+    try:
+        as_signal(data[name], fs, f"channel {name}", 0)
+    except InputError as error:
+        if spare := [own for own in alike if own != name]:
+            raise InputError(f"{error} Or try {option} {spare[0]}.") from None
+        raise
+
+
 def _pulse_name(sensors: Sensors, free: Sensors, wanted: str | None, is_needed: bool) -> str | None:
     if not is_needed and (not wanted or wanted.lower() == "none"):
         return None if wanted else find_name(free, "pulse")
+    if not free:
+        raise InputError(f"A pressure or PPG is needed, and there is only {', '.join(sensors)}.")
     if (name := pick_name(sensors, "pulse", wanted)) not in free:
         raise InputError(f"The pulse needs a channel of its own, and {name} is taken.")
     return name

@@ -51,8 +51,12 @@ def denoise(
     for name, raw in seen.items():
         removed, units = float((raw[some] - clean[name][some]).std()), raw.attrs.get("units", "")
         band = 1.96 * float(clean[f"{name}_sd"][some].median())
-        amount = f"{removed:.3g} {units}".strip()
-        typer.echo(f"{labels.get(name, name)}: removed {amount} rms; 95% band ±{band:.3g}.")
+        amount, label = f"{removed:.3g} {units}".strip(), str(name).removeprefix("ecg_")
+        typer.echo(f"{labels.get(name, label)}: removed {amount} rms; 95% band ±{band:.3g}.")
+        if (missing := float(raw[some].isnull().mean())) >= 0.01:
+            outputs.notes.append(
+                f"{missing:.0%} of {labels.get(name, label)} is missing, and is only predicted."
+            )
     outputs.write(
         lambda path: write_netcdf(result, path),
         lambda path: write_csv(clean, path),

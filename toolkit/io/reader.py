@@ -157,7 +157,9 @@ def _span(start: float | None, stop: float | None, channel: Channel) -> Span:
     start = 0.0 if start is None else _number(start, "--start")
     stop = seconds if stop is None else _number(stop, "--stop")
     first, last = (round(min(max(time, 0), seconds) * channel.fs) for time in (start, stop))
-    if start < 0 or first >= last:
+    if start < 0:
+        raise InputError(f"--start counts from 0, so it cannot be {start:g}.")
+    if first >= last:
         raise InputError(
             f"There is nothing from --start {start:g} to --stop {stop:g}: the recording runs from "
             f"0 to {seconds:g} s."

@@ -1,8 +1,10 @@
+import re
 import subprocess
 import sys
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import cardiozoo as cz
 from cardiozoo import cli
@@ -61,6 +63,29 @@ def test_a_pulse_is_used_if_it_is_alive(choose, pulse, expected, is_told):
 def test_a_pulse_that_is_needed_has_a_live_channel_of_its_own(choose, pulse, cause):
     with pytest.raises(cz.InputError, match=cause):
         choose(pulse, [], all_leads=False, needs_pulse=True)
+
+
+def test_a_rate_that_the_reader_accepts_is_not_checked_again(tmp_path):
+    rows = "".join(f"{k / 100},{k % 5},{k % 3}\n" for k in range(900))
+    (path := tmp_path / "r.csv").write_text(f"time,II,ABP\n{rows}")
+    chosen = choose_channels(path, 101, "ecg", None, None, None, None, [], needs_pulse=True)
+    assert chosen.pulse.attrs["fs"] == pytest.approx(chosen.main.attrs["fs"])
+
+
+@pytest.mark.parametrize(
+    ("channel", "pulse", "told"),
+    [
+        ("II,V", "none", "'II,V' is read as II with its units"),
+        ("II", "V", "'V' is read as a pulse, but named as an ECG"),
+        ("PLETH", "none", "'PLETH' is read as an ECG, but named as a pulse"),
+        ("II", None, "ABP is flat.*try --pulse PLETH"),
+    ],
+)
+def test_a_doubtful_choice_of_channels_is_told(channel, pulse, told):
+    wave = ("time", np.arange(900.0) % 5)
+    channels = xr.Dataset({"II": wave, "V": wave, "ABP": ("time", np.ones(900)), "PLETH": wave})
+    choose_channels(channels, 100, "ecg", channel, pulse, None, None, notes := [], all_leads=False)
+    assert len(notes) == 1 and re.search(told, notes[0])
 
 
 def test_ctrl_c_during_the_imports_gives_no_traceback(monkeypatch):

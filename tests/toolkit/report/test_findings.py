@@ -56,6 +56,7 @@ def test_jumping_transit_times_are_flagged_and_left_out(clean, rows):
     np.testing.assert_allclose(spans, [BEATS[rows][[0, -1]]], atol=2)
     expected = as_columns(clean)["transit time (ms)"] if rows.start else None
     assert figures.get("transit time (ms)") == pytest.approx(expected, abs=0.2)
+    assert ("No median transit time" in result.attrs["notes"]) == (expected is None)
 
 
 def test_a_clipped_pressure_is_flagged_and_left_out(clean):

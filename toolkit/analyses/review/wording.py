@@ -58,9 +58,9 @@ WORDING = {  # kind: its title, and the rest of its warning
         "the beats are false.",
     ),
     "jumpy_transit": (
-        "Disturbed pulse",
-        "The transit time to {channels} jumps from beat to beat {when}, by more than a body's "
-        "does. Do not use it there; the medians leave it out.",
+        "Unsteady transit time",
+        "The time to {channels} jumps from beat to beat {when}. The pulse is disturbed there, "
+        "unless the rhythm is irregular. The medians of transit time and pressure leave it out.",
     ),
     "clipped": (
         "Clipped pressure",
@@ -126,6 +126,11 @@ def notes_on(result: xr.DataTree, findings: list[Finding]) -> list[str]:
         notes.append(
             f"No PR {listed(spans, seconds_of(result))}: no steady P wave was found. It is faint, "
             "or the rhythm is not sinus."
+        )
+    if "ptt" in beats and "ptt" not in result["figures"].dataset["figure"]:
+        notes.append(
+            "No median transit time: under half of the usual beats have a steady one. The beat "
+            "table has each beat's."
         )
     warned = [own.channel for own in findings if own.kind == "clipped"]
     clipped = {own.name: clipped_spans(result, own) for own in channels_of(result)}

@@ -25,7 +25,7 @@ _CUE_SD = 1.1  # the networks see some of the rhythm too, so their cues count fo
 _ARTEFACTS = 1.5  # a period; where any candidate is in doubt, they come thick
 _NO_BEATS = (
     "No heartbeats stand out of the noise. Check that the channel is an ECG; "
-    "a pulse, bed or chest sensor needs its kind."
+    "to find the beats of a pulse, bed or chest sensor, give that kind."
 )
 
 
