@@ -35,10 +35,12 @@ class Example(NamedTuple):
     speed: float
 
 
-def sources(folder: Path) -> Iterator[Source]:
+def sources(folder: Path, spare_wave_marks: bool) -> Iterator[Source]:
     for header in sorted(folder.glob("*.hea")):
         is_borrowed = header.stem.startswith(_BORROWED) and len(header.stem) == 6
         if is_borrowed or is_held_out(folder, header.stem):
+            continue
+        if spare_wave_marks and (folder.parent / "qtdb" / f"sel{header.name}").exists():
             continue
         record = wfdb.rdrecord(path := str(header.with_suffix("")))
         marks = wfdb.rdann(path, _EXTENSIONS.get(folder.name, "atr"))
@@ -66,10 +68,15 @@ def _cycle(x: np.ndarray, beats: np.ndarray, is_odd: np.ndarray) -> Source:
 
 
 class Examples:
-    def __init__(self, data: Path, seed: int, blocking: float = 0.08) -> None:
-        """`blocking` is the share of examples in which some P waves have no beat."""
+    def __init__(
+        self, data: Path, seed: int, blocking: float = 0.08, spare_wave_marks: bool = False
+    ) -> None:
+        """`blocking` is the share of examples in which some P waves have no beat. To
+        `spare_wave_marks` is to leave out every patient of the QT Database and LUDB."""
         self._rng, self._blocking = np.random.default_rng(seed), blocking
-        self._sources = [list(sources(data / name)) for name in SHARES]
+        names = [own for own in SHARES if not (spare_wave_marks and own in _EXTENSIONS)]
+        self._sources = [list(sources(data / name, spare_wave_marks)) for name in names]
+        self._shares = np.array([SHARES[own] for own in names]) / sum(map(SHARES.get, names))
         self._noise = {}
         for kind in ("em", "ma", "bw"):  # the first channel is left for tests
             noise = wfdb.rdrecord(str(data / "nstdb" / kind), channels=[1]).p_signal[:, 0]
@@ -79,7 +86,7 @@ class Examples:
         """`count` leads. Without a `speed`, it is one that the network is to serve."""
         rng, t = self._rng, np.arange(samples) / FS
         speed = speed or (self._between(0.72, 2.3) if self._if(0.5) else self._between(0.9, 1.1))
-        pool = self._sources[rng.choice(len(SHARES), p=list(SHARES.values()))]
+        pool = self._sources[rng.choice(len(self._shares), p=self._shares)]
         x, beats, is_odd = self._warped(pool[rng.integers(len(pool))], count, t, speed)
         is_invented = self._if(0.14)
         for lead in x:

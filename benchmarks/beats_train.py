@@ -1,13 +1,15 @@
 """Trains the beat finder's weights, on two thirds of the patients in each database.
 
-    python benchmarks/beats_train.py DATA network|cues
+    python benchmarks/beats_train.py DATA network|cues [--unseen]
 
 `cues` rests on the network, so it comes second. They take about 15 and 3 minutes on two cores.
+With --unseen, they learn from no patient of the QT Database or LUDB, and go to benchmarks/unseen.
 """
 
+import argparse
 import multiprocessing
-import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,7 @@ import numpy as np
 from beats_examples import Examples
 from scipy import fft
 from training import Weights, descend, first_weights
+from unseen_weights import UNSEEN, unseen_beat_finder
 
 from cardiozoo.analyses.beats.propose import network
 from cardiozoo.analyses.beats.propose.candidates import find_candidates
@@ -54,8 +57,8 @@ def window(examples: Examples, rng: np.random.Generator, leads: int) -> tuple[An
     return as_the_network_sees(x, rng, is_pause), (offset, odd, np.full(len(odd), np.log(speed)))
 
 
-def make_batches(data: Path, queue: Any) -> None:
-    examples, rng = Examples(data, 0), np.random.default_rng(1)
+def make_batches(data: Path, unseen: bool, queue: Any) -> None:
+    examples, rng = Examples(data, 0, spare_wave_marks=unseen), np.random.default_rng(1)
     for step in range(STEPS):
         leads, count = SHAPES[step % len(SHAPES)]
         xs, labels = zip(*(window(examples, rng, leads) for _ in range(count)), strict=True)
@@ -72,10 +75,10 @@ def network_loss(weights: Weights, batch: Any) -> jax.Array:
     return (loss + 0.3 * near * (out.log_speed - log_speed) ** 2).mean()
 
 
-def train_network(data: Path) -> Weights:
+def train_network(data: Path, unseen: bool) -> Weights:
     spawning = multiprocessing.get_context("spawn")
     spawning.Process(
-        target=make_batches, args=(data, queue := spawning.Queue(32)), daemon=True
+        target=make_batches, args=(data, unseen, queue := spawning.Queue(32)), daemon=True
     ).start()
     sizes = {"fine": (9 * FRAME // 2, FINE, 1.5), "frame": (6 * FINE, WIDTH, 1.5)}
     sizes |= {f"lead{k}": (3 * WIDTH, WIDTH, 0.5) for k in range(len(network.LEAD_DILATIONS))}
@@ -90,15 +93,17 @@ def train_network(data: Path) -> Weights:
     return descend(network_loss, weights, iter(queue.get, None), STEPS)
 
 
-def labelled_candidates(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def labelled_candidates(data: Path, unseen: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Their features, and which of the three looks is the true one."""
-    examples, rng, rows = Examples(data, seed, blocking=0.2), np.random.default_rng(seed), []
+    examples = Examples(data, seed, blocking=0.2, spare_wave_marks=unseen)
+    rng, rows = np.random.default_rng(seed), []
     for _ in range(RECORDINGS // 2):
         seconds, count = rng.choice([10, 10, 20, 60]), rng.choice([1, 1, 1, 1, 2, 2, 4])
         x, beats, is_odd, _ = examples.draw(count, round(seconds * FS))
-        leads = prepare([Signal(own, FS) for own in x])
-        if leads is None or not len((found := find_candidates(leads)).places):
-            continue
+        with unseen_beat_finder() if unseen else nullcontext():
+            leads = prepare([Signal(own, FS) for own in x])
+            if leads is None or not len((found := find_candidates(leads)).places):
+                continue
         distances, looks = np.abs(found.places / FS - beats[:, None]), np.zeros(len(found.places))
         is_matched = distances.min(1) < 0.1
         looks[distances.argmin(1)[is_matched]] = 1 + is_odd[is_matched]
@@ -107,9 +112,9 @@ def labelled_candidates(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return features, looks
 
 
-def train_cues(data: Path) -> Weights:
+def train_cues(data: Path, unseen: bool) -> Weights:
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        parts = pool.starmap(labelled_candidates, [(data, 2), (data, 3)])
+        parts = pool.starmap(labelled_candidates, [(data, unseen, 2), (data, unseen, 3)])
     features, looks = map(np.concatenate, zip(*parts, strict=True))
     rng, size = np.random.default_rng(0), features.shape[1]
     fixed = {"centre": features.mean(0), "spread": features.std(0)}
@@ -131,7 +136,18 @@ def train_cues(data: Path) -> Weights:
     return weights
 
 
-if __name__ == "__main__":
-    found = {"network": train_network, "cues": train_cues}[sys.argv[2]](Path(sys.argv[1]))
+def main() -> None:
+    parts = {"network": train_network, "cues": train_cues}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--unseen", action="store_true")
+    args = parser.parse_args()
+    (folder := UNSEEN / "beats" if args.unseen else FOLDER).mkdir(parents=True, exist_ok=True)
+    found = parts[args.part](args.data, args.unseen)
     halves: Any = {name: np.asarray(own, np.float16) for name, own in found.items()}
-    np.savez_compressed(FOLDER / f"{sys.argv[2]}.npz", **halves)
+    np.savez_compressed(folder / f"{args.part}.npz", **halves)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,11 +1,9 @@
 """Each point's error against the cardiologists' marks, by method. Takes about five minutes.
 
-    python benchmarks/delineation_train.py --out first
-    python benchmarks/delineation_train.py --out second --seed 1
-    python benchmarks/delineation_points.py --folds first second
+    python benchmarks/delineation_points.py
 
-With --folds, each record is read by filters that never saw it. A mark is found if an estimate lies
-within 150 ms; errors and coverage are those of the found marks.
+Each record is read by a beat finder and wave filters that never saw it, from benchmarks/unseen.
+A mark is found if an estimate lies within 150 ms; errors and coverage are those of the found marks.
 """
 
 import argparse
@@ -13,23 +11,21 @@ import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 import wfdb
 from delineation_examples import records
 from result_files import recorded
+from unseen_weights import unseen_beat_finder, unseen_filters
 
 from cardiozoo.analyses.beats.infer.ecg import EcgBeats, find_ecg_beats
-from cardiozoo.analyses.common.networks import read_weights
 from cardiozoo.analyses.common.signals import Signal, as_leads, as_signal
 from cardiozoo.analyses.delineation.analysis import delineate_beats
 from cardiozoo.analyses.delineation.infer.segmenting import Decoding, Marked, find_points
-from cardiozoo.analyses.delineation.propose import cues
 from cardiozoo.analyses.delineation.propose.windows import cut_windows
 from cardiozoo.analyses.delineation.summarize.intervals import INTERVALS
 from cardiozoo.analyses.delineation.summarize.marks import POINTS, marks_by_beat, read_marks
@@ -43,6 +39,7 @@ SOURCES = {
     "ludb": ("ii", {"lead II": [1]}),
     "rdb": ("wave", {"lead II": [1], "12 leads": list(range(12))}),
 }
+PARTS = ["finder", "filters"]  # that have learned weights
 
 Marks = dict[str, np.ndarray]
 
@@ -199,13 +196,13 @@ class Tally:
         ]
 
 
-def p_waves_by_beat(data: Path, folds: list[Path] | None, every: int) -> Iterator[str]:
+def p_waves_by_beat(data: Path, shipped: list[str], every: int) -> Iterator[str]:
     with_p: dict[str, list[bool]] = {"N": [], "V": []}
     for path, fold in records(data, "mitdb")[every - 1 :: every]:
         record, labels = wfdb.rdrecord(str(path), channels=[0]), wfdb.rdann(str(path), "atr")
         ecg = as_signal(record.p_signal, record.fs, "ECG", 0.0)
-        case = Case([ecg], find_ecg_beats([ecg]), None, {})
-        with unseen_by(folds, fold):
+        with unseen(fold, shipped):
+            case = Case([ecg], find_ecg_beats([ecg]), None, {})
             found = np.isfinite(ours(case)["p_peak"])
         for symbol, flags in with_p.items():
             times = labels.sample[np.array(labels.symbol) == symbol] / ecg.fs
@@ -216,12 +213,13 @@ def p_waves_by_beat(data: Path, folds: list[Path] | None, every: int) -> Iterato
         yield row([symbol, str(len(flags)), f"{np.mean(flags):.1%}"])
 
 
-def unseen_by(folds: list[Path] | None, fold: int) -> Any:
-    """A context in which the filters are those trained without `fold`."""
-    if not folds:
-        return nullcontext()
-    weights = tuple(read_weights(own / f"{fold}.npz") for own in folds)
-    return mock.patch.object(cues, "learned_weights", return_value=weights)
+def unseen(fold: int, shipped: list[str]) -> ExitStack:
+    """A context in which all parts but the `shipped` have weights that never saw `fold`."""
+    stack = ExitStack()
+    for part, context in zip(PARTS, (unseen_beat_finder(), unseen_filters(fold)), strict=True):
+        if part not in shipped:
+            stack.enter_context(context)
+    return stack
 
 
 def row(cells: list[str]) -> str:
@@ -231,7 +229,9 @@ def row(cells: list[str]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=os.environ.get("CARDIOZOO_DATA"))
-    parser.add_argument("--folds", type=Path, nargs=2, help="of two runs of the training")
+    parser.add_argument(
+        "--shipped", nargs="+", choices=PARTS, default=[], help="keep their weights"
+    )
     parser.add_argument(
         "--every", type=int, default=1, help="3 takes the records that chose no constant"
     )
@@ -242,7 +242,7 @@ def main() -> None:
     tallies: dict[str, dict[str, Tally]] = defaultdict(lambda: defaultdict(Tally))
     for database in (own for own in SOURCES if own in args.databases):
         for path, fold in records(args.data, database)[args.every - 1 :: args.every]:
-            with unseen_by(None if database == "rdb" else args.folds, fold):
+            with unseen(fold, PARTS if database == "rdb" else args.shipped):
                 for (setting, case), method in product(cases(path, database), args.methods):
                     if method != "default" and len(case.leads) > 1:
                         continue
@@ -266,14 +266,15 @@ def main() -> None:
     ]
     is_paper = (args.methods, args.every, args.databases) == (["paper", "peer"], 3, ["qtdb"])
     chosen = "every", "databases", "methods"
-    is_whole = args.folds and all(vars(args)[own] == parser.get_default(own) for own in chosen)
+    is_whole = all(vars(args)[own] == parser.get_default(own) for own in chosen)
     name = "delineation_paper" if is_paper else "delineation_points"
-    with recorded(name, "Wave marks against cardiologists'", keep=bool(is_paper or is_whole)):
+    is_kept = (is_paper or is_whole) and not args.shipped
+    with recorded(name, "Wave marks against cardiologists'", keep=is_kept):
         print(row(heads), row(["---"] * len(heads)), sep="\n")
         for setting, methods in sorted(tallies.items()):
             print(*(row([setting, name, *own.cells()]) for name, own in methods.items()), sep="\n")
         if "default" in args.methods and "mitdb" in args.databases:
-            by_beat = p_waves_by_beat(args.data, args.folds, args.every)
+            by_beat = p_waves_by_beat(args.data, args.shipped, args.every)
             print("\n## The MIT-BIH excerpts\n", *by_beat, sep="\n")
 
 
