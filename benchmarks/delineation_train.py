@@ -4,7 +4,7 @@
     cp folds/all.npz toolkit/analyses/delineation/data/cues.npz
 
 A second run, with another --seed, gives other_cues.npz. The shipped ones were refined by --start.
-Each takes 40 minutes on one core, and also writes the filters that never saw each fold.
+Each takes under an hour on one core, and also writes the filters that never saw each fold.
 The filters maximize the probability that `cued_segments`, given their cues, assigns to the
 cardiologists' marks in the QT Database and LUDB, and to the beat and rhythm labels of MIT-BIH.
 """
