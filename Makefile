@@ -28,10 +28,15 @@ test: $(VENV)/.test-tools $(VENV)/.linked
 pytest: $(VENV)/.test-tools $(VENV)/.linked
 	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-lint: $(VENV)/.test-tools $(VENV)/.linked
+lint: $(VENV)/.test-tools $(VENV)/.linked | $(VENV)/stubs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy -p cardiozoo
+	MYPYPATH=$(VENV)/stubs $(BIN)/mypy -p cardiozoo
+
+# On every Python, types are checked against the last NumPy that Python 3.11 has.
+# With the annotations of NumPy 2.6, mypy can take a minute over one nested call.
+$(VENV)/stubs: | $(BIN)/python
+	$(BIN)/pip install --quiet --no-compile --no-deps --target $@ "numpy<2.5"
 
 # From scratch, as Sphinx would miss a changed docstring and repeat no earlier warning.
 docs: $(VENV)/.docs-tools $(VENV)/.linked

@@ -76,5 +76,6 @@ if __name__ == "__main__":
     with suppress(ImportError, ValueError, OSError):
         import resource
 
-        resource.setrlimit(resource.RLIMIT_DATA, (int(sys.argv[4]),) * 2)
+        most_bytes = int(sys.argv[4])
+        resource.setrlimit(resource.RLIMIT_DATA, (most_bytes, most_bytes))
     copy_arrays(*sys.argv[1:4])
