@@ -268,8 +268,9 @@ def main() -> None:
     chosen = "every", "databases", "methods"
     is_whole = all(vars(args)[own] == parser.get_default(own) for own in chosen)
     name = "delineation_paper" if is_paper else "delineation_points"
+    title = "The paper's wave marks" if is_paper else "Wave marks against cardiologists'"
     is_kept = (is_paper or is_whole) and not args.shipped
-    with recorded(name, "Wave marks against cardiologists'", keep=is_kept):
+    with recorded(name, title, keep=is_kept):
         print(row(heads), row(["---"] * len(heads)), sep="\n")
         for setting, methods in sorted(tallies.items()):
             print(*(row([setting, name, *own.cells()]) for name, own in methods.items()), sep="\n")
