@@ -158,7 +158,7 @@ def _span(start: float | None, stop: float | None, channel: Channel) -> Span:
     stop = seconds if stop is None else _number(stop, "--stop")
     first, last = (round(min(max(time, 0), seconds) * channel.fs) for time in (start, stop))
     if start < 0:
-        raise InputError(f"--start counts from 0, so it cannot be {start:g}.")
+        raise InputError(f"--start is {start:g}, but the recording runs from 0 to {seconds:g} s.")
     if first >= last:
         raise InputError(
             f"There is nothing from --start {start:g} to --stop {stop:g}: the recording runs from "
