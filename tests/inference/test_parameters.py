@@ -116,6 +116,7 @@ def test_the_mode_by_search_and_by_svi():
     assert guide.median(fitted.params)["drift"] == pytest.approx(mode, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_switching_models_parameter():
     def coin(y):
         bias = numpyro.sample("bias", dist.Beta(2.0, 2.0))

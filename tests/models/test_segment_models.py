@@ -33,6 +33,7 @@ def test_cued_beats_run_left_to_right_and_a_tenth_lack_a_p_wave():
     assert abs(np.mean(beats[:, 0] == SEGMENTS.index("no_p")) - 0.1) < 4 * 0.3 / 20
 
 
+@pytest.mark.slow
 def test_timed_boundaries_are_normal_about_their_bounds():
     lags, bounds = np.arange(-80, 120) / 250, np.array([-0.22, -0.11, -0.05, 0.05, 0.15, 0.37])
     result = ci.SwitchingKalmanSmoother(timed_waves).run(

@@ -115,6 +115,7 @@ def test_a_variant_of_the_levels_decides_what_is_kept():
     assert np.corrcoef(clean(x, model=trusting)[0] - ECG, jolts())[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_leads_share_their_beats_and_have_draws():
     truth = np.column_stack([ECG, -0.5 * ECG])[:5000]
     x = truth + np.random.default_rng(0).normal(0, [0.02, 0.4], truth.shape)

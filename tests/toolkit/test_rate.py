@@ -123,6 +123,7 @@ def test_an_irregular_rhythm_is_followed_beat_by_beat(kind, rhythm):
     assert rate["locked"].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("coupling", "size"), [(0.42, 0.35), (0.42, 0.45), (0.5, 0.25)])
 def test_weak_bigeminy_is_followed_or_leaves_both_rates_open(coupling, size):
     beats = np.tile([1.55 - coupling, coupling], 25).cumsum()
@@ -187,6 +188,7 @@ def sprint(t):
     return 120 + t / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded_seconds", [0, 20])
 def test_steps_that_no_accelerometer_saw_do_not_take_the_rate(recorded_seconds):
     def warming_up(t):

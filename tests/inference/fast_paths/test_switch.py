@@ -15,7 +15,7 @@ from cardiozoo.inference.speed.switch import is_on, plain_jax
 
 
 @pytest.mark.parametrize(
-    "name", ["kalman", "switching", "hidden_chain", "marginalized", *slow("map", "variable_rate")]
+    "name", ["kalman", "switching", "hidden_chain", *slow("marginalized", "map", "variable_rate")]
 )
 def test_a_filter_gives_the_same_result_without_them(name, compilations):
     make, y = CASES[name]

@@ -116,6 +116,7 @@ def test_mam_is_the_papers_recursion_with_vector_observations(variant):
         np.testing.assert_allclose(cloud["log_weight"][t], expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_fast_mam_regains_a_frequency_that_jumps():
     rng, times = np.random.default_rng(0), np.arange(5000) / 50
     frequency = np.where(times < 30, 2.0, 4.0)

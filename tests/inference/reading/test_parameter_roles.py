@@ -90,6 +90,7 @@ def test_an_open_spread_of_the_start_is_refused_by_a_kalman_run_with_the_mend():
     assert ci.describe(subjects(centred), SUBJECTS).parameters == ("mu", "tau")
 
 
+@pytest.mark.slow
 def test_a_dirichlet_start_is_fitted():
     def model(y):
         odds = sample("odds", dist.Dirichlet(np.full(3, 2.0)))
@@ -195,6 +196,7 @@ def test_log_evidence_under_jax_transformations_in_float32(transform):
     np.testing.assert_allclose(found, list(map(slope, drifts, series)), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_long_gradient_recomputes_blocks_to_the_same_value(monkeypatch):
     def slopes():
         ci.parameters.evidence._filter.clear_cache()

@@ -69,6 +69,7 @@ def test_ragged_chains_match_the_forward_sums():
     np.testing.assert_allclose(cd.to_arviz(result)["log_likelihood"]["y"], densities)
 
 
+@pytest.mark.slow
 def test_their_gradient_and_their_stream(tmp_path):
     with jax.enable_x64(True):
         slope = jax.grad(lambda stay: ci.log_evidence(hidden_counts, COUNTS, LENGTHS, stay))(0.8)

@@ -83,6 +83,7 @@ def test_a_short_burst_is_bridged_and_flagged():
     assert result["beats"]["time_sd"][obscured].max() > 3 * result["beats"]["time_sd"].median()
 
 
+@pytest.mark.slow
 def test_lock_is_regained_after_turning_over():
     times = beat_times(70)
     before, after = draw_bed(times, 70), 0.4 * draw_bed(times, 70, shape=ON_THE_SIDE)
@@ -209,6 +210,7 @@ def test_a_result_is_saved_and_drawn(x, tmp_path):
     assert len(figure.axes[2].lines) == 1 + result["beats"].sizes["beat"]
 
 
+@pytest.mark.slow
 def test_a_variant_is_given_the_signal_and_decides():
     """One that is blind for the second half finds the first half's beats, and no sure one after."""
 
