@@ -26,7 +26,7 @@ test: $(VENV)/.test-tools $(VENV)/.linked
 	$(MAKE) --no-print-directory -j2 lint pytest
 
 pytest: $(VENV)/.test-tools $(VENV)/.linked
-	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(TEST_SETTINGS) $(BIN)/pytest -n 2 --dist loadgroup --no-loadscope-reorder
 
 lint: $(VENV)/.test-tools $(VENV)/.linked | $(VENV)/stubs
 	$(BIN)/ruff check .

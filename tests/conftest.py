@@ -37,6 +37,20 @@ def optimization(request):
     jax.config.update("jax_disable_most_optimizations", False)  # for the fixtures of a wider scope
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker starts on all that runs the analyses, so that they are traced only once."""
+
+    def group(item):
+        name = item.path.relative_to(Path(__file__).parent).as_posix()
+        is_analysis = name.startswith(("toolkit/", "test_docs", "test_fetal"))
+        return "analyses" if is_analysis and not name.startswith("toolkit/io/") else name
+
+    items.sort(key=lambda item: group(item) != "analyses")
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("CARDIOZOO_SLOW_TESTS"):
         pytest.skip("CARDIOZOO_SLOW_TESTS is not set")
