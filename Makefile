@@ -9,8 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 # A strict editable install links file by file, so it is renewed when a folder's contents change.
 SOURCE_FOLDERS := $(shell find $(FOLDERS) -type d -not -name __pycache__)
 
-# Each of the two workers has one core, and they share what either compiles. Files go in
-# their own order, or the few long tests of the tutorials would come last and leave one idle.
+# Each of the two workers has one core, and they share what either compiles. Tests go in
+# the groups and order of tests/conftest.py, so that no long one comes last and leaves one idle.
 # Freed memory is kept, or much of the time goes to the kernel's page faults.
 TEST_SETTINGS := OMP_NUM_THREADS=1 MALLOC_TRIM_THRESHOLD_=1000000000 MALLOC_MMAP_THRESHOLD_=33554432 \
 	XLA_FLAGS=--xla_cpu_parallel_codegen_split_count=1 \
